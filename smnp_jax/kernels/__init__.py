@@ -1,0 +1,5 @@
+"""One transition of a chain: `gibbs` is the paper's sampler, and `collapsed` the faster one.
+
+Both are pure, and offer `init(key, design, prior) -> state` and
+`step(key, state, design, prior) -> (state, info)`. `smnp_jax.prepare` makes the design and prior.
+"""

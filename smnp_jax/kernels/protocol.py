@@ -1,0 +1,36 @@
+"""What the runner needs from a sampler."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import PRNGKeyArray
+
+from smnp_jax.model.design import Design
+from smnp_jax.model.prior import PriorArrays
+
+Start = str | tuple[float, ...]  # a rule's name, or the δ at which every chain starts
+
+
+class Kernel(NamedTuple):
+    """A sampler. Its state is a pytree with the current `Parameters` as `theta`.
+
+    Attributes:
+        survey: Work done once for each posterior, which all its chains share.
+        start: One chain's first state, from the survey and the chain's number.
+        step: One transition. Its info is a named tuple of arrays.
+        adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
+            gets their states, each step's info so far, and the length of the whole warm-up.
+        round: The steps in such a round.
+        warmup: The default number of steps to discard.
+        thin: The default number of steps for each kept draw.
+        floats: Roughly how many numbers one chain works on for each observation, given J.
+    """
+
+    survey: Callable[[PRNGKeyArray, Design, PriorArrays], Any]
+    start: Callable[[PRNGKeyArray, Any, Any, Design, PriorArrays], Any]
+    step: Callable[[PRNGKeyArray, Any, Design, PriorArrays], tuple[Any, Any]]
+    adapt: Callable[[Any, Any, int], Any] | None
+    round: int
+    warmup: int
+    thin: int
+    floats: Callable[[int], int]

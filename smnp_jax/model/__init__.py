@@ -1,0 +1,1 @@
+"""The model as arrays: parameters, prior, choice probabilities and simulation."""

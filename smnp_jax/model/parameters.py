@@ -1,0 +1,48 @@
+"""The identified parameters θ = (β, δ, γ, ψ), and the matrices that follow from them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Parameters(NamedTuple):
+    """One value of θ. MNP has δ = 0; binary choice has empty γ and ψ."""
+
+    beta: Float[Array, " k"]
+    delta: Float[Array, " J"]
+    gamma: Float[Array, " J-1"]
+    psi: Float[Array, "J-1 J-1"]
+
+    @property
+    def sigma_u(self) -> Float[Array, "J J"]:
+        """The covariance of the utilities given the mixing weight, Σ - δδ'."""
+        first = 1 - self.delta[:1] ** 2
+        column = jnp.concatenate([first, self.gamma])
+        return jnp.outer(column, column) / first + jnp.pad(self.psi, ((1, 0), (1, 0)))
+
+    @property
+    def sigma(self) -> Float[Array, "J J"]:
+        """The scale matrix Σ, whose first entry is one."""
+        return (self.sigma_u + jnp.outer(self.delta, self.delta)).at[0, 0].set(1)
+
+    @classmethod
+    def from_sigma_u(
+        cls, beta: Float[Array, " k"], delta: Float[Array, " J"], sigma_u: Float[Array, "J J"]
+    ) -> "Parameters":
+        """Split Σᵤ into γ and its Schur complement ψ."""
+        gamma = sigma_u[1:, 0]
+        return cls(beta, delta, gamma, sigma_u[1:, 1:] - jnp.outer(gamma, gamma) / sigma_u[0, 0])
+
+
+def joint_covariance(
+    sigma: Float[Array, "J J"], delta: Float[Array, " J"] | None
+) -> Float[Array, "K K"]:
+    """Return the covariance of (ε, -v), where ε given v > 0 is the skew-normal error.
+
+    Without δ there is no v, and K = J.
+    """
+    if delta is None:
+        return sigma
+    corner = jnp.ones((1, 1), sigma.dtype)
+    return jnp.block([[sigma, -delta[:, None]], [-delta[None, :], corner]])

@@ -1,0 +1,77 @@
+"""Random numbers that XLA can fuse into the code that uses them.
+
+The bits are those of JAX's own generator, Threefry-2x32 with 20 rounds. On a CPU `jax.random`
+runs those rounds as a loop over whole arrays, which costs more than the rest of a Gibbs sweep
+(`benchmarks/floors.py`). Written out as plain arithmetic, they stay in registers.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+
+Words = UInt32[Array, "*shape"]
+
+
+@jax.jit
+def threefry(key: PRNGKeyArray, first: Words, second: Words) -> tuple[Words, Words]:
+    """Encrypt a two-word counter under `key`."""
+    words = key if key.dtype == jnp.uint32 else jax.random.key_data(key)
+    keys = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(_PARITY))
+    x, y = first + keys[0], second + keys[1]
+    for block in range(1, 6):
+        for rotation in _ROTATIONS[(block - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
+        x, y = x + keys[block % 3], y + keys[(block + 1) % 3] + jnp.uint32(block)
+    return x, y
+
+
+def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Derive `count` independent keys."""
+    counter = lax.iota(jnp.uint32, count)
+    x, y = threefry(key, jnp.full_like(counter, 0xFFFFFFFF), counter)
+    return lax.optimization_barrier(jnp.stack([x, y], axis=-1))
+
+
+def fold_in(key: PRNGKeyArray, index: Array | int) -> PRNGKeyArray:
+    """Derive the key numbered `index`; it equals `split(key, n)[index]`."""
+    words = threefry(key, jnp.uint32(0xFFFFFFFF), jnp.asarray(index, jnp.uint32))
+    return lax.optimization_barrier(jnp.stack(words))
+
+
+def uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float, stream: Array | int = 0
+) -> Float[Array, "*shape"]:
+    """Draw uniforms on the open interval (0, 1). Each `stream` of one key is independent."""
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    x, y = threefry(key, jnp.asarray(stream, jnp.uint32), counter)
+    dtype = jnp.result_type(dtype)
+    value = (((x ^ y) >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+    """Draw standard normals."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def chi_square(key: PRNGKeyArray, freedom: Float[Array, " K"]) -> Float[Array, " K"]:
+    """Draw chi-squares with at least two degrees of freedom, by Marsaglia and Tsang's method.
+
+    All proposals are made at once, in place of `jax.random.gamma`'s loop. Each is accepted with
+    probability above 0.95, so all twelve fail less than once in 10¹⁵ draws.
+    """
+    shape = (12, *freedom.shape)
+    d = freedom / 2 - 1 / 3
+    x = normal(key, shape)
+    cube = jnp.maximum(1 + x / jnp.sqrt(9 * d), 1e-12) ** 3
+    ratio = 0.5 * x * x + d * (1 - cube + jnp.log(cube))
+    first = jnp.argmax(jnp.log(uniform(key, shape, stream=1)) < ratio, axis=0)
+    return 2 * d * jnp.take_along_axis(cube, first[None], axis=0)[0]

@@ -1,0 +1,33 @@
+"""Linear algebra on the parameters' small matrices."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from smnp_jax.model.design import HIGHEST
+
+
+def product(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return the matrix product, at full precision on CUDA too."""
+    return jnp.matmul(left, right, precision=HIGHEST)
+
+
+def cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """Return the lower Cholesky factor."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def inverse(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """Invert a positive definite matrix."""
+    root = solve_triangular(cholesky(matrix), jnp.eye(len(matrix)), lower=True)
+    return product(root.T, root)
+
+
+def canonical_normal(
+    noise: Float[Array, " D"], precision: Float[Array, "D D"], shift: Float[Array, " D"]
+) -> Float[Array, " D"]:
+    """Turn standard normal noise into a draw from N(P⁻¹b, P⁻¹), for precision P and shift b."""
+    factor = cholesky(precision)
+    whitened = solve_triangular(factor, shift, lower=True) + noise
+    return solve_triangular(factor, whitened, lower=True, trans="T")
