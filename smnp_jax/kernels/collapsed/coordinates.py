@@ -1,0 +1,88 @@
+"""Unconstrained coordinates in which the posterior is nearly normal.
+
+In the paper's parameters, δ is tied to the intercepts and to Σ along a curved ridge. What the data
+pin down is the utilities' mean and covariance Ω = LL', so a position holds
+
+    t   J values that give δ its direction, and its size through r = |t| (SMNP only)
+    b   the mean utilities and the slopes, in units where Ω₁₁ = 1
+    L   the rest of the lower triangle, with the diagonal as logarithms
+
+and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
+Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b - √(2/π) d on the intercepts).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smnp_jax.model.design import Layout
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.small import product
+
+_MEAN = math.sqrt(2 / math.pi)  # of a half-normal variable
+_SD = math.sqrt(1 - 2 / math.pi)
+
+
+class Coordinates(NamedTuple):
+    """The map from positions to θ, for one model."""
+
+    layout: Layout
+    skewed: bool
+
+    @property
+    def skews(self) -> int:
+        """The length of t."""
+        return self.layout.dimension * self.skewed
+
+    @property
+    def size(self) -> int:
+        return self.skews + self.layout.coefficients + math.comb(self.layout.dimension + 1, 2) - 1
+
+    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, " J"]]:
+        """Return L and the logarithms of its diagonal."""
+        size = self.layout.dimension
+        entries = jnp.pad(position[self.skews + self.layout.coefficients :], (1, 0))
+        index = np.zeros((size, size), int)
+        index[np.tril_indices(size)] = np.arange(len(entries))
+        square = entries[index]
+        return jnp.where(np.eye(size, dtype=bool), jnp.exp(square), square), jnp.diag(square)
+
+    def equicorrelated(self) -> Float[Array, " D"]:
+        """Return the position with β = 0, δ = 0 and correlations of one half."""
+        size = self.layout.dimension
+        root = np.linalg.cholesky(0.5 + 0.5 * np.eye(size))
+        np.fill_diagonal(root, np.log(np.diag(root)))
+        return jnp.pad(root[np.tril_indices(size)][1:], (self.skews + self.layout.coefficients, 0))
+
+    def parameters(self, position: Float[Array, " D"]) -> tuple[Parameters, Float[Array, ""]]:
+        """Return θ, and the log Jacobian up to a constant."""
+        size, coefficients = self.layout.dimension, self.layout.coefficients
+        t, b = position[: self.skews], position[self.skews : self.skews + coefficients]
+        root, logs = self.root(position)
+        omega = product(root, root.T)
+        jacobian = jnp.sum((size + 1 + self.skewed - np.arange(size)) * logs)
+        if not self.skewed:
+            return Parameters.from_sigma_u(b, jnp.zeros(size), omega), jacobian
+        r = jnp.sqrt(jnp.sum(t**2) + 1e-12)
+        shrink = jnp.tanh(r) / r
+        d = product(root, t) * (shrink / _SD)
+        s = (1 + (_MEAN * d[0]) ** 2) ** -0.5
+        if self.layout.intercept:
+            b -= _MEAN * jnp.pad(d, (0, coefficients - size))
+        jacobian += (size - 1) * jnp.log(shrink) - 2 * (r + jnp.log1p(jnp.exp(-2 * r)))
+        jacobian += (coefficients + size * (size + 2)) * jnp.log(s)
+        sigma_u = s**2 * (omega - _SD**2 * jnp.outer(d, d))
+        return Parameters.from_sigma_u(s * b, s * d, sigma_u), jacobian
+
+    def pointed(
+        self, position: Float[Array, " D"], delta: Float[Array, " J"]
+    ) -> Float[Array, " D"]:
+        """Replace t so that δ is about `delta`, or as far that way as Ω allows."""
+        d = delta / jnp.sqrt(1 - (_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
+        inner = _SD * jnp.linalg.solve(self.root(position)[0], d)
+        length = jnp.sqrt(jnp.sum(inner**2) + 1e-12)
+        t = inner * jnp.arctanh(jnp.minimum(length, 0.93)) / length
+        return position.at[: self.skews].set(t[: self.skews])

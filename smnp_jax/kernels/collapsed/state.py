@@ -1,0 +1,50 @@
+"""What a chain of the collapsed sampler carries, and what each step reports."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+from smnp_jax.kernels.collapsed.modes import Modes
+from smnp_jax.model.lattice import Lattice
+from smnp_jax.model.parameters import Parameters
+
+
+class Tuning(NamedTuple):
+    """The settings that warm-up chooses. All the chains of one posterior share them."""
+
+    modes: Modes
+    step_size: Float[Array, " M"]
+    leaps: Float[Array, ""]  # the mean number of leapfrog steps
+    rule: Lattice
+    fine_rule: Lattice  # for jumps between modes
+    jump_period: Int[Array, ""]  # zero for no jumps
+
+
+class State(NamedTuple):
+    """θ and its coordinates, each row's lattice, and the tuning."""
+
+    theta: Parameters
+    position: Float[Array, " D"]
+    gradient: Float[Array, " D"]
+    mode: Int[Array, ""]
+    order: Int[Array, "K N"]
+    shift: Float[Array, "K-1 N"]
+    rows: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
+    count: Int[Array, ""]
+    tuning: Tuning
+
+
+class Info(NamedTuple):
+    """One step's diagnostics."""
+
+    acceptance: Float[Array, ""]  # the probability of accepting the HMC proposal
+    diverging: Float[Array, ""]  # one if its energy blew up
+    jumped: Float[Array, ""]  # one if a jump between modes was accepted
+    mode: Int[Array, ""]
+    leaps: Float[Array, ""]
+    points: Int[Array, ""]
+    log_density: Float[Array, ""]
+    variance: Float[Array, ""]  # of the log likelihood over the shifts
+    noise: Float[Array, ""]  # the variance of a whitened gradient entry over the shifts
+    position: Float[Array, " D"]
+    gradient: Float[Array, " D"]

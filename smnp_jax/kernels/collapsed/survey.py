@@ -1,0 +1,159 @@
+"""The search for the posterior's modes, done once before any chain starts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from smnp_jax.kernels.collapsed.modes import SLOTS, Modes, describe
+from smnp_jax.kernels.collapsed.target import Position, Target
+from smnp_jax.model import random
+from smnp_jax.model.design import Design
+from smnp_jax.model.lattice import lattice
+from smnp_jax.model.prior import PriorArrays
+
+Objective = Callable[[Position], tuple[Float[Array, ""], Position]]
+_POINTS = {False: 7, True: 23}  # with few points, noise adds optima and misjudges their weights
+_ITERATIONS = 150
+_RANDOM_STARTS = 3
+_SAME_MODE = 0.35  # optima closer than this in t are one mode
+_NEGLIGIBLE = 7.0  # a mode this far below the best in log weight gets no label and no chain
+
+
+class Survey(NamedTuple):
+    """What the chains of one posterior share."""
+
+    modes: Modes
+    order: Int[Array, "K N"]
+
+
+class _Climb(NamedTuple):
+    z: Position
+    value: Float[Array, ""]
+    direction: Position
+    slope: Float[Array, ""]
+    length: Float[Array, ""]
+    memory: Any
+    count: Int[Array, ""]
+
+
+def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> tuple[Array, Array]:
+    """Maximise by L-BFGS over `start + scale @ z`, and return the optimum and its value.
+
+    The backtracking is written out because optax's line searches call the objective from several
+    places, and each call takes seconds to compile.
+    """
+    optimiser = optax.scale_by_lbfgs(memory_size=15)
+
+    def attempt(now: _Climb) -> _Climb:
+        z = now.z + now.length * now.direction
+        value, gradient = objective(start + scale @ z)
+        gradient = gradient @ scale
+        descent, memory = optimiser.update(-gradient, now.memory, z)
+        direction = jnp.where(gradient @ jnp.asarray(descent) < 0, -jnp.asarray(descent), gradient)
+        moved = _Climb(z, value, direction, gradient @ direction, jnp.ones(()), memory, now.count)
+        better = (value > now.value + 1e-4 * now.length * now.slope) & jnp.isfinite(moved.slope)
+        shorter = now._replace(length=0.3 * now.length)
+        chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shorter)
+        return chosen._replace(count=now.count + 1)
+
+    def unfinished(now: _Climb) -> Array:
+        return (now.count < _ITERATIONS) & (now.slope * now.length > 2e-3)
+
+    zero, one = jnp.zeros_like(start), jnp.ones(())
+    first = _Climb(zero, -jnp.inf * one, zero, one, one, optimiser.init(zero), jnp.zeros((), int))
+    last = lax.while_loop(unfinished, attempt, first)
+    return start + scale @ last.z, last.value
+
+
+def _spread(objective: Objective, optimum: Position, scale: Float[Array, "D D"]) -> Array:
+    """Return a root of the inverse Hessian, by differences of the gradient along `scale`."""
+    probes = optimum + 0.1 * jnp.pad(scale.T, ((1, 0), (0, 0)))
+    gradients = lax.map(lambda position: objective(position)[1], probes) @ scale
+    hessian = jnp.nan_to_num((gradients[0] - gradients[1:]) / 0.1)
+    values, vectors = jnp.linalg.eigh(hessian)
+    root = scale @ vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), 1e-6))
+    # A flat direction says little about the spread, which no coordinate has much above one.
+    values, vectors = jnp.linalg.eigh(root @ root.T)
+    return vectors * jnp.sqrt(jnp.clip(values, 1e-14, 1.0))
+
+
+def _starts(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Array, "S D"]:
+    """Point the skewness nowhere, at and away from each alternative, and in random directions."""
+    if not target.prior.skewed:
+        return symmetric[None]
+    size = target.design.layout.dimension
+    toward = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
+    toward = jnp.vstack([toward, -toward, random.normal(key, (_RANDOM_STARTS * (size > 1), size))])
+    inner = jnp.linalg.solve(target.coordinates.root(symmetric)[0], toward.T).T
+    t = jnp.pad(1.2 * inner / jnp.linalg.norm(inner, axis=1, keepdims=True), ((1, 0), (0, 0)))
+    return jnp.tile(symmetric, (len(t), 1)).at[:, :size].set(t)
+
+
+def _distinct(t: Float[Array, "S J"], values: Float[Array, " S"], slots: int) -> tuple[Array, Array]:
+    """Return the indices and values of the highest optima that differ in t."""
+
+    def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(values)
+        near = jnp.sum((t - t[best]) ** 2, axis=1) < _SAME_MODE**2
+        return jnp.where(near, -jnp.inf, values), (best, values[best])
+
+    return lax.scan(take, values, length=slots)[1]
+
+
+def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
+    """Find the modes, and the order of constraints that all chains will keep.
+
+    A first pass finds the optimum at δ = 0. It fixes the order, and its curvature preconditions
+    a second pass from many directions of skewness. Both run through one compiled loop.
+    """
+    target = Target(design, prior)
+    size, skews = target.coordinates.size, target.coordinates.skews
+    slots = SLOTS if prior.skewed else 1
+    shift_key, start_key = random.split(key, 2)
+    shift = target.draw_shift(shift_key)
+    rule = lattice(_POINTS[prior.skewed] if len(shift) else 1, len(shift))
+
+    def search(second: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+        symmetric, scale = found[0][0], found[1][0]
+        order = target.order(symmetric)
+        starts = _starts(start_key, target, symmetric)
+        free = (second > 0) | (jnp.arange(size) >= skews)
+
+        def objective(position: Position) -> tuple[Array, Array]:
+            return target.value(position, order, shift, rule)[:2]
+
+        def ascend(index: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            optimum, value = climb(objective, starts[index], scale * free[:, None])
+            return ends[0].at[index].set(optimum), ends[1].at[index].set(value)
+
+        unvisited = starts, jnp.full(len(starts), -jnp.inf)
+        optima, values = lax.fori_loop(0, jnp.where(second, len(starts), 1), ascend, unvisited)
+        chosen, values = _distinct(optima[:, :skews], values, slots)
+        values = jnp.where(values > values[0] - 1.5 * _NEGLIGIBLE, values, -jnp.inf)
+        centres = optima[chosen]
+        roots = lax.fori_loop(
+            0,
+            jnp.isfinite(values).sum(),
+            lambda m, roots: roots.at[m].set(_spread(objective, centres[m], scale)),
+            jnp.tile(scale, (slots, 1, 1)),
+        )
+        return centres, roots, values, order
+
+    guess = (
+        jnp.tile(target.coordinates.equicorrelated(), (slots, 1)),
+        jnp.tile(2 * jnp.eye(size) * lax.rsqrt(design.mask.sum() + 10.0), (slots, 1, 1)),
+        jnp.zeros(slots),
+        jnp.zeros((target.constraints, len(design.choice)), jnp.int8),
+    )
+    centres, roots, values, order = lax.fori_loop(0, 2, search, guess)
+    weights = values + jnp.linalg.slogdet(roots)[1]
+    weights = jnp.where(weights > weights.max() - _NEGLIGIBLE, weights, -jnp.inf)
+    rank = jnp.argsort(-weights)
+    covariances = roots[rank] @ roots[rank].mT
+    return Survey(describe(centres[rank], covariances, jax.nn.log_softmax(weights[rank]), skews), order)

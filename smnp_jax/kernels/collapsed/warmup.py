@@ -1,0 +1,137 @@
+"""Tuning between rounds of warm-up, in NumPy, from all the chains of one posterior.
+
+Pooling the chains is what lets a warm-up of 200 steps do, and keeps their tuning the same.
+NumPyro's and BlackJAX's adaptation works chain by chain, and knows of no modes or lattices.
+
+    first half    chains stay in the modes that they were dealt, so that each mode gets measured
+    to 70%        the mass matrices, the path length and the lattices are set every other round
+    throughout    the step sizes follow the acceptance rate
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from smnp_jax.kernels.collapsed.modes import Modes, describe
+from smnp_jax.kernels.collapsed.state import Info, State, Tuning
+from smnp_jax.model.lattice import lattice
+
+ROUND = 10
+_ACCEPTANCE = 0.8
+_PATH = 1.5  # in units of the widest whitened standard deviation
+_MOST_LEAPS = 64
+_NOISE = 0.1  # the gradient noise at which more points cost as much as they gain
+_DECAY = 1.6  # variance falls as points to this power
+_SIZES = np.array([2, 3, 5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
+
+
+def adapt(states: State, history: Info, length: int, tune_lattice: bool = True) -> State:
+    """Retune `states` (chains, ...) from `history` (chains, steps, ...) of `length` steps."""
+    chains, done = history.mode.shape
+    tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
+    skews = states.theta.delta.shape[1] * (len(tuning.step_size) > 1)
+    last, recent = _since(history, done - ROUND), _since(history, done // 3)
+    if skews and 2 * ROUND <= done <= 0.4 * length:
+        states = _rescue(states, last, tuning.modes, skews)
+    tuning = tuning._replace(step_size=_step_sizes(tuning, last, 1.5 if done < 0.8 * length else 0.7))
+    if done >= 3 * ROUND and done <= 0.7 * length and done % (2 * ROUND) == 0:
+        tuning = tuning._replace(modes=_measure_modes(tuning.modes, recent, skews))
+        if states.shift.shape[1]:
+            rule, fine_rule = _lattices(tuning, _since(history, done - 2 * ROUND + 1), tune_lattice)
+            if rule.size != tuning.rule.size:
+                states = states._replace(rows=np.full_like(states.rows, -np.inf))
+            tuning = tuning._replace(rule=rule, fine_rule=fine_rule)
+    tuning = tuning._replace(leaps=_leaps(tuning, recent))
+    period = _jump_period(tuning) if done >= 0.5 * length or done + ROUND >= length else 0
+    tuning = tuning._replace(jump_period=np.int32(period))  # type: ignore[arg-type]
+    return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
+
+
+def _since(history: Info, step: int) -> Any:
+    return jax.tree.map(lambda x: x[:, max(step, 0) :], history)
+
+
+def _step_sizes(tuning: Tuning, last: Info, gain: float) -> Any:
+    sizes = np.array(tuning.step_size)
+    for mode in range(len(sizes)):
+        if len(rates := last.acceptance[last.mode == mode]):
+            sizes[mode] *= np.exp(gain * (rates.mean() - _ACCEPTANCE) * min(len(rates) / ROUND, 1))
+    return np.minimum(sizes, 1.3)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12) ** exponent @ vectors.T
+
+
+def _scatter(values: np.ndarray, weight: float) -> np.ndarray:
+    """Return the covariance of whitened values, shrunk to the identity by `weight` draws."""
+    centred = values - values.mean(axis=0)
+    return (centred.T @ centred + weight * np.eye(values.shape[1])) / (len(values) + weight)
+
+
+def _measure_modes(modes: Modes, recent: Info, skews: int) -> Modes:
+    """Move each mode to its draws' mean, and shape it by their positions and gradients.
+
+    For a normal posterior, the geometric mean of the positions' covariance and the inverse of
+    the gradients' is exact from D + 1 draws on. Either alone needs hundreds.
+    """
+    centres, covariances = np.array(modes.centre), np.array(modes.factor @ modes.factor.mT)
+    for mode, factor in enumerate(np.asarray(modes.factor)):
+        if (own := recent.mode == mode).sum() < 2 * ROUND:
+            continue
+        positions = np.asarray(recent.position[own])
+        wide = _scatter(positions @ np.asarray(modes.whiten[mode]).T, 0.3 * len(factor))
+        root = _power(_scatter(np.asarray(recent.gradient[own]) @ factor, 0.3 * len(factor)), 0.5)
+        outer = factor @ np.linalg.inv(root)
+        covariances[mode] = outer @ _power(root @ wide @ root, 0.5) @ outer.T
+        centres[mode] = positions.mean(axis=0)
+    return describe(centres, covariances, modes.log_weight, skews, np)
+
+
+def _leaps(tuning: Tuning, recent: Info) -> Any:
+    """Make the path long enough for the direction that the mass matrix leaves widest."""
+    mode = np.bincount(recent.mode.ravel()).argmax()
+    z = np.asarray(recent.position[recent.mode == mode] @ tuning.modes.whiten[mode].T)
+    # The divisor is what chance alone gives the largest eigenvalue.
+    widest = np.sqrt(np.linalg.eigvalsh(_scatter(z, 1))[-1]) / (1 + np.sqrt(z.shape[1] / len(z)))
+    return np.clip(_PATH * np.clip(widest, 1, 4) / tuning.step_size[mode], 2.0, _MOST_LEAPS)
+
+
+def _lattices(tuning: Tuning, recent: Info, tune: bool) -> tuple[Any, Any]:
+    """Size the chain's lattice by the gradient's noise, and the jumps' for a variance of one."""
+    size, dimension = int(tuning.rule.size), len(tuning.rule.generator)
+
+    def sized(excess: Any, least: float, most: float) -> Any:
+        wanted = np.clip(size * np.nan_to_num(excess) ** (1 / _DECAY), least, most)
+        return lattice(int(_SIZES[np.abs(np.log(_SIZES / wanted)).argmin()]), dimension)
+
+    rule = sized(np.median(recent.noise) / _NOISE, max(size / 2, 3), min(2 * size, 127))
+    return rule if tune else tuning.rule, sized(np.median(recent.variance), 5, _SIZES[-1])
+
+
+def _jump_period(tuning: Tuning) -> int:
+    """Spend at most about a third of the time on jumps, and less the lighter the other modes."""
+    minor = float(np.exp(tuning.modes.log_weight[1:]).sum())
+    if not minor:
+        return 0
+    cost = (tuning.fine_rule.size + 4) / ((tuning.rule.size + 4) * (tuning.leaps + 1))
+    return math.ceil(float(cost) / min(0.6, 60 * minor))
+
+
+def _rescue(states: State, last: Info, modes: Modes, skews: int) -> State:
+    """Restart the chains that sit far from every mode that matters, unless they sit higher."""
+    offsets = last.position[:, :, None, :skews] - modes.centre[:, :skews]
+    z = np.einsum("mab,csmb->csma", modes.whiten[:, :skews, :skews], offsets)
+    distance = (z**2).sum(axis=3)[..., np.isfinite(modes.log_weight)].min(axis=2)
+    far = np.median(distance, axis=1) > 4 * skews + 16
+    heights = last.log_density.mean(axis=1)
+    if far.all():
+        far[1::2] = False  # half stay, to be compared with the others in the next round
+    else:
+        far &= ~(heights > heights[~far].max() + 2)
+    position, rows = np.array(states.position), np.array(states.rows)
+    position[far], rows[far] = modes.centre[0], -np.inf
+    return states._replace(position=position, rows=rows)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Many transitions of any kernel: chunks, devices, stopping and checkpoints."""

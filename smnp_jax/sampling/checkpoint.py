@@ -1,0 +1,129 @@
+"""A run as named arrays, and the file that keeps them safe while it goes on."""
+
+import hashlib
+import json
+import time
+import zipfile
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from smnp_jax.errors import InputError, warn
+from smnp_jax.files import PathLike, replacing, require_format, require_writable
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.sampling.chunks import Draws
+from smnp_jax.sampling.run import Run, join
+
+FORMAT_VERSION = 1
+Arrays = dict[str, np.ndarray]
+_LEAST_GAP = 2.0  # seconds between writes
+_MOST_OVERHEAD = 0.03  # the share of the time that writing may take
+
+
+def _name(prefix: str, path: Any) -> str:
+    return f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}"
+
+
+def flatten(prefix: str, tree: Any) -> Arrays:
+    """Name each array by its path in the tree."""
+    return {_name(prefix, path): np.asarray(x) for path, x in jax.tree.leaves_with_path(tree)}
+
+
+def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: Any) -> Any:
+    """Undo `flatten`, given a tree of the same structure."""
+    return jax.tree.map_with_path(lambda path, x: arrays[_name(prefix, path)].astype(x.dtype), like)
+
+
+def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """Return the arrays whose names start with `prefix` and a dot, without that."""
+    start = f"{prefix}."
+    return {name[len(start) :]: x for name, x in arrays.items() if name.startswith(start)}
+
+
+def pack(run: Run) -> Arrays:
+    arrays = flatten("states", run.states) | flatten("history", run.history)
+    for index, pieces in enumerate(run.draws):
+        arrays |= flatten(f"draws.{index}", join(pieces)) if pieces else {}
+    counters = {name: getattr(run, name) for name in ("warmup", "step", "going", "seconds")}
+    return arrays | flatten("run", counters)
+
+
+def unpack(arrays: Arrays, state: Any, info: Any) -> Run:
+    """Undo `pack`, given the structure of the kernel's state and info."""
+    counters, draws = under("run", arrays), []
+    for index in range(len(counters["going"])):
+        theta, stats = (under(f"draws.{index}.{part}", arrays) for part in Draws._fields)
+        draws.append((Draws(Parameters(**theta), stats),) if theta else ())  # type: ignore[arg-type]
+    return Run(
+        unflatten("states", arrays, state),
+        int(counters["warmup"]),
+        int(counters["step"]),
+        unflatten("history", arrays, info) if under("history", arrays) else None,
+        tuple(draws),
+        counters["going"].astype(bool),
+        float(counters["seconds"]),
+    )
+
+
+def digest(tree: Any) -> str:
+    """Return a fingerprint of some arrays, blind to their last bits, which vary between hosts."""
+    summed = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        summed.update(repr(leaf.shape).encode())
+        summed.update(leaf.astype(np.float32 if leaf.dtype.kind == "f" else np.int64).tobytes())
+    return summed.hexdigest()
+
+
+class Checkpoint:
+    """The checkpoint of the job described by `settings`. Without a path, it does nothing."""
+
+    def __init__(self, path: PathLike | None, settings: dict[str, Any]) -> None:
+        self._path = None if path is None else require_writable(path)
+        self._settings = json.loads(json.dumps(settings))
+        self._due, self._failing = 0.0, False
+
+    def read(self) -> Arrays:
+        """Return what was saved, or nothing if the job is new."""
+        if self._path is None or not self._path.exists():
+            return {}
+        try:
+            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(str(arrays.pop("header")))
+        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"'{self._path}' is damaged, or is not an smnp-jax checkpoint. "
+                "Give another path, or delete the file to start again."
+            ) from error
+        require_format(self._path, "checkpoint", header["format"], header["version"], FORMAT_VERSION)
+        saved = header["settings"]
+        if changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
+            raise InputError(
+                f"The checkpoint '{self._path}' is from a run with different {', '.join(changed)}. "
+                "Use that run's settings, or give another path."
+            )
+        return arrays
+
+    def write(self, arrays: Callable[[], Arrays], now: bool = False) -> None:
+        """Save if it is time to. A failure warns, since stopping would lose the more."""
+        started = time.perf_counter()
+        if self._path is None or jax.process_index() or not (now or started >= self._due):
+            return
+        header = {"format": "smnp-jax checkpoint", "version": FORMAT_VERSION}
+        text = json.dumps(header | {"settings": self._settings})
+        try:
+            with replacing(self._path) as scratch, scratch.open("wb") as file:
+                np.savez(file, allow_pickle=False, header=np.array(text), **arrays())
+            self._failing = False
+        except (OSError, InputError) as error:
+            if not self._failing:
+                warn(
+                    f"The checkpoint '{self._path}' could not be written ({error}). The run goes "
+                    "on, and the last good checkpoint is intact. Free some disk space.",
+                    RuntimeWarning,
+                )
+            self._failing = True
+        ended = time.perf_counter()
+        self._due = ended + max(_LEAST_GAP, (ended - started) / _MOST_OVERHEAD)

@@ -1,0 +1,90 @@
+"""The two compiled programs of a run: the chains' start, and a chunk of their steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from smnp_jax.kernels.protocol import Kernel
+from smnp_jax.model import random
+from smnp_jax.model.design import Design
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.prior import PriorArrays
+
+BLOCK = 250  # the most draws that one chunk keeps
+Bind = Callable[[Any, Any], tuple[Design, PriorArrays]]
+
+
+class Draws(NamedTuple):
+    """Kept values of θ in the user's units, with the info of the steps that led to each.
+
+    Fractional info is averaged over those steps, and whole numbers are the last step's.
+    """
+
+    theta: Parameters
+    info: Any
+
+
+class Span(NamedTuple):
+    """From step `first`, keep `count` draws, `thin` steps apart. These are data, not shapes."""
+
+    first: Int[Array, ""]
+    count: Int[Array, ""]
+    thin: Int[Array, ""]
+
+
+def starter(static: tuple[Kernel, Bind, int]) -> Callable[[Any, Any], Any]:
+    """Return the function that surveys one posterior and starts its chains."""
+    kernel, bind, chains = static
+
+    def start(lane: tuple[PRNGKeyArray, Any], shared: Any) -> Any:
+        design, prior = bind(lane[1], shared)
+        survey_key, start_key = random.split(lane[0], 2)
+        survey = kernel.survey(survey_key, design, prior)
+        return lax.map(
+            lambda chain: kernel.start(random.fold_in(start_key, chain), survey, chain, design, prior),
+            jnp.arange(chains),
+        )
+
+    return start
+
+
+def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]]:
+    """Return the function that advances one chain.
+
+    A step's key depends on its number alone, so the draws do not depend on where chunks end.
+    """
+    kernel, bind = static
+
+    def advance(lane: tuple[PRNGKeyArray, Any, Any, Any], shared: tuple[Span, Any]) -> Any:
+        base, problem, chain, state = lane
+        span, (design, prior) = shared[0], bind(problem, shared[1])
+        key = random.fold_in(base, 2 + chain)
+
+        @jax.jit  # so that the step is traced once, for its shapes and for the loop
+        def step(index: Array, state: Any) -> Any:
+            return kernel.step(random.fold_in(key, index), state, design, prior)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, span.first, state)[1])
+
+        def inexact(x: Array) -> bool:
+            return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+        def accumulate(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, info = step(index, carry[0])
+            return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
+
+        def keep(state: Any, draw: Array) -> tuple[Any, Draws]:
+            first = span.first + draw * span.thin
+            last = jnp.where(draw < span.count, first + span.thin, first)
+            state, info = lax.fori_loop(first, last, accumulate, (state, blank))
+            return state, Draws(state.theta, info)
+
+        state, (theta, info) = lax.scan(keep, state, jnp.arange(BLOCK, dtype=span.first.dtype))
+        info = jax.tree.map(lambda x: x / span.thin if inexact(x) else x, info)
+        return state, Draws(theta._replace(beta=theta.beta @ design.units.T), info)
+
+    return advance

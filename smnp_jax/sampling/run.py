@@ -1,0 +1,94 @@
+"""What a run is to do, and how far it has come."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import UInt32
+
+from smnp_jax.sampling.chunks import Bind, Draws
+
+FEWEST_DRAWS = 8  # diagnostics need this many
+_FIRST_CHECK, _GROWTH = 250, 1.25
+
+
+class Problems(NamedTuple):
+    """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and prior of number p."""
+
+    keys: UInt32[np.ndarray, "P 2"]
+    lanes: Any
+    shared: Any
+    bind: Bind
+    rows: int
+
+
+def as_given(lane: None, shared: Any) -> Any:
+    """The `bind` of a single posterior."""
+    return shared
+
+
+def make_key(*seeds: int) -> UInt32[np.ndarray, " 2"]:
+    """Return a key that depends on these numbers and on nothing else."""
+    return np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
+
+
+class Verdict(NamedTuple):
+    """The worst diagnostics over the parameters, and whether they pass."""
+
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+    passed: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Keep `draws` for each chain, or stop sooner when `judge` passes or the time is up."""
+
+    chains: int
+    warmup: int
+    thin: int
+    draws: float = math.inf
+    max_seconds: float = math.inf
+    judge: Callable[[Draws], Verdict] | None = None
+
+    def next_stop(self, kept: int) -> int:
+        """Return the next count of draws at which to judge or finish. It never follows the clock."""
+        check = _FIRST_CHECK
+        while check <= kept:
+            check = 50 * math.ceil(check * _GROWTH / 50)
+        return int(min(check if self.judge else math.inf, self.draws, 2**31))
+
+
+@dataclass(frozen=True)
+class Run:
+    """A batch of chains in mid-run, in NumPy arrays. It is all that resuming needs.
+
+    Attributes:
+        states: The kernel's states, (posterior, chain, ...).
+        warmup: The length of the warm-up, which a time budget may have cut.
+        step: The steps made so far by the chains that are still going.
+        history: The warm-up's info, while the kernel still adapts.
+        draws: For each posterior, its pieces of (chain, draw, ...).
+        going: Which posteriors have yet to pass their judge.
+        seconds: The time spent, without compilation.
+    """
+
+    states: Any
+    warmup: int
+    step: int
+    history: Any
+    draws: tuple[tuple[Draws, ...], ...]
+    going: np.ndarray
+    seconds: float
+
+    def kept(self, thin: int) -> int:
+        return max(self.step - self.warmup, 0) // thin
+
+
+def join(pieces: Any, axis: int = 1) -> Any:
+    """Concatenate pytrees along the axis of draws."""
+    return jax.tree.map(lambda *xs: np.concatenate(xs, axis), *pieces)

@@ -1,0 +1,130 @@
+"""The one loop that drives any kernel over any batch of posteriors and chains."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from smnp_jax.kernels.protocol import Kernel
+from smnp_jax.sampling.chunks import BLOCK, Draws, Span, chunk, starter
+from smnp_jax.sampling.devices import Program, agree, shapes, take, vector_width
+from smnp_jax.sampling.run import FEWEST_DRAWS, Plan, Problems, Run, Verdict, join
+
+_CHUNK_SECONDS = 1.0  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
+
+
+class Runner:
+    """Compiles a kernel for `problems`, and runs it. Use it under `jax.enable_x64`.
+
+    Args:
+        batch: The most posteriors that any call will bring, if not as many as in `problems`.
+        total: The posteriors in the whole job. It fixes the vector width, so that rounding does
+            not depend on how the job is cut into batches.
+    """
+
+    def __init__(
+        self, kernel: Kernel, problems: Problems, chains: int, batch: int = 0, total: int = 0
+    ) -> None:
+        started = time.perf_counter()
+        self.kernel, self.verdict = kernel, Verdict(np.nan, 0, 0, False)
+        batch, total = batch or len(problems.keys), total or len(problems.keys)
+        lane, zero = shapes((problems.keys, problems.lanes), 1), np.int32(0)
+        static, width = (kernel, problems.bind), vector_width(total, problems.rows)
+        self._start = Program(starter, (*static, chains), lane, problems.shared, batch, width)
+        self.state_shapes = shapes(self._start.output, 1)
+        self._chunk = Program(
+            chunk,
+            static,
+            (*lane, shapes(zero), self.state_shapes),
+            (Span(zero, zero, zero), problems.shared),  # type: ignore[arg-type]
+            batch * chains,
+            vector_width(total * chains, problems.rows),
+        )
+        self.draw_shapes: Draws = self._chunk.output[1]
+        self._shared = self._chunk.place(problems.shared)
+        self._start.wait()
+        self._chunk.wait()
+        self.compile_seconds = time.perf_counter() - started
+
+    def start(self, problems: Problems, plan: Plan) -> Run:
+        """Survey each posterior, and start its chains."""
+        started, count = time.perf_counter(), len(problems.keys)
+        states = self._start((problems.keys, problems.lanes), self._shared)
+        seconds = agree(time.perf_counter() - started)
+        return Run(states, plan.warmup, 0, None, ((),) * count, np.ones(count, bool), seconds)
+
+    def advance(self, problems: Problems, plan: Plan, run: Run) -> Iterator[Run]:
+        """Yield the run after each chunk, until the plan is met."""
+        steps = 1.0
+        while not self._finished(plan, run):
+            started, before = time.perf_counter(), run.step
+            phase = self._warm_up if run.step < run.warmup else self._sample
+            run = phase(problems, plan, run, max(int(steps), 1))
+            seconds = agree(time.perf_counter() - started)
+            steps = min((run.step - before) * _CHUNK_SECONDS / seconds, 20 * steps, 1e8)
+            run = replace(run, seconds=run.seconds + seconds)
+            if run.seconds > plan.max_seconds / 2:  # leave half the budget for draws
+                rest = self.kernel.round if self.kernel.adapt else 0
+                run = replace(run, warmup=min(run.warmup, run.step + rest))
+            yield run
+
+    @staticmethod
+    def _finished(plan: Plan, run: Run) -> bool:
+        kept = run.kept(plan.thin)
+        late = run.seconds >= plan.max_seconds and kept >= FEWEST_DRAWS
+        return late or kept >= plan.draws or not run.going.any()
+
+    def _steps(self, problems: Problems, run: Run, count: int, thin: int) -> tuple[Any, Draws]:
+        """Advance the posteriors that are still going. Return all states, and their draws."""
+        chains = jax.tree.leaves(run.states)[0].shape[1]
+        which = np.repeat(np.flatnonzero(run.going), chains)
+        chain = np.resize(np.arange(chains, dtype=np.int32), len(which))
+        lanes = *take((problems.keys, problems.lanes), which), chain, take(run.states, (which, chain))
+        span = Span(*np.array([run.step, count, thin], np.int32))
+        moved, draws = self._chunk(lanes, (span, self._shared))
+
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            merged = old.copy()
+            merged[which, chain] = new
+            return merged
+
+        def by_posterior(x: np.ndarray) -> np.ndarray:
+            return x[:, :count].reshape(len(x) // chains, chains, count, *x.shape[2:]).copy()
+
+        return jax.tree.map(merge, run.states, moved), jax.tree.map(by_posterior, draws)
+
+    def _warm_up(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
+        kernel = self.kernel
+        steps = min(steps, run.warmup - run.step, kernel.round - run.step % kernel.round)
+        step = run.step + steps
+        if kernel.adapt is None:
+            return replace(run, states=self._steps(problems, run, 1, steps)[0], step=step)
+        states, draws = self._steps(problems, run, steps, 1)
+        history = draws.info if run.history is None else join([run.history, draws.info], 2)
+        if step % kernel.round == 0 or step == run.warmup:
+            tuned = [
+                kernel.adapt(take(states, index), take(history, index), run.warmup)
+                for index in range(len(run.going))
+            ]
+            states = jax.tree.map(lambda old, *new: np.stack(new).astype(old.dtype), states, *tuned)
+        return replace(run, states=states, step=step, history=None if step == run.warmup else history)
+
+    def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
+        kept = run.kept(plan.thin)
+        stop = plan.next_stop(kept)
+        count = min(max(steps // plan.thin, 1), stop - kept, BLOCK)
+        states, draws = self._steps(problems, run, count, plan.thin)
+        info = {name: x for name, x in draws.info._asdict().items() if x.ndim == 3}
+        draws = Draws(draws.theta, info)
+        pieces, going = list(run.draws), run.going.copy()
+        for place, index in enumerate(np.flatnonzero(run.going)):
+            pieces[index] += (take(draws, place),)
+            if plan.judge is not None and kept + count == stop:
+                pieces[index] = (join(pieces[index]),)
+                self.verdict = plan.judge(pieces[index][0])
+                going[index] = not self.verdict.passed
+        step = run.step + count * plan.thin
+        return replace(run, states=states, step=step, draws=tuple(pieces), going=going)
