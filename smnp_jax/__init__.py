@@ -1,0 +1,77 @@
+"""Bayesian skewed and ordinary multinomial probit models.
+
+Names load on first use, so that `smnp --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from smnp_jax.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from smnp_jax import datasets, plots
+    from smnp_jax.analysis.comparison import compare
+    from smnp_jax.analysis.studies.result import Study, load_study
+    from smnp_jax.analysis.studies.simulations import simulation_study
+    from smnp_jax.analysis.studies.splits import split_study
+    from smnp_jax.data.choice_data import ChoiceData
+    from smnp_jax.data.simulation import simulate
+    from smnp_jax.fitted import Fit, fit, load
+    from smnp_jax.inference.problem import prepare
+    from smnp_jax.model.distribution import SkewProbit
+    from smnp_jax.model.prior import Prior
+    from smnp_jax.model.probabilities import choice_probabilities
+    from smnp_jax.report.page import write_report
+
+__version__ = "0.1.0"
+__all__ = [
+    "ChoiceData",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "Prior",
+    "SkewProbit",
+    "Study",
+    "choice_probabilities",
+    "compare",
+    "datasets",
+    "fit",
+    "load",
+    "load_study",
+    "plots",
+    "prepare",
+    "simulate",
+    "simulation_study",
+    "split_study",
+    "write_report",
+]
+_HOMES = {
+    "ChoiceData": "data.choice_data",
+    "Fit": "fitted",
+    "Prior": "model.prior",
+    "SkewProbit": "model.distribution",
+    "Study": "analysis.studies.result",
+    "choice_probabilities": "model.probabilities",
+    "compare": "analysis.comparison",
+    "fit": "fitted",
+    "load": "fitted",
+    "load_study": "analysis.studies.result",
+    "prepare": "inference.problem",
+    "simulate": "data.simulation",
+    "simulation_study": "analysis.studies.simulations",
+    "split_study": "analysis.studies.splits",
+    "write_report": "report.page",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "kernels", "plots"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "kernels"]

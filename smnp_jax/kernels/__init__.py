@@ -3,3 +3,7 @@
 Both are pure, and offer `init(key, design, prior) -> state` and
 `step(key, state, design, prior) -> (state, info)`. `smnp_jax.prepare` makes the design and prior.
 """
+
+from smnp_jax.kernels import collapsed, gibbs
+
+__all__ = ["collapsed", "gibbs"]

@@ -103,11 +103,11 @@ class Design:
         loading = self.layout.loading(beta).astype(self.features.dtype)
         return jnp.matmul(loading, self.features, precision=HIGHEST)
 
-    def take(self, rows: Int[Array, " n"], mask: Bool[Array, " n"]) -> "Design":
-        """Select rows, of which only those in `mask` count."""
+    def take(self, rows: Int[Array, " n"], mask: Bool[Array, " n"], choice: Int[Array, " n"]) -> "Design":
+        """Select rows and give them these choices. Only the rows in `mask` count."""
         return replace(
             self,
-            choice=self.choice[rows],
+            choice=choice,
             features=self.features[:, rows],
             mask=self.mask[rows] & mask,
             available=None if self.available is None else self.available[:, rows],

@@ -18,7 +18,7 @@ from smnp_jax.model.lattice import Lattice, lattice
 from smnp_jax.model.parameters import joint_covariance
 
 DEFAULT_POINTS = 2039
-_LARGEST_MEAN = 1e12  # keeps differences of infinite means finite
+LARGEST_MEAN = 1e12  # keeps differences of infinite means finite
 
 
 def _log_normaliser(mean: Float[Array, "J n"], covariance: Float[Array, "K K"]) -> float:
@@ -82,7 +82,7 @@ def log_shares(
     """Return the log probability of every alternative, normalised so that they sum to one."""
     dimension, rows = mean.shape
     event = every_choice(dimension, rows, available)
-    means = jnp.tile(jnp.clip(mean, -_LARGEST_MEAN, _LARGEST_MEAN), dimension + 1)
+    means = jnp.tile(jnp.clip(mean, -LARGEST_MEAN, LARGEST_MEAN), dimension + 1)
     if order is None:
         order = tightest_first(*jax.lax.stop_gradient((means, covariance)), event)
     shift = common_shift(index, len(covariance), means)

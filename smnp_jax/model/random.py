@@ -6,9 +6,11 @@ runs those rounds as a loop over whole arrays, which costs more than the rest of
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
@@ -17,6 +19,11 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
 Words = UInt32[Array, "*shape"]
+
+
+def make_key(*seeds: int) -> Any:
+    """Return a key that depends on these numbers and on nothing else."""
+    return np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
 
 
 @jax.jit

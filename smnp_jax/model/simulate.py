@@ -1,7 +1,10 @@
 """Draws of utilities and choices, and the paper's frequency simulator."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.model import random
@@ -42,3 +45,27 @@ def draw_choices(
 ) -> Int[Array, " N"]:
     """Draw one choice for each observation."""
     return choose(mean + draw_errors(key, sigma, delta, mean.shape[1])[0], available)
+
+
+def frequencies(
+    key: PRNGKeyArray,
+    mean: Float[Array, "J N"],
+    sigma: Float[Array, "J J"],
+    delta: Float[Array, " J"],
+    available: Bool[Array, "J+1 N"] | None,
+    count: int,
+) -> Float[Array, "J+1 N"]:
+    """Return how often each alternative wins in `count` simulations, as the paper does.
+
+    Rows share their errors, so that a row's result does not depend on the others.
+    """
+    slots = jnp.arange(len(mean) + 1)[:, None]
+
+    def tally(wins: Array, error: Float[Array, " J"]) -> tuple[Array, None]:
+        every = jnp.pad(mean + error[:, None], ((0, 1), (0, 0)))
+        every = every if available is None else jnp.where(available, every, -jnp.inf)
+        return wins + (every == reduce(jnp.maximum, every)), None
+
+    errors = draw_errors(key, sigma, delta, count)[0].T.astype(mean.dtype)
+    wins = lax.scan(tally, jnp.zeros((len(slots), mean.shape[1]), jnp.int32), errors)[0]
+    return wins / wins.sum(axis=0)

@@ -19,15 +19,25 @@ import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-# Wide vectors; optimisation barriers kept until after fusion; no splitting of small loops.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # Keep optimisation barriers until after fusion, and leave small loops whole.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # Each core has its own chain, so helper threads would only get in the way.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 
 
-def compiler_options() -> dict[str, Any]:
-    return _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+def compile_tuned(lowered: Any) -> Any:
+    """Compile with the options that suit this package, which change speed alone."""
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # XLA does not promise to keep its options
+                raise
+    return lowered.compile()
 
 
 def cores() -> int:
@@ -118,7 +128,7 @@ def _build(
         layout = {"in_shardings": (lanes, shared), "out_shardings": shared}
     lowered = jax.jit(run, **layout).lower(*jax.tree.unflatten(tree, leaves))  # type: ignore[call-overload]
     pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(lowered.compile, compiler_options() or None)
+    compiled = pool.submit(compile_tuned, lowered)
     pool.shutdown(wait=False)
     return shapes(lowered.out_info, 1), compiled
 

@@ -30,11 +30,6 @@ def as_given(lane: None, shared: Any) -> Any:
     return shared
 
 
-def make_key(*seeds: int) -> UInt32[np.ndarray, " 2"]:
-    """Return a key that depends on these numbers and on nothing else."""
-    return np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
-
-
 class Verdict(NamedTuple):
     """The worst diagnostics over the parameters, and whether they pass."""
 

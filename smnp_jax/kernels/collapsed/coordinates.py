@@ -5,10 +5,12 @@ pin down is the utilities' mean and covariance Ω = LL', so a position holds
 
     t   J values that give δ its direction, and its size through r = |t| (SMNP only)
     b   the mean utilities and the slopes, in units where Ω₁₁ = 1
-    L   the rest of the lower triangle, with the diagonal as logarithms
+    y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
 
 and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
 Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b - √(2/π) d on the intercepts).
+
+The entries of L itself would not do: the data fix each row's length, which bends the posterior.
 """
 
 import math
@@ -26,6 +28,10 @@ _MEAN = math.sqrt(2 / math.pi)  # of a half-normal variable
 _SD = math.sqrt(1 - 2 / math.pi)
 
 
+def _log_cosh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.log(jnp.cosh(x))
+
+
 class Coordinates(NamedTuple):
     """The map from positions to θ, for one model."""
 
@@ -41,29 +47,30 @@ class Coordinates(NamedTuple):
     def size(self) -> int:
         return self.skews + self.layout.coefficients + math.comb(self.layout.dimension + 1, 2) - 1
 
-    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, " J"]]:
-        """Return L and the logarithms of its diagonal."""
+    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
+        """Return L, and its share of the log Jacobian."""
         size = self.layout.dimension
         entries = jnp.pad(position[self.skews + self.layout.coefficients :], (1, 0))
         index = np.zeros((size, size), int)
         index[np.tril_indices(size)] = np.arange(len(entries))
-        square = entries[index]
-        return jnp.where(np.eye(size, dtype=bool), jnp.exp(square), square), jnp.diag(square)
+        y, below = entries[index], np.tri(size, k=-1)
+        # What is left of each row's length when column k is reached, as a logarithm.
+        left = entries[np.diag(index)][:, None] - product(below * _log_cosh(y), below.T)
+        powers = below + np.diag(size + 1 + self.skewed - np.arange(size))
+        return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
 
     def equicorrelated(self) -> Float[Array, " D"]:
         """Return the position with β = 0, δ = 0 and correlations of one half."""
-        size = self.layout.dimension
-        root = np.linalg.cholesky(0.5 + 0.5 * np.eye(size))
-        np.fill_diagonal(root, np.log(np.diag(root)))
-        return jnp.pad(root[np.tril_indices(size)][1:], (self.skews + self.layout.coefficients, 0))
+        row, column = np.tril_indices(self.layout.dimension)
+        y = np.where(row > column, np.arctanh(1 / (column + 2)), 0)
+        return jnp.pad(y[1:], (self.skews + self.layout.coefficients, 0))
 
     def parameters(self, position: Float[Array, " D"]) -> tuple[Parameters, Float[Array, ""]]:
         """Return θ, and the log Jacobian up to a constant."""
         size, coefficients = self.layout.dimension, self.layout.coefficients
         t, b = position[: self.skews], position[self.skews : self.skews + coefficients]
-        root, logs = self.root(position)
+        root, jacobian = self.root(position)
         omega = product(root, root.T)
-        jacobian = jnp.sum((size + 1 + self.skewed - np.arange(size)) * logs)
         if not self.skewed:
             return Parameters.from_sigma_u(b, jnp.zeros(size), omega), jacobian
         r = jnp.sqrt(jnp.sum(t**2) + 1e-12)
@@ -72,7 +79,7 @@ class Coordinates(NamedTuple):
         s = (1 + (_MEAN * d[0]) ** 2) ** -0.5
         if self.layout.intercept:
             b -= _MEAN * jnp.pad(d, (0, coefficients - size))
-        jacobian += (size - 1) * jnp.log(shrink) - 2 * (r + jnp.log1p(jnp.exp(-2 * r)))
+        jacobian += (size - 1) * jnp.log(shrink) - 2 * _log_cosh(r)
         jacobian += (coefficients + size * (size + 2)) * jnp.log(s)
         sigma_u = s**2 * (omega - _SD**2 * jnp.outer(d, d))
         return Parameters.from_sigma_u(s * b, s * d, sigma_u), jacobian

@@ -47,16 +47,17 @@ class Modes(NamedTuple):
 
 
 def describe(centre: Any, covariance: Any, log_weight: Any, skews: int, xp: Any = jnp) -> Modes:
-    """Build `Modes` from means (M, D) and covariances (M, D, D), with `xp` NumPy or JAX's."""
-    axes = xp.eye(centre.shape[1])
+    """Build one slot of `Modes` from a mean and a covariance, with `xp` NumPy or JAX's.
+
+    Slots go one by one because JAX's batched LAPACK calls can deadlock on a small CPU.
+    """
+    axes = xp.eye(len(centre))
     t = centre * (xp.arange(len(axes)) < skews)
     # Each mode is lopsided along its own radius. Reflecting that onto the first axis makes
     # `transport` carry one lopsided direction to the other.
-    normal = t / xp.sqrt((t**2).sum(axis=1, keepdims=True) + 1e-30) - axes[0]
-    length = xp.maximum((normal**2).sum(axis=1), 1e-30)[:, None, None]
-    mirror = axes - 2 * normal[:, :, None] * normal[:, None] / length
+    normal = t / xp.sqrt(t @ t + 1e-30) - axes[0]
+    mirror = axes - 2 * xp.outer(normal, normal) / xp.maximum(normal @ normal, 1e-30)
     root = xp.linalg.cholesky(mirror @ covariance @ mirror)
-    logs = xp.log(xp.diagonal(root, axis1=1, axis2=2))
-    log_score = log_weight - logs[:, :skews].sum(axis=1)
-    factor = mirror @ root
-    return Modes(centre, factor, xp.linalg.inv(factor), logs.sum(axis=1), log_score, log_weight)
+    logs, factor = xp.log(xp.diag(root)), mirror @ root
+    log_score = log_weight - logs[:skews].sum()
+    return Modes(centre, factor, xp.linalg.inv(factor), logs.sum(), log_score, log_weight)

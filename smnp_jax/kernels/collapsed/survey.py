@@ -152,8 +152,11 @@ def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
         jnp.zeros((target.constraints, len(design.choice)), jnp.int8),
     )
     centres, roots, values, order = lax.fori_loop(0, 2, search, guess)
-    weights = values + jnp.linalg.slogdet(roots)[1]
+    weights = values + lax.map(lambda root: jnp.linalg.slogdet(root)[1], roots)
     weights = jnp.where(weights > weights.max() - _NEGLIGIBLE, weights, -jnp.inf)
-    rank = jnp.argsort(-weights)
-    covariances = roots[rank] @ roots[rank].mT
-    return Survey(describe(centres[rank], covariances, jax.nn.log_softmax(weights[rank]), skews), order)
+    weights = jax.nn.log_softmax(weights)
+    modes = lax.map(
+        lambda m: describe(centres[m], roots[m] @ roots[m].T, weights[m], skews),
+        jnp.argsort(-weights),
+    )
+    return Survey(modes, order)

@@ -19,10 +19,10 @@ from smnp_jax.kernels.collapsed.state import Info, State, Tuning
 from smnp_jax.model.lattice import lattice
 
 ROUND = 10
-_ACCEPTANCE = 0.8
-_PATH = 1.5  # in units of the widest whitened standard deviation
+_ACCEPTANCE = 0.85
+_PATH = 1.8  # in units of the widest whitened standard deviation
 _MOST_LEAPS = 64
-_NOISE = 0.1  # the gradient noise at which more points cost as much as they gain
+_NOISE = 0.15  # the gradient noise at which more points cost as much as they gain
 _DECAY = 1.6  # variance falls as points to this power
 _SIZES = np.array([2, 3, 5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
 
@@ -88,7 +88,8 @@ def _measure_modes(modes: Modes, recent: Info, skews: int) -> Modes:
         outer = factor @ np.linalg.inv(root)
         covariances[mode] = outer @ _power(root @ wide @ root, 0.5) @ outer.T
         centres[mode] = positions.mean(axis=0)
-    return describe(centres, covariances, modes.log_weight, skews, np)
+    slots = [describe(*x, skews, np) for x in zip(centres, covariances, modes.log_weight, strict=True)]
+    return jax.tree.map(lambda *xs: np.stack(xs), *slots)
 
 
 def _leaps(tuning: Tuning, recent: Info) -> Any:

@@ -1,0 +1,1 @@
+"""What follows from a fit: predictions, scores, comparisons, economics and studies."""

@@ -1,0 +1,153 @@
+"""Which of several fits predicts best, and whether skewness earns its place."""
+
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.prediction import log_likelihood
+from smnp_jax.analysis.scores import case_scores
+from smnp_jax.analysis.significance import p_value, standard_error
+from smnp_jax.data.conform import conform
+from smnp_jax.errors import InputError, listing
+from smnp_jax.inference.arviz_bridge import leave_one_out
+from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.headed import HeadedTable
+
+_LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
+_FEWEST_LOO_DRAWS = 40
+_WORST_SHAPE = 0.7
+_SURE = 0.975
+_LOO: WeakKeyDictionary[Estimate, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
+
+
+def _require_same_choices(fits: Mapping[str, Estimate]) -> None:
+    first, *others = (np.array(x.alternatives)[x.data.choice] for x in fits.values())
+    if not all(np.array_equal(first, other) for other in others):
+        raise InputError(
+            f"The fits {listing(fits)} were made on different cases, so their in-sample scores "
+            "cannot be compared. Fit them to the same data, or pass new data to score them on."
+        )
+
+
+def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
+    if any(len(fit.data) > _LOO_CASES for fit in fits.values()):
+        return f"PSIS-LOO is left out above {_LOO_CASES:,} cases. Score held-out data instead."
+    if any(fit.sample_stats["acceptance"].size < _FEWEST_LOO_DRAWS for fit in fits.values()):
+        return f"PSIS-LOO is left out, since it needs {_FEWEST_LOO_DRAWS} draws or more."
+    return None
+
+
+def _loo_table(fits: Mapping[str, Estimate]) -> pd.DataFrame:
+    for fit in fits.values():
+        if fit not in _LOO:
+            _LOO[fit] = leave_one_out(log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS))
+    densities, shapes = np.transpose([_LOO[fit] for fit in fits.values()], (1, 2, 0))
+    gains = densities - densities[:, :1]
+    columns = {
+        "elpd": densities.sum(axis=0),
+        "se": len(gains) * standard_error(densities),
+        "gain": gains.sum(axis=0),
+        "gain_se": len(gains) * standard_error(gains),
+        "unreliable_cases": (shapes > _WORST_SHAPE).sum(axis=0),
+    }
+    return pd.DataFrame(columns, intervals.named("model", list(fits)))
+
+
+def _loo_lines(loo: pd.DataFrame) -> list[str]:
+    lines = []
+    for name, row in loo.iloc[1:].iterrows():
+        better = "better" if row["gain"] > 0 else "worse"
+        reading = f"clearly {better}" if abs(row["gain"]) > 2 * row["gain_se"] else "no clear difference"
+        lines.append(
+            f"Leaving one case out at a time (PSIS-LOO), {name} gains {row['gain']:+.1f} in total "
+            f"log score over {loo.index[0]}, with standard error {row['gain_se']:.1f}: {reading}."
+        )
+    if count := loo["unreliable_cases"].max():
+        lines.append(f"PSIS-LOO is unreliable for {count} of the cases (Pareto k above {_WORST_SHAPE}).")
+    return lines
+
+
+def _convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
+    failed = [name for name, fit in fits.items() if not fit.converged]
+    return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed)
+
+
+def compare(fits: Mapping[str, Estimate], new: Any = None, *, floor: float | None = None) -> HeadedTable:
+    """Return the fits' scores side by side, with tests of each against the first.
+
+    The columns after the scores give the difference, its standard error, and the p value of the
+    Giacomini-White test. In sample, the attribute `loo` holds PSIS-LOO as a table.
+
+    Args:
+        fits: Two or more, by name.
+        new: Data with choices to score them on. By default, the data that they were fitted to.
+        floor: As in `Fit.score`.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(x, Estimate) for x in fits.values()):
+        raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
+    if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
+        raise InputError("The fits have different alternatives. Fit them to the same ones.")
+    if new is None:
+        _require_same_choices(fits)
+    scores = {name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()}
+    (first, baseline), *others = scores.items()
+    table = pd.DataFrame({name: each[baseline.columns].mean() for name, each in scores.items()})
+    for name, each in others:
+        differences = (each[baseline.columns] - baseline).to_numpy()
+        suffix = f" {name}" * (len(others) > 1)
+        table[f"difference{suffix}"] = differences.mean(axis=0)
+        table[f"se{suffix}"] = standard_error(differences)
+        table[f"p_gw{suffix}"] = p_value(differences)
+    lines, loo = _convergence_lines(fits), None
+    if new is None:
+        if (obstacle := _loo_obstacle(fits)) is None:
+            loo = _loo_table(fits)
+        lines += [str(obstacle)] if loo is None else _loo_lines(loo)
+    where = "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
+    lines.append(f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}.")
+    result = HeadedTable.of(table.rename_axis("score"), "\n".join(lines), decimals=4)
+    result.loo = loo
+    return result
+
+
+def skewness(fit: Estimate, mnp: Estimate | None = None, *, interval: float = 0.95) -> HeadedTable:
+    """Say whether there is skewness, and for which alternative, relative to the base.
+
+    Args:
+        mnp: The MNP fit to the same data. With it, the answer includes the predictive gain.
+    """
+    if not fit._settings.skewed:
+        raise InputError('This is an MNP fit, which has no skewness. Fit with model="smnp".')
+    if mnp is not None and not (isinstance(mnp, Estimate) and mnp.model == "mnp"):
+        raise InputError('mnp must be a fit made with model="mnp".')
+    names = intervals.named("alternative", fit.alternatives[:-1])
+    delta = fit.posterior["delta"].to_numpy().reshape(-1, len(names))
+    table = pd.DataFrame(intervals.summarise(delta, interval).T, names, list(intervals.STATISTICS))
+    table["p_positive"], table["p_negative"] = (delta > 0).mean(axis=0), (delta < 0).mean(axis=0)
+    sure = table[["p_positive", "p_negative"]].max(axis=1)
+
+    def describe(name: Any) -> str:
+        side = "right" if table["p_positive"][name] > 0.5 else "left"
+        chance = "above 0.99" if sure[name] > 0.99 else f"{sure[name]:.2f}"
+        return f"{name} is skewed to the {side} with probability {chance}"
+
+    if (sure >= _SURE).any():
+        answer = f"There is skewness: {'; '.join(map(describe, names[sure >= _SURE]))}"
+    else:
+        answer = f"There is no clear skewness. At the most, {describe(sure.idxmax())}"
+    fits = {"SMNP": fit} if mnp is None else {"MNP": mnp, "SMNP": fit}
+    lines, loo = [*_convergence_lines(fits), f"{answer}, relative to {fit.data.base}."], None
+    if mnp is None:
+        lines.append("Give the MNP fit too, to see whether skewness improves prediction.")
+    else:
+        _require_same_choices(fits)
+        if (obstacle := _loo_obstacle(fits)) is None:
+            loo = _loo_table(fits)
+        lines += [str(obstacle)] if loo is None else _loo_lines(loo)
+    result = HeadedTable.of(table, "\n".join(lines))
+    result.loo = loo
+    return result

@@ -1,0 +1,54 @@
+"""The paper's scoring rules. Larger is better for all of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from smnp_jax.analysis.integration import DRAWS, POINTS, log_mean_exp, sample_of
+from smnp_jax.analysis.prediction import arrays, log_predictive
+from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.conform import conform
+from smnp_jax.errors import require_fraction
+from smnp_jax.inference.estimate import Estimate
+
+
+def score_names(alternatives: Sequence[str]) -> list[str]:
+    return ["HR", "LS", *(f"CLS_{name}" for name in alternatives)]
+
+
+def pointwise(
+    logs: Float[np.ndarray, "N J+1"], choice: Int[np.ndarray, " N"], floor: float | None
+) -> Float[np.ndarray, "N J+3"]:
+    """Return each case's hit, log score and censored likelihood scores."""
+    size = logs.shape[1]
+    chosen = np.arange(size) == choice[:, None]
+    # Summing the rivals stays exact where 1 - p would round to zero.
+    rivals = [log_mean_exp(np.delete(logs, j, axis=1), 1) + np.log(size - 1) for j in range(size)]
+    scores = np.column_stack([logs[chosen], np.where(chosen, logs, np.transpose(rivals))])
+    if floor is not None:
+        scores = np.maximum(scores, np.log(floor))
+    return np.column_stack([logs.argmax(axis=1) == choice, scores])
+
+
+def case_scores(
+    fit: Estimate, data: ChoiceData, floor: float | None, draws: int = DRAWS, points: int = POINTS
+) -> pd.DataFrame:
+    if floor is not None:
+        require_fraction("floor", floor)
+    logs = log_predictive(sample_of(fit, draws, points), *arrays(fit, data))
+    return pd.DataFrame(pointwise(logs, np.asarray(data.choice), floor), columns=score_names(data.alternatives))
+
+
+def score(
+    fit: Estimate, new: Any = None, *, floor: float | None = None, draws: int = DRAWS, points: int = POINTS
+) -> pd.Series:
+    """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
+
+    Args:
+        new: Data with choices, as in `predict`. By default the scores are in sample.
+        floor: Raise smaller probabilities to this before taking logarithms. By default none.
+    """
+    return case_scores(fit, conform(new, fit.data, choices=True), floor, draws, points).mean()

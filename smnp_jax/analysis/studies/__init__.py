@@ -1,0 +1,1 @@
+"""Many fits as one batched job: train/test splits, and simulated data sets."""

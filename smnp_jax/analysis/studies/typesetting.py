@@ -1,0 +1,83 @@
+"""A study's table as Markdown and LaTeX, with users' text escaped."""
+
+import re
+from collections.abc import Callable
+
+from smnp_jax.inference.headed import HeadedTable
+
+_LEVEL = 0.05
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def _columns(table: HeadedTable) -> list[tuple[str, str]]:
+    return [(sample, name) for sample, name in table.columns if not name.startswith("p_")]
+
+
+def _rows(table: HeadedTable, cell: Callable[[str, bool, bool, bool], str]) -> dict[str, list[str]]:
+    """Format each score, given whether it is the best, and significant by either test."""
+    rows = {}
+    for score, values in table.iterrows():
+        cells = []
+        for sample, model in _columns(table):
+            own = values[sample]
+            rivals = [own[name] for _, name in _columns(table) if name != "oracle"]
+            best = model != "oracle" and own[model] == max(rivals) > min(rivals)
+            star = own.get(f"p_gw {model}", own.get("p_gw", 1) if best else 1) < _LEVEL
+            cells.append(cell(f"{own[model]:.4f}", *map(bool, (best, star, best and own.get("p_corrected", 1) < _LEVEL))))
+        rows[str(score)] = cells
+    return rows
+
+
+def _legend(table: HeadedTable) -> tuple[str, str]:
+    """Return the notes for the star and the dagger."""
+    if "oracle" in table.columns.get_level_values(1):
+        return "differs from the oracle at 5% by the Giacomini-White test.", ""
+    return "significant at 5% by the Giacomini-White test;", "by Nadeau and Bengio's corrected test."
+
+
+def markdown(table: HeadedTable) -> str:
+    def escape(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|$&~#])", r"\\\1", text)
+
+    def cell(number: str, best: bool, star: bool, dagger: bool) -> str:
+        return (f"**{number}**" if best else number) + r" \*" * star + "†" * dagger
+
+    heads = [f"{model.upper()} {sample}" for sample, model in _columns(table)]
+    rows = [["Score", *heads], [":--", *["--:"] * len(heads)]]
+    rows += [[escape(score), *cells] for score, cells in _rows(table, cell).items()]
+    star, dagger = _legend(table)
+    note = " ".join([*map(escape, table.headline.splitlines()), rf"\* {star}", f"† {dagger}" * bool(dagger)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{note.strip()}\n"
+
+
+def latex(table: HeadedTable) -> str:
+    def escape(text: str) -> str:
+        return text.translate(str.maketrans(_LATEX))
+
+    def cell(number: str, best: bool, star: bool, dagger: bool) -> str:
+        marks = "*" * star + r"\dagger" * dagger
+        return "$" + (rf"\mathbf{{{number}}}" if best else number) + f"^{{{marks}}}" * bool(marks) + "$"
+
+    columns, (star, dagger) = _columns(table), _legend(table)
+    half = len(columns) // 2
+    lines = [
+        rf"\begin{{tabular}}{{l{'r' * len(columns)}}}",
+        r"\toprule",
+        rf" & \multicolumn{{{half}}}{{c}}{{In-sample}} & \multicolumn{{{half}}}{{c}}{{Out-of-sample}} \\",
+        " & ".join(["Score", *(model.upper() for _, model in columns)]) + r" \\",
+        r"\midrule",
+        *(" & ".join([escape(score), *cells]) + r" \\" for score, cells in _rows(table, cell).items()),
+        r"\bottomrule",
+        r"\end{tabular}",
+        "",
+        rf"{{\footnotesize {escape(table.headline)}",
+        f"$^*$ {escape(star)}" + rf" $^\dagger$ {dagger}" * bool(dagger) + "}",
+    ]
+    return "\n".join(lines) + "\n"

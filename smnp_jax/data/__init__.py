@@ -1,0 +1,1 @@
+"""From files and frames to `ChoiceData`, and from a formula to the design arrays."""

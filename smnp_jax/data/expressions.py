@@ -1,0 +1,142 @@
+"""The arithmetic that a formula may contain.
+
+Expressions are interpreted node by node from a short list. Nothing is ever passed to `eval`, as
+formulaic's own evaluation would, so a formula from someone else's file cannot run code. The same
+interpreter runs on NumPy and on JAX, which is how elasticities differentiate a transform.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smnp_jax.data import labels
+from smnp_jax.errors import InputError
+
+_UNARY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+_BINARY = ("minimum", "maximum")
+LEARNING = ("center", "scale")
+FUNCTIONS = (*_UNARY, *_BINARY, *LEARNING, "I", "C")
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+
+
+def _dotted(node: ast.AST) -> str | None:
+    """Read `price.heinz` as one name."""
+    if isinstance(node, ast.Attribute) and (stem := _dotted(node.value)):
+        return f"{stem}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def parse(source: str) -> ast.expr:
+    """Return a tree that holds only names, numbers, arithmetic and the listed functions."""
+    quoted: dict[str, str] = {}
+
+    def hide(found: re.Match[str]) -> str:
+        quoted[alias := f"_quoted_{len(quoted)}"] = found[1]
+        return alias
+
+    def refuse(what: str) -> InputError:
+        return InputError(
+            f"The formula's {source!r} {what}. A formula may use column names, numbers, "
+            f"arithmetic, comparisons, and the functions {', '.join(FUNCTIONS)}."
+        )
+
+    def clean(node: ast.expr, top: bool = False) -> ast.expr:
+        match node:
+            case ast.Name() | ast.Attribute() if name := _dotted(node):
+                return ast.Name(quoted.get(name, name))
+            case ast.Constant(int() | float()):
+                return node
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return ast.BinOp(clean(left), op, clean(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return ast.UnaryOp(op, clean(operand))
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str()) as level]):
+                if _dotted(left):
+                    return ast.Compare(clean(left), [op], [level])
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return ast.Compare(clean(left), [op], [clean(right)])
+            case ast.Call(function, arguments, keywords):
+                called = (_dotted(function) or "").removeprefix("np.")
+                if called not in FUNCTIONS:
+                    raise refuse(f"calls {ast.unparse(function)!r}, which is not allowed")
+                if keywords or len(arguments) != 1 + (called in _BINARY):
+                    raise refuse(f"gives {called} the wrong arguments")
+                if called == "C" and not (top and _dotted(arguments[0])):
+                    raise refuse("must have C around a plain column, and nothing around C")
+                return ast.Call(ast.Name(called), [clean(x) for x in arguments], [])
+        raise refuse("is not allowed")
+
+    try:
+        hidden = re.sub(r"`([^`]*)`", hide, source).replace("^", "**")
+        return clean(ast.parse(hidden.strip(), mode="eval").body, top=True)
+    except (SyntaxError, RecursionError):
+        raise refuse("cannot be read") from None
+
+
+def names(node: ast.AST) -> list[str]:
+    """Return the columns that an expression reads."""
+    if isinstance(node, ast.Name):
+        return [node.id]
+    children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+    return [name for child in children for name in names(child)]
+
+
+def called(node: ast.AST) -> str | None:
+    return _dotted(node.func) if isinstance(node, ast.Call) else None
+
+
+def evaluate(
+    node: ast.expr,
+    read: Callable[[str, bool], Any],
+    moments: Callable[[str, Any], tuple[float, float]],
+    xp: Any = np,
+) -> Any:
+    """Evaluate a tree from `parse`.
+
+    Args:
+        read: Gives a column by name, as numbers if the flag is set and otherwise as it is.
+        moments: Gives the mean and standard deviation to use for an argument and its values.
+    """
+
+    def value(node: Any) -> Any:
+        match node:
+            case ast.Name(name):
+                return read(name, True)
+            case ast.Constant(number):
+                return np.float64(number)  # type: ignore[arg-type]
+            case ast.BinOp(left, op, right):
+                return _OPERATORS[type(op)](value(left), value(right))
+            case ast.UnaryOp(op, operand):
+                return _OPERATORS[type(op)](value(operand))
+            case ast.Compare(ast.Name(name), [op], [ast.Constant(str(level))]):
+                codes = labels.encode(read(name, False), [labels.text(level)])
+                return np.where(codes == labels.MISSING, np.nan, _OPERATORS[type(op)](codes, 0))
+            case ast.Compare(left, [op], [right]):
+                sides = value(left), value(right)
+                return xp.where(xp.isnan(sum(sides)), xp.nan, _OPERATORS[type(op)](*sides))
+        function, arguments = str(called(node)), [value(argument) for argument in node.args]
+        if function in LEARNING:
+            mean, sd = moments(ast.unparse(node.args[0]), arguments[0])
+            return (arguments[0] - mean) / (sd if function == "scale" else 1)
+        return arguments[0] if function == "I" else getattr(xp, function)(*arguments)
+
+    with np.errstate(all="ignore"):  # the caller names the rows that are not finite
+        return value(node)

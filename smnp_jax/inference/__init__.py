@@ -1,0 +1,1 @@
+"""Fitting one model: its settings, the labelled result, diagnostics and storage."""

@@ -1,0 +1,25 @@
+"""The rule for convergence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from smnp_jax.inference.arviz_bridge import diagnose
+from smnp_jax.inference.posterior import free_values
+from smnp_jax.sampling.chunks import Draws
+from smnp_jax.sampling.run import Verdict
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
+RULE = f"R-hat <= {MOST_R_HAT}, bulk and tail ESS >= {LEAST_ESS}"
+
+
+def verdict(diagnostics: Mapping[str, Any]) -> Verdict:
+    """Judge by the worst parameter. A diagnostic that could not be computed fails."""
+    r_hat = float(np.max(np.asarray(diagnostics["r_hat"])))
+    bulk, tail = (float(np.min(np.asarray(diagnostics[name]))) for name in ("ess_bulk", "ess_tail"))
+    return Verdict(r_hat, bulk, tail, r_hat <= MOST_R_HAT and bulk >= LEAST_ESS and tail >= LEAST_ESS)
+
+
+def judge(draws: Draws, skewed: bool) -> Verdict:
+    return verdict(diagnose(free_values(draws.theta, skewed)))

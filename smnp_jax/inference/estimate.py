@@ -1,0 +1,151 @@
+"""The result of sampling one posterior."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.regressors import Regressors
+from smnp_jax.errors import require_fraction
+from smnp_jax.inference import diagnostics
+from smnp_jax.inference.arviz_bridge import diagnose
+from smnp_jax.inference.headed import HeadedTable
+from smnp_jax.inference.posterior import free_names, free_values, label
+from smnp_jax.inference.settings import Settings
+from smnp_jax.model.prior import Prior
+from smnp_jax.sampling.checkpoint import Arrays
+from smnp_jax.sampling.chunks import Draws
+
+_MODE_MATTERS = 0.01
+
+
+@dataclass(eq=False, repr=False)
+class Estimate:
+    """Draws, with the data and settings behind them and the chains' last states."""
+
+    data: ChoiceData
+    _regressors: Regressors
+    _settings: Settings
+    _draws: Draws
+    _states: Arrays
+    timing: dict[str, float]
+
+    @property
+    def model(self) -> str:
+        return self._settings.model
+
+    @property
+    def sampler(self) -> str:
+        return self._settings.sampler
+
+    @property
+    def prior(self) -> Prior:
+        return self._settings.prior
+
+    @property
+    def formula(self) -> str:
+        return self._regressors.formula.text
+
+    @property
+    def alternatives(self) -> tuple[str, ...]:
+        """All of them, base last."""
+        return self.data.alternatives
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        """The draws of beta, delta, sigma, alpha, gamma and psi, in the data's own units."""
+        return label(self._draws.theta, self._regressors)
+
+    @cached_property
+    def sample_stats(self) -> xr.Dataset:
+        """The sampler's record of each kept draw, such as `acceptance` and `diverging`."""
+        stats = {name: (("chain", "draw"), x) for name, x in sorted(self._draws.info.items())}
+        return xr.Dataset(stats, {name: self.posterior[name] for name in ("chain", "draw")})
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        found = diagnose(free_values(self._draws.theta, self._settings.skewed), mcse=True)
+        names = pd.Index(free_names(self._regressors, self._settings.skewed), name="parameter")
+        return pd.DataFrame(found, names)
+
+    @property
+    def converged(self) -> bool:
+        """Whether all of β, δ and Σ have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400."""
+        return diagnostics.verdict(self._diagnostics).passed
+
+    @property
+    def divergences(self) -> int:
+        """How many HMC trajectories blew up after warm-up. They were rejected."""
+        return round(float(np.sum(self._draws.info.get("diverging", 0))) * self._settings.thin)
+
+    @cached_property
+    def modes(self) -> pd.DataFrame:
+        """Each mode's posterior weight and mean δ, heaviest first. Gibbs does not tell them apart."""
+        delta = np.asarray(self._draws.theta.delta)
+        labels = self._draws.info.get("mode", np.zeros(delta.shape[:2], int))
+        rows = [[(labels == x).mean(), *delta[labels == x].mean(axis=0)] for x in np.unique(labels)]
+        columns = ["weight", *(f"delta[{name}]" for name in self.alternatives[:-1])]
+        index = pd.RangeIndex(1, len(rows) + 1, name="mode")
+        return pd.DataFrame(sorted(rows, reverse=True), index, columns)
+
+    def summary(self, interval: float = 0.95) -> HeadedTable:
+        """Return each parameter's mean, interval and diagnostics, under the verdict."""
+        require_fraction("interval", interval)
+        values = free_values(self._draws.theta, self._settings.skewed)
+        values = values.reshape(-1, values.shape[-1])
+        lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+        moments = {"mean": values.mean(axis=0), "sd": values.std(axis=0), "lower": lower, "upper": upper}
+        table = pd.DataFrame(moments, self._diagnostics.index).join(self._diagnostics)
+        lines = [verdict_text(self), *notes(self), f"lower and upper bound {interval:.0%} intervals."]
+        return HeadedTable.of(table, "\n".join(lines))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def verdict_text(estimate: Estimate) -> str:
+    """Say whether the chains converged, and what to do if not."""
+    found = diagnostics.verdict(table := estimate._diagnostics)
+    figures = f"largest R-hat {found.r_hat:.3f}, smallest bulk ESS {found.ess_bulk:,.0f} and tail ESS {found.ess_tail:,.0f}"
+    if found.passed:
+        return f"Converged: {figures}."
+    remedy = "Call fit.extend() to go on sampling, or allow more draws or max_seconds."
+    if estimate.sampler == "gibbs":
+        remedy += ' sampler="collapsed" has the same posterior, and mixes far faster.'
+    if math.isnan(found.r_hat + found.ess_bulk + found.ess_tail):
+        figures = "the chains are too short, or too still, to judge"
+    else:
+        figures += f", worst for {table['ess_bulk'].idxmin()}. The rule is {diagnostics.RULE}"
+    return f"NOT CONVERGED: {figures}. Do not rely on these estimates. {remedy}"
+
+
+def notes(estimate: Estimate) -> list[str]:
+    """Describe the run, and anything about it that a reader should know."""
+    data, info = estimate.data, estimate._draws.info
+    chains, draws = info["acceptance"].shape
+    dropped = f" ({data.dropped:,} dropped for missing values)" * bool(data.dropped)
+    lines = [
+        f"{estimate.model.upper()}, {estimate.formula}: {len(data):,} cases{dropped}, base "
+        f"{data.base}. {chains} chains of {draws:,} draws from the {estimate.sampler} sampler."
+    ]
+    if estimate.sampler == "collapsed":
+        lines[0] += f" Acceptance rate {info['acceptance'].mean():.2f}, {estimate.divergences} divergences."
+    elif estimate._settings.skewed:
+        lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
+    if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
+        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=1000.")
+    modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
+    if len(modes) > 1:
+        lines.append(f"{len(modes)} modes matter, and the table averages over them. Mean delta in each:")
+        for number, (weight, *deltas) in modes.iterrows():
+            each = ", ".join(f"{x} {d:+.2f}" for x, d in zip(data.alternatives, deltas, strict=False))
+            lines.append(f"  mode {number}, weight {weight:.2f}: {each}")
+    return lines

@@ -1,0 +1,123 @@
+"""Running the chains of one fit, from the start, a checkpoint or an earlier result."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from smnp_jax.data.preparation import Prepared, raw_design
+from smnp_jax.errors import ConvergenceWarning, warn
+from smnp_jax.files import PathLike
+from smnp_jax.inference import diagnostics
+from smnp_jax.inference.estimate import Estimate, verdict_text
+from smnp_jax.inference.problem import prior_arrays, standardise
+from smnp_jax.inference.progress import Progress
+from smnp_jax.inference.settings import Settings, require_budget
+from smnp_jax.model.random import make_key
+from smnp_jax.sampling.checkpoint import Checkpoint, digest, flatten, pack, unflatten, unpack
+from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, as_given, join
+from smnp_jax.sampling.runner import Runner
+
+DEFAULT_SECONDS = {"gibbs": 60.0, "collapsed": 900.0}
+Result = TypeVar("Result", bound=Estimate)
+
+
+def _plan(settings: Settings, draws: int | None, max_seconds: float | None, kept: int) -> Plan:
+    plan = Plan(settings.chains, settings.warmup, settings.thin)
+    if draws is not None:
+        return replace(plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
+    judge = partial(diagnostics.judge, skewed=settings.skewed)
+    return replace(plan, judge=judge, max_seconds=max_seconds or DEFAULT_SECONDS[settings.sampler])
+
+
+def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict, last: bool = False) -> None:
+    if run.step <= run.warmup:
+        return bar.show("Warming up", run.step / max(run.warmup, 1), f"{run.step:,}/{run.warmup:,}")
+    kept, ess = run.kept(plan.thin), min(verdict.ess_bulk, verdict.ess_tail)
+    fractions = [kept / plan.draws, run.seconds / plan.max_seconds]
+    detail = f"{kept:,} draws a chain"
+    if not math.isnan(verdict.r_hat):
+        detail += f", ESS {ess:,.0f}, R-hat {verdict.r_hat:.3f}"
+        fractions += [min(ess / diagnostics.LEAST_ESS, 0.95)] * (plan.judge is not None)
+    return bar.show("Done:" if last else "Sampling", 1 if last else max(fractions), detail)
+
+
+def _resume(runner: Runner, earlier: Estimate) -> Run:
+    settings = earlier._settings
+    step = settings.warmup + earlier._draws.theta.beta.shape[1] * settings.thin
+    states = unflatten("states", earlier._states, runner.state_shapes)
+    return Run(states, settings.warmup, step, None, ((earlier._draws,),), np.ones(1, bool), 0.0)
+
+
+def sample(
+    make: type[Result],
+    prepared: Prepared,
+    settings: Settings,
+    draws: int | None,
+    max_seconds: float | None,
+    progress: bool,
+    checkpoint: PathLike | None,
+    earlier: Estimate | None = None,
+) -> Result:
+    """Sample, and warn unless the result has converged."""
+    require_budget(draws, max_seconds)
+    data, regressors, design = prepared
+    kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
+    settings.require_room(design.layout, len(data), kept + (draws or 1000))
+    plan, timing = _plan(settings, draws, max_seconds, kept), {"compile": 0.0, "sampling": 0.0}
+    identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
+    store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.to_json()})
+    saved = store.read()
+    with jax.enable_x64(True), Progress(progress) as bar:
+        bar.show("Compiling", 0)
+        prior = prior_arrays(design, settings)
+        shared = jax.device_get(standardise(design, prior, settings.prior.autoscale, settings.precision))
+        problems = Problems(make_key(settings.seed)[None], None, shared, as_given, len(data))
+        runner = Runner(settings.kernel, problems, settings.chains)
+        bar.show("Starting", 0)
+        if saved:
+            run = unpack(saved, runner.state_shapes, runner.draw_shapes.info)
+        else:
+            run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
+        try:
+            watched = kept
+            for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
+                store.write(partial(pack, run))
+                if progress and plan.judge is None and plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100:
+                    watched = run.kept(plan.thin)
+                    runner.verdict = diagnostics.judge(join(run.draws[0]), settings.skewed)
+                _show(bar, plan, run, runner.verdict)
+        except KeyboardInterrupt:
+            if not run.draws[0]:
+                raise
+            warn(f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so far.", ConvergenceWarning)
+        finally:
+            store.write(partial(pack, run), now=True)
+        before: Any = timing if earlier is None else earlier.timing
+        timing = {"compile": before["compile"] + runner.compile_seconds, "sampling": before["sampling"] + run.seconds}
+        settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
+        result = make(data, regressors, settings, join(run.draws[0]), states, timing)
+        _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
+    if not result.converged:
+        warn(verdict_text(result), ConvergenceWarning)
+    return result
+
+
+def extend(
+    fit: Result,
+    draws: int | None = None,
+    *,
+    max_seconds: float | None = None,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+) -> Result:
+    """Return a new fit whose chains go on from where this one's stopped.
+
+    Args:
+        draws: How many to add to each chain. By default, enough to converge within the budget.
+    """
+    prepared = Prepared(fit.data, fit._regressors, raw_design(fit._regressors, fit.data))
+    return sample(type(fit), prepared, fit._settings, draws, max_seconds, progress, checkpoint, fit)

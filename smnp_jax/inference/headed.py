@@ -1,0 +1,39 @@
+"""A table that says its conclusion first."""
+
+import html
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+
+class HeadedTable(pd.DataFrame):
+    """A DataFrame that prints its `headline` above itself. Slices of it are plain DataFrames."""
+
+    _metadata = ["headline", "decimals", "loo"]  # noqa: RUF012 - pandas reads this list
+    headline: str = ""
+    decimals: int = 3
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, headline: str, decimals: int = 3) -> "HeadedTable":
+        headed = cls(table)
+        headed.headline, headed.decimals = headline, decimals
+        return headed
+
+    def _style(self) -> dict[str, Any]:
+        def number(value: float) -> str:
+            plain = value == 0 or 10.0 ** (1 - self.decimals) <= abs(value) < 1e6
+            return f"{value:.{self.decimals}f}" if plain else f"{value:.2g}"
+
+        counts = {name: "{:.0f}".format for name in self.columns if str(name).startswith("ess_")}
+        return {"float_format": number, "formatters": counts, "na_rep": "-"}
+
+    def __repr__(self) -> str:
+        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self.headline.split("\n")]
+        return "\n".join([*lines, "", self.to_string(**self._style())])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self.headline.split("\n"))
+        # The classes keep a notebook from reading two dollar signs as mathematics.
+        table = self.to_html(border=0, **self._style())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{lines}{table}</div>'

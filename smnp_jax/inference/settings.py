@@ -1,0 +1,130 @@
+"""The sampling options that fits and studies share, checked once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smnp_jax.errors import InputError, require_count, require_option
+from smnp_jax.kernels.collapsed import transition
+from smnp_jax.kernels.gibbs import sweep
+from smnp_jax.kernels.protocol import Kernel, Start
+from smnp_jax.model.design import Layout
+from smnp_jax.model.prior import Prior, derive
+from smnp_jax.sampling.devices import host_memory
+
+MODELS = ("smnp", "mnp")
+_MOST_STEPS = 2**31 - 1
+# The collapsed sampler gave more effective draws a second at every size up to this that
+# `benchmarks/scale.py` measures. Past it, its mode search alone outlasts the default budget.
+_MOST_COLLAPSED = 20
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything but the data that decides the draws."""
+
+    model: str
+    sampler: str
+    prior: Prior
+    chains: int
+    warmup: int
+    thin: int
+    seed: int
+    start: Start
+    points: int | None
+    precision: str
+
+    @property
+    def skewed(self) -> bool:
+        return self.model == "smnp"
+
+    @property
+    def kernel(self) -> Kernel:
+        if self.sampler == "gibbs":
+            return sweep.kernel(self.start)
+        return transition.kernel(self.start, self.points)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"prior": self.prior._settings()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Settings":
+        start = stored["start"] if isinstance(stored["start"], str) else tuple(stored["start"])
+        return cls(**stored | {"prior": Prior(**stored["prior"]), "start": start})
+
+    def bytes_needed(self, layout: Layout, rows: int, draws: float) -> int:
+        """Estimate the memory that one posterior's chains and draws take."""
+        width = np.dtype(self.precision).itemsize
+        values = layout.coefficients + 3 * layout.dimension * (layout.dimension + 1) + 12
+        working = rows * (self.kernel.floats(layout.dimension) + layout.features) * width
+        return int(self.chains * (working + (3 * draws + 1000) * values * 8))
+
+    def require_room(self, layout: Layout, rows: int, draws: float) -> None:
+        """Refuse a run that cannot fit in memory."""
+        if self.warmup + draws * self.thin > _MOST_STEPS:
+            raise InputError(f"A chain can make at most {_MOST_STEPS:,} steps. Lower draws or thin.")
+        require_memory(
+            self.bytes_needed(layout, rows, draws),
+            f"Running {self.chains:,} chains of {draws:,} draws on {rows:,} cases",
+            "Use fewer chains or cases, or fewer draws with a larger thin.",
+        )
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (free := host_memory()):
+        raise InputError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and {free / 2**30:,.1f} GiB "
+            f"are free. {remedy}"
+        )
+
+
+def require_budget(draws: int | None, max_seconds: float | None) -> None:
+    if draws is not None:
+        require_count("draws", draws)
+    if max_seconds is not None and not (isinstance(max_seconds, int | float) and max_seconds > 0):
+        raise InputError(f"max_seconds must be a number above 0, not {max_seconds!r}.")
+
+
+def _start(start: str | Sequence[float], size: int) -> Start:
+    if isinstance(start, str):
+        require_option("start", start, ("dispersed", "paper"))
+        return start
+    if np.shape(start) != (size,) or not all(isinstance(x, int | float | np.number) and math.isfinite(x) for x in start):
+        raise InputError(f"start must be 'dispersed', 'paper', or {size} values of delta.")
+    return tuple(map(float, start))
+
+
+def make_settings(
+    layout: Layout,
+    model: str,
+    *,
+    sampler: str = "auto",
+    prior: Prior | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int | None = None,
+    seed: int = 0,
+    start: str | Sequence[float] = "dispersed",
+    points: int | None = None,
+    precision: str = "float32",
+) -> Settings:
+    """Check the options, and fill in those left out. `smnp_jax.fit` describes them."""
+    require_option("model", model, MODELS)
+    require_option("sampler", sampler, ("auto", "gibbs", "collapsed"))
+    require_option("precision", precision, ("float32", "float64"))
+    counts = {"chains": chains, "seed": seed, "warmup": warmup, "thin": thin, "points": points}
+    for name, value in counts.items():
+        if value is not None or name in ("chains", "seed"):
+            require_count(name, value, 0 if name in ("seed", "warmup") else 1)
+    if not isinstance(prior := prior or Prior(), Prior):
+        raise InputError(f"prior must be made with smnp_jax.Prior(...), not {prior!r}.")
+    derive(prior, layout.dimension, layout.coefficients, model == "smnp")
+    if sampler == "auto":
+        sampler = "collapsed" if layout.dimension < _MOST_COLLAPSED else "gibbs"
+    origin, size = _start(start, layout.dimension), None if points is None else int(points)
+    settings = Settings(model, sampler, prior, int(chains), 0, 1, int(seed), origin, size, precision)
+    warmup = settings.kernel.warmup if warmup is None else int(warmup)
+    return replace(settings, warmup=warmup, thin=int(thin or settings.kernel.thin))
