@@ -61,13 +61,17 @@ def _loo_lines(loo: pd.DataFrame) -> list[str]:
     lines = []
     for name, row in loo.iloc[1:].iterrows():
         better = "better" if row["gain"] > 0 else "worse"
-        reading = f"clearly {better}" if abs(row["gain"]) > 2 * row["gain_se"] else "no clear difference"
+        reading = (
+            f"clearly {better}" if abs(row["gain"]) > 2 * row["gain_se"] else "no clear difference"
+        )
         lines.append(
             f"Leaving one case out at a time (PSIS-LOO), {name} gains {row['gain']:+.1f} in total "
             f"log score over {loo.index[0]}, with standard error {row['gain_se']:.1f}: {reading}."
         )
     if count := loo["unreliable_cases"].max():
-        lines.append(f"PSIS-LOO is unreliable for {count} of the cases (Pareto k above {_WORST_SHAPE}).")
+        lines.append(
+            f"PSIS-LOO is unreliable for {count} of the cases (Pareto k above {_WORST_SHAPE})."
+        )
     return lines
 
 
@@ -76,7 +80,9 @@ def _convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
     return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed)
 
 
-def compare(fits: Mapping[str, Estimate], new: Any = None, *, floor: float | None = None) -> HeadedTable:
+def compare(
+    fits: Mapping[str, Estimate], new: Any = None, *, floor: float | None = None
+) -> HeadedTable:
     """Return the fits' scores side by side, with tests of each against the first.
 
     The columns after the scores give the difference, its standard error, and the p value of the
@@ -87,13 +93,19 @@ def compare(fits: Mapping[str, Estimate], new: Any = None, *, floor: float | Non
         new: Data with choices to score them on. By default, the data that they were fitted to.
         floor: As in `Fit.score`.
     """
-    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(x, Estimate) for x in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(x, Estimate) for x in fits.values())
+    ):
         raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
     if new is None:
         _require_same_choices(fits)
-    scores = {name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()}
+    scores = {
+        name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()
+    }
     (first, baseline), *others = scores.items()
     table = pd.DataFrame({name: each[baseline.columns].mean() for name, each in scores.items()})
     for name, each in others:
@@ -107,8 +119,12 @@ def compare(fits: Mapping[str, Estimate], new: Any = None, *, floor: float | Non
         if (obstacle := _loo_obstacle(fits)) is None:
             loo = _loo_table(fits)
         lines += [str(obstacle)] if loo is None else _loo_lines(loo)
-    where = "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
-    lines.append(f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}.")
+    where = (
+        "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
+    )
+    lines.append(
+        f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}."
+    )
     result = HeadedTable.of(table.rename_axis("score"), "\n".join(lines), decimals=4)
     result.loo = loo
     return result

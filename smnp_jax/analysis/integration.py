@@ -42,7 +42,9 @@ class Sample(NamedTuple):
     points: int
 
     @classmethod
-    def of(cls, theta: Any, layout: Layout, skewed: bool, draws: int | None, points: int) -> "Sample":
+    def of(
+        cls, theta: Any, layout: Layout, skewed: bool, draws: int | None, points: int
+    ) -> "Sample":
         """Take `draws` evenly from the chains, or all of them."""
         require_count("points", points)
         flat = jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), theta)
@@ -96,7 +98,9 @@ def _evaluate(
 
 @cache
 def _compiled(slopes: bool, tree: Any, leaves: tuple[Any, ...]) -> Any:
-    return compile_tuned(jax.jit(partial(_evaluate, slopes)).lower(*jax.tree.unflatten(tree, leaves)))
+    return compile_tuned(
+        jax.jit(partial(_evaluate, slopes)).lower(*jax.tree.unflatten(tree, leaves))
+    )
 
 
 def _width() -> int:
@@ -127,7 +131,9 @@ def _events(
         arguments = *inputs, centre, block, numbers, rule
         leaves, tree = jax.tree.flatten(arguments)
         with _COMPILING:
-            program = _compiled(slopes, tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+            program = _compiled(
+                slopes, tree, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+            )
         parts.append(np.asarray(program(*arguments))[: count - first, :, : len(rows)])
     return np.concatenate(parts, dtype=float)
 
@@ -162,7 +168,9 @@ def over_tiles(
         choices = np.repeat(np.arange(size), len(rows))
         found = _events(sample, features, available, np.tile(rows, size), choices, slopes)
         found = found.reshape(*found.shape[:2], size, len(rows))
-        logs = found[:, 0] if available is None else np.where(available[:, rows], found[:, 0], -np.inf)
+        logs = (
+            found[:, 0] if available is None else np.where(available[:, rows], found[:, 0], -np.inf)
+        )
         logs = logs - logs.max(axis=1, keepdims=True)
         logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
         gradient = found[:, 1:]

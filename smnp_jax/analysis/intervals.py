@@ -12,7 +12,9 @@ from smnp_jax.errors import require_fraction
 STATISTICS = ("mean", "lower", "upper")
 
 
-def summarise(draws: Float[np.ndarray, "S *shape"], interval: float) -> Float[np.ndarray, "3 *shape"]:
+def summarise(
+    draws: Float[np.ndarray, "S *shape"], interval: float
+) -> Float[np.ndarray, "3 *shape"]:
     """Return the mean, and the ends of the equal-tailed interval."""
     require_fraction("interval", interval)
     ends = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
@@ -25,7 +27,9 @@ def frame(summary: Float[np.ndarray, "3 R C"], rows: pd.Index, columns: pd.Index
     return pd.concat(tables, axis=1, keys=STATISTICS)
 
 
-def table(draws: Float[np.ndarray, "S R C"], interval: float, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+def table(
+    draws: Float[np.ndarray, "S R C"], interval: float, rows: pd.Index, columns: pd.Index
+) -> pd.DataFrame:
     return frame(summarise(draws, interval), rows, columns)
 
 

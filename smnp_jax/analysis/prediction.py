@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.integration import DRAWS, POINTS, Sample, by_row, chosen_logs, log_mean_exp, sample_of
+from smnp_jax.analysis.integration import (
+    DRAWS,
+    POINTS,
+    Sample,
+    by_row,
+    chosen_logs,
+    log_mean_exp,
+    sample_of,
+)
 from smnp_jax.data.cases import offered
 from smnp_jax.data.choice_data import ChoiceData
 from smnp_jax.data.conform import conform
@@ -31,10 +39,14 @@ _CHEAP_LOG_LIKELIHOOD = 4e7  # cases times draws
 
 def arrays(fit: Estimate, data: ChoiceData) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the features and availability, with the cases along the last axis."""
-    return checked_features(fit._regressors, data), None if data.available is None else data.available.T
+    return checked_features(
+        fit._regressors, data
+    ), None if data.available is None else data.available.T
 
 
-def log_predictive(sample: Sample, features: np.ndarray, available: np.ndarray | None) -> Float[np.ndarray, "N J+1"]:
+def log_predictive(
+    sample: Sample, features: np.ndarray, available: np.ndarray | None
+) -> Float[np.ndarray, "N J+1"]:
     """Return the log of the posterior mean probabilities."""
     return by_row(sample, features, available, log_mean_exp).T
 
@@ -49,7 +61,9 @@ def _simulate(key: Any, draws: Any, features: Any, available: Any, count: int) -
     return lax.map(one, (random.split(key, len(draws[0])), *draws))
 
 
-def _by_frequency(sample: Sample, features: np.ndarray, available: Any, reduce: Any, seed: int) -> np.ndarray:
+def _by_frequency(
+    sample: Sample, features: np.ndarray, available: Any, reduce: Any, seed: int
+) -> np.ndarray:
     delta = np.zeros(sample.sigma.shape[:2]) if sample.delta is None else sample.delta
     count = features.shape[1]
     width = min(max(_CELLS // delta.size, 16), 1024, count)
@@ -57,7 +71,9 @@ def _by_frequency(sample: Sample, features: np.ndarray, available: Any, reduce: 
     def visit(first: int) -> np.ndarray:
         rows = np.minimum(np.arange(first, first + width), count - 1)
         offers = None if available is None else available[:, rows]
-        shares = _simulate(random.make_key(seed), (*sample[:2], delta), features[:, rows], offers, sample.points)
+        shares = _simulate(
+            random.make_key(seed), (*sample[:2], delta), features[:, rows], offers, sample.points
+        )
         shares = np.asarray(shares, float)[..., : count - first]
         with np.errstate(divide="ignore"):
             return reduce(np.log(shares / shares.sum(axis=1, keepdims=True)))
@@ -100,14 +116,18 @@ def predict(
     require_option("method", method, ("ghk", "frequency"))
     data = conform(new, fit.data, choices=False)
     usual = (DRAWS, POINTS) if method == "ghk" else (None, 1)
-    sample = sample_of(fit, usual[0] if draws is None else draws, usual[1] if points is None else points)
+    sample = sample_of(
+        fit, usual[0] if draws is None else draws, usual[1] if points is None else points
+    )
     if interval is not None:
         require_fraction("interval", interval)
         if per_draw or log:
             raise InputError("interval cannot be combined with per_draw or log. Choose one.")
     if per_draw:
         needed = 24 * len(sample.sigma) * offered(data).size
-        require_memory(needed, "Keeping every draw's probabilities", "Lower draws, or use interval=.")
+        require_memory(
+            needed, "Keeping every draw's probabilities", "Lower draws, or use interval=."
+        )
 
     def reduce(logs: np.ndarray) -> np.ndarray:
         if interval is not None:
@@ -119,7 +139,10 @@ def predict(
     values = integrate(sample, *arrays(fit, data), reduce)
     if not per_draw:
         return _labelled(values, data, interval)
-    coordinates = {"case": data.cases.to_flat_index().rename("case"), "alternative": list(data.alternatives)}
+    coordinates = {
+        "case": data.cases.to_flat_index().rename("case"),
+        "alternative": list(data.alternatives),
+    }
     return xr.DataArray(values.swapaxes(1, 2), coordinates, ("draw", "case", "alternative"))
 
 
@@ -134,8 +157,12 @@ def utilities(fit: Estimate, new: Any = None, *, interval: float | None = None) 
     if interval is None:
         values = sample.loading.mean(axis=0) @ features + lift.mean(axis=0)[:, None]
     else:
-        chunks = np.array_split(features, 1 + len(data) * sample.sigma[..., 0].size // _CELLS, axis=1)
-        parts = [intervals.summarise(sample.loading @ x + lift[..., None], interval) for x in chunks]
+        chunks = np.array_split(
+            features, 1 + len(data) * sample.sigma[..., 0].size // _CELLS, axis=1
+        )
+        parts = [
+            intervals.summarise(sample.loading @ x + lift[..., None], interval) for x in chunks
+        ]
         values = np.concatenate(parts, axis=-1)
     values = np.concatenate([values, np.zeros_like(values[..., :1, :])], axis=-2)
     return _labelled(np.where(offered(data).T, values, -np.inf), data, interval)
@@ -144,7 +171,9 @@ def utilities(fit: Estimate, new: Any = None, *, interval: float | None = None) 
 def log_likelihood(fit: Estimate, draws: int | None, points: int) -> Float[np.ndarray, "S N"]:
     """Return the log probability of each fitted choice under each draw."""
     sample = sample_of(fit, draws, points)
-    require_memory(40 * len(sample.sigma) * len(fit.data), "The pointwise log likelihood", "Leave it out.")
+    require_memory(
+        40 * len(sample.sigma) * len(fit.data), "The pointwise log likelihood", "Leave it out."
+    )
     return chosen_logs(sample, *arrays(fit, fit.data), np.asarray(fit.data.choice))
 
 
@@ -155,12 +184,18 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
         pointwise: Include each case's log likelihood, for `arviz.loo`. By default it is included
             unless that would take more than some seconds.
     """
-    fixed = ["delta", "alpha"] * (not fit._settings.skewed) + ["gamma", "psi"] * (len(fit.alternatives) == 2)
+    fixed = ["delta", "alpha"] * (not fit._settings.skewed) + ["gamma", "psi"] * (
+        len(fit.alternatives) == 2
+    )
     stats = fit.sample_stats
     if "diverging" in stats:
         stats = stats.assign(diverging=stats["diverging"] > 0)
     observed = xr.Dataset({"choice": ("case", np.asarray(fit.data.choice))})
-    groups = {"posterior": fit.posterior.drop_vars(fixed), "sample_stats": stats, "observed_data": observed}
+    groups = {
+        "posterior": fit.posterior.drop_vars(fixed),
+        "sample_stats": stats,
+        "observed_data": observed,
+    }
     shape = (*stats["acceptance"].shape, len(fit.data))
     if math.prod(shape) <= _CHEAP_LOG_LIKELIHOOD if pointwise is None else pointwise:
         values = ("chain", "draw", "case"), log_likelihood(fit, None, POINTS).reshape(shape)

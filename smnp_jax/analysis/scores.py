@@ -39,11 +39,18 @@ def case_scores(
     if floor is not None:
         require_fraction("floor", floor)
     logs = log_predictive(sample_of(fit, draws, points), *arrays(fit, data))
-    return pd.DataFrame(pointwise(logs, np.asarray(data.choice), floor), columns=score_names(data.alternatives))
+    return pd.DataFrame(
+        pointwise(logs, np.asarray(data.choice), floor), columns=score_names(data.alternatives)
+    )
 
 
 def score(
-    fit: Estimate, new: Any = None, *, floor: float | None = None, draws: int = DRAWS, points: int = POINTS
+    fit: Estimate,
+    new: Any = None,
+    *,
+    floor: float | None = None,
+    draws: int = DRAWS,
+    points: int = POINTS,
 ) -> pd.Series:
     """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
 

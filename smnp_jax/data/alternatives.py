@@ -47,5 +47,7 @@ def encode(column: pd.Series, names: Sequence[str], where: cells.Where) -> np.nd
         codes[strange & blank] = labels.MISSING
         if (strange := strange & ~blank).any():
             error = unknown("alternative", labels.text(column[strange].iloc[0]), names)
-            raise InputError(f"Column {column.name!r} has an unknown label in {where(strange)}. {error}")
+            raise InputError(
+                f"Column {column.name!r} has an unknown label in {where(strange)}. {error}"
+            )
     return codes

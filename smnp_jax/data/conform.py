@@ -41,10 +41,14 @@ def _read_like(frame: pd.DataFrame, like: ChoiceData, choices: bool) -> ChoiceDa
     choice = recipe["choice"] if choices else None
     offers = offers if offers and any(map(present, offers.values())) else None
     varying = {name: x for name, x in recipe["varying"].items() if name in like.variables}
-    return read_wide(ChoiceData, frame, choice, varying, offers, names, None, False, recipe["numbering"])
+    return read_wide(
+        ChoiceData, frame, choice, varying, offers, names, None, False, recipe["numbering"]
+    )
 
 
-def conform(new: Any, like: ChoiceData, choices: bool, options: FileOptions | None = None) -> ChoiceData:
+def conform(
+    new: Any, like: ChoiceData, choices: bool, options: FileOptions | None = None
+) -> ChoiceData:
     """Return `new` with the alternatives of `like`. Those that it lacks are unavailable.
 
     Args:

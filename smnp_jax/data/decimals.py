@@ -45,7 +45,9 @@ def plain_numbers(table: pd.DataFrame, decimal: str | None, usual: str | None) -
             marks[name] = _marks(cells[:200].tolist())
             continue
         uniques[name] = {cell: _bare(cell) for cell in cells}
-        numeric = [c for c in uniques[name].values() if any(p.fullmatch(c) for p in _PATTERNS.values())]
+        numeric = [
+            c for c in uniques[name].values() if any(p.fullmatch(c) for p in _PATTERNS.values())
+        ]
         if 2 * len(numeric) < len(cells) - 1:
             del uniques[name]
         else:

@@ -57,7 +57,9 @@ def _sniff(lines: list[str]) -> str:
             return False, 0
         width, count = widths.most_common(1)[0]
         # Spaces also pad other delimiters, and split dates and names.
-        return delimiter != " " and 2 * count >= len(lines), count * (1 + 0.02 * (delimiter != ",")) + width / 1e3
+        return delimiter != " " and 2 * count >= len(lines), count * (
+            1 + 0.02 * (delimiter != ",")
+        ) + width / 1e3
 
     return max(_DELIMITERS, key=merit)
 

@@ -18,7 +18,9 @@ def _tensor(layout: Layout, features: Float[np.ndarray, "M n"]) -> Float[np.ndar
     return tensor
 
 
-def _contrasts(data: Cases, layout: Layout, features: np.ndarray, rows: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+def _contrasts(
+    data: Cases, layout: Layout, features: np.ndarray, rows: np.ndarray, rivals: np.ndarray
+) -> np.ndarray:
     """Return the chosen alternative's regressors minus each rival's, for some cases."""
     assert data.choice is not None
     tensor = _tensor(layout, features[:, rows])
@@ -56,7 +58,9 @@ def _require_rank(gram: np.ndarray, names: list[str]) -> None:
         )
 
 
-def _separating(data: Cases, layout: Layout, features: np.ndarray, rivals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _separating(
+    data: Cases, layout: Layout, features: np.ndarray, rivals: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
     """Return a β under which no choice loses to a rival and some win, or else zeros.
 
     That is a linear programme. It starts from a few cases, and takes in those that break it.
@@ -89,7 +93,9 @@ def check_identification(data: Cases, regressors: Regressors, features: np.ndarr
     assert data.choice is not None
     layout, names, offers = regressors.layout, np.array(data.alternatives, object), offered(data)
     if (never := ~offers.any(axis=0)).any():
-        raise InputError(f"{listing(names[never])} is never available. Leave it out of the alternatives.")
+        raise InputError(
+            f"{listing(names[never])} is never available. Leave it out of the alternatives."
+        )
     features = _centred(layout, features)
     contrasts = (_contrasts(data, layout, features, rows, offers) for rows in _blocks(data, layout))
     gram = np.sum([block.T @ block for block in contrasts], axis=0)
@@ -101,7 +107,9 @@ def check_identification(data: Cases, regressors: Regressors, features: np.ndarr
             "is. If it is no alternative, list the real ones with alternatives=[...]."
         )
     scale = np.sqrt(np.diag(gram) / offers.sum())
-    if (separating := np.abs(_separating(data, layout, features, offers & chosen, scale)) > 1e-6).any():
+    if (
+        separating := np.abs(_separating(data, layout, features, offers & chosen, scale)) > 1e-6
+    ).any():
         warn(
             "Some choices are predicted perfectly (separation), along "
             f"{listing(np.array(regressors.coefficients, object)[separating], 8)}. "

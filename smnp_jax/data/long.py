@@ -30,13 +30,17 @@ def _ids(column: pd.Series, where: cells.Where) -> pd.Categorical:
 def _cases(frame: pd.DataFrame, case: list[str], where: cells.Where) -> tuple[np.ndarray, pd.Index]:
     ids = [_ids(frame[name], where) for name in case]
     shape = [len(part.categories) for part in ids]
-    unique, codes = np.unique(np.ravel_multi_index([x.codes for x in ids], shape), return_inverse=True)
+    unique, codes = np.unique(
+        np.ravel_multi_index([x.codes for x in ids], shape), return_inverse=True
+    )
     parts = [x.categories[at] for x, at in zip(ids, np.unravel_index(unique, shape), strict=True)]
     index = pd.MultiIndex.from_arrays(parts, names=case)
     return codes, index if len(case) > 1 else index.get_level_values(0)
 
 
-def _chosen_flags(column: pd.Series, own: np.ndarray, names: list[str], where: cells.Where) -> np.ndarray:
+def _chosen_flags(
+    column: pd.Series, own: np.ndarray, names: list[str], where: cells.Where
+) -> np.ndarray:
     """Read flags, or the chosen alternative's name repeated on each of the case's rows."""
     named, (numbers, is_text) = labels.encode(column, names), cells.parse(column)
     if (named >= 0).all() and (is_text.any() or not np.isin(numbers, (0, 1)).all()):
@@ -70,7 +74,9 @@ def read_long(
     names = alts.base_last(names, base)
     slot = alts.encode(frame[alternative], names, where)
     if (slot < 0).any():
-        raise InputError(f"Column {alternative!r} is missing in {where(slot < 0)}. Fill it in.{NAMED_NA}")
+        raise InputError(
+            f"Column {alternative!r} is missing in {where(slot < 0)}. Fill it in.{NAMED_NA}"
+        )
     row, cases = _cases(frame, ids, where)
     if (twice := pd.Index(row * len(names) + slot).duplicated(keep=False)).any():
         raise InputError(
@@ -84,7 +90,11 @@ def read_long(
         table[row, slot] = values
         return table
 
-    flags = np.ones(len(frame), bool) if available is None else cells.availability(frame[available], where)
+    flags = (
+        np.ones(len(frame), bool)
+        if available is None
+        else cells.availability(frame[available], where)
+    )
     offers, everyone = spread(flags, False), np.arange(len(cases))
     varying, individual = {}, {}
     for name in frame.columns.difference([alternative, chosen, available], sort=False):

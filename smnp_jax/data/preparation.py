@@ -40,7 +40,9 @@ def raw_design(regressors: Regressors, data: ChoiceData) -> Design:
     return Design(*arrays, layout=regressors.layout)  # type: ignore[misc]
 
 
-def prepare_data(data: ChoiceData, formula: str, drop_missing: bool = False, keep: Any = ()) -> Prepared:
+def prepare_data(
+    data: ChoiceData, formula: str, drop_missing: bool = False, keep: Any = ()
+) -> Prepared:
     """Check everything that can be checked before sampling. `keep` names further variables."""
     require_data(data)
     parsed = parse_formula(formula)

@@ -71,12 +71,16 @@ class Regressors:
             if not _is_categorical(factor, data):
                 learned.evaluate(factor, data)
                 continue
-            values, offers = np.broadcast_arrays(values_of(data, *expressions.names(factor.tree)), offered(data))
+            values, offers = np.broadcast_arrays(
+                values_of(data, *expressions.names(factor.tree)), offered(data)
+            )
             learned.levels[factor.text] = levels = labels.distinct(values[offers])
             if len(levels) < 2:
                 raise InputError(f"{factor.text!r} has only the level {listing(levels)}. Drop it.")
             if blank := [level for level in levels if level.casefold() in ("na", "nan", "n/a")]:
-                warn(f"{factor.text!r} has the level {blank[0]!r}. Empty those cells if it means missing.")
+                warn(
+                    f"{factor.text!r} has the level {blank[0]!r}. Empty those cells if it means missing."
+                )
         learned._require_size()
         return learned
 
@@ -98,7 +102,10 @@ class Regressors:
         if part != INDIVIDUAL or self.formula.intercept or plain[:1] != [term]:
             present.add(frozenset())
         return [
-            range(frozenset(x.text for x in term) - {factor.text} in present, len(self.levels[factor.text]))
+            range(
+                frozenset(x.text for x in term) - {factor.text} in present,
+                len(self.levels[factor.text]),
+            )
             if factor.text in self.levels
             else [None]
             for factor in term

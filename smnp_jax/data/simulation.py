@@ -20,7 +20,9 @@ from smnp_jax.model.random import make_key
 from smnp_jax.model.simulate import draw_choices
 
 
-def given_parameters(regressors: Regressors, beta: Any, sigma: Any, delta: Any) -> tuple[Any, Any, Any]:
+def given_parameters(
+    regressors: Regressors, beta: Any, sigma: Any, delta: Any
+) -> tuple[Any, Any, Any]:
     """Check a user's β, Σ and δ against a model, and return them as arrays."""
     names, size = regressors.coefficients, regressors.layout.dimension
     if hasattr(beta, "items"):
@@ -30,7 +32,9 @@ def given_parameters(regressors: Regressors, beta: Any, sigma: Any, delta: Any) 
     if beta.shape != (len(names),) or not np.isfinite(beta).all():
         raise InputError(f"beta must have a finite value for each of {listing(names, 20)}.")
     if sigma.shape != (size, size):
-        raise InputError(f"sigma must be {size} by {size}, with no row for the base, not {sigma.shape}.")
+        raise InputError(
+            f"sigma must be {size} by {size}, with no row for the base, not {sigma.shape}."
+        )
     delta = np.zeros(size) if delta is None else np.atleast_1d(np.asarray(delta, float))
     check_errors(sigma, delta)  # type: ignore[arg-type]
     return beta, sigma, delta
@@ -65,7 +69,9 @@ def simulate(
     design = raw_design(regressors, data)
     coefficients, scale, skew = given_parameters(regressors, beta, sigma, delta)
     with jax.enable_x64(True):
-        choice = draw_choices(make_key(seed), design.mean(coefficients), scale, skew, design.available)
+        choice = draw_choices(
+            make_key(seed), design.mean(coefficients), scale, skew, design.available
+        )
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
     recipe = data._recipe | {column: data._recipe[column] or "choice"}
     return replace(data, choice=np.asarray(choice), _recipe=recipe)

@@ -28,7 +28,9 @@ def _matches(pattern: str, columns: Sequence[str], delimited: bool) -> list[str]
         found[1]
         for found in map(expression.fullmatch, columns)
         if found
-        and not (delimited and (joined(before[-1:] + found[1][0]) or joined(found[1][-1] + after[:1])))
+        and not (
+            delimited and (joined(before[-1:] + found[1][0]) or joined(found[1][-1] + after[:1]))
+        )
     ]
 
 
@@ -36,7 +38,9 @@ def named_by(specs: Sequence[Columns], columns: Sequence[str], delimited: bool) 
     """Return the alternatives that every pattern finds, and those that any mapping names."""
     lists = [_matches(spec, columns, delimited) for spec in specs if isinstance(spec, str)]
     names = [name for name in (lists or [[]])[0] if all(labels.match(name, x) for x in lists)]
-    return names + [labels.text(name) for spec in specs if not isinstance(spec, str) for name in spec]
+    return names + [
+        labels.text(name) for spec in specs if not isinstance(spec, str) for name in spec
+    ]
 
 
 def _detect(columns: Sequence[str], names: Sequence[str]) -> dict[str, Columns]:
@@ -44,7 +48,9 @@ def _detect(columns: Sequence[str], names: Sequence[str]) -> dict[str, Columns]:
     detected: dict[str, Columns] = {}
     first = re.escape(names[0])
     for column in columns:
-        for pattern in {re.sub(end, "{alt}", column, flags=re.I) for end in (f"^{first}", f"{first}$")}:
+        for pattern in {
+            re.sub(end, "{alt}", column, flags=re.I) for end in (f"^{first}", f"{first}$")
+        }:
             stem = pattern.replace("{alt}", "").strip(" ._-:")
             filled = [labels.match(pattern.replace("{alt}", name), columns) for name in names]
             if pattern != column and stem and all(filled):
@@ -52,12 +58,16 @@ def _detect(columns: Sequence[str], names: Sequence[str]) -> dict[str, Columns]:
     return detected
 
 
-def _resolve(name: str, spec: Columns, names: Sequence[str], columns: Sequence[str]) -> dict[str, str]:
+def _resolve(
+    name: str, spec: Columns, names: Sequence[str], columns: Sequence[str]
+) -> dict[str, str]:
     """Return each alternative's column."""
     if isinstance(spec, str):
         wanted = {label: spec.replace("{alt}", label) for label in names}
     else:
-        wanted = {labels.find("alternative", label, names): column for label, column in spec.items()}
+        wanted = {
+            labels.find("alternative", label, names): column for label, column in spec.items()
+        }
     if absent := [label for label in names if label not in wanted]:
         raise InputError(f"Variable {name!r} has no column for {listing(absent)}. Give one each.")
     for label in names:
@@ -78,10 +88,14 @@ def _numbering(column: pd.Series, names: Sequence[str]) -> list[str] | None:
 
 
 def _stack(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    return cells.variable(pd.concat([frame[column] for column in columns])).reshape(-1, len(frame)).T
+    return (
+        cells.variable(pd.concat([frame[column] for column in columns])).reshape(-1, len(frame)).T
+    )
 
 
-def _discover(frame: pd.DataFrame, choice: str | None, specs: list[Columns], skip: Any) -> list[str]:
+def _discover(
+    frame: pd.DataFrame, choice: str | None, specs: list[Columns], skip: Any
+) -> list[str]:
     """Return the alternatives that were chosen, and those that only have columns."""
     columns = [name for name in frame.columns if name != choice and not labels.match(name, skip)]
     chosen = [] if choice is None else alts.found_in(frame[choice])
@@ -137,8 +151,14 @@ def read_wide(
     codes = None
     if choice is not None:
         numeric = numbers and (labels.encode(frame[choice], names) < 0).all()
-        codes = alts.encode(frame[choice], [numbers[x] for x in names] if numbers and numeric else names, where)
-    used = {choice, *(offers or {}).values(), *(x for each in sources.values() for x in each.values())}
+        codes = alts.encode(
+            frame[choice], [numbers[x] for x in names] if numbers and numeric else names, where
+        )
+    used = {
+        choice,
+        *(offers or {}).values(),
+        *(x for each in sources.values() for x in each.values()),
+    }
     stencils = [spec for spec in patterns.values() if isinstance(spec, str)]
     recipe = {
         "layout": "wide",
@@ -155,12 +175,16 @@ def read_wide(
         cases=frame.index,
         choice=codes,
         varying={name: _stack(frame, list(each.values())) for name, each in sources.items()},
-        individual={x: cells.variable(frame[x]) for x in columns if x not in used and x not in sources},
+        individual={
+            x: cells.variable(frame[x]) for x in columns if x not in used and x not in sources
+        },
         available=None
         if offers is None
         else np.column_stack([cells.availability(frame[x], where) for x in offers.values()]),
         _recipe=recipe,
     )
     if codes is not None:
-        data = drop_or_refuse(data, codes < 0, f"Column {choice!r} has no choice", drop_missing, NAMED_NA)
+        data = drop_or_refuse(
+            data, codes < 0, f"Column {choice!r} has no choice", drop_missing, NAMED_NA
+        )
     return settle_availability(data, f"columns {listing((offers or {}).values(), 3)}")

@@ -18,7 +18,9 @@ def verdict(diagnostics: Mapping[str, Any]) -> Verdict:
     """Judge by the worst parameter. A diagnostic that could not be computed fails."""
     r_hat = float(np.max(np.asarray(diagnostics["r_hat"])))
     bulk, tail = (float(np.min(np.asarray(diagnostics[name]))) for name in ("ess_bulk", "ess_tail"))
-    return Verdict(r_hat, bulk, tail, r_hat <= MOST_R_HAT and bulk >= LEAST_ESS and tail >= LEAST_ESS)
+    return Verdict(
+        r_hat, bulk, tail, r_hat <= MOST_R_HAT and bulk >= LEAST_ESS and tail >= LEAST_ESS
+    )
 
 
 def judge(draws: Draws, skewed: bool) -> Verdict:

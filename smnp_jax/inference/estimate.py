@@ -99,9 +99,18 @@ class Estimate:
         values = free_values(self._draws.theta, self._settings.skewed)
         values = values.reshape(-1, values.shape[-1])
         lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
-        moments = {"mean": values.mean(axis=0), "sd": values.std(axis=0), "lower": lower, "upper": upper}
+        moments = {
+            "mean": values.mean(axis=0),
+            "sd": values.std(axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
         table = pd.DataFrame(moments, self._diagnostics.index).join(self._diagnostics)
-        lines = [verdict_text(self), *notes(self), f"lower and upper bound {interval:.0%} intervals."]
+        lines = [
+            verdict_text(self),
+            *notes(self),
+            f"lower and upper bound {interval:.0%} intervals.",
+        ]
         return HeadedTable.of(table, "\n".join(lines))
 
     def __repr__(self) -> str:
@@ -137,15 +146,21 @@ def notes(estimate: Estimate) -> list[str]:
         f"{data.base}. {chains} chains of {draws:,} draws from the {estimate.sampler} sampler."
     ]
     if estimate.sampler == "collapsed":
-        lines[0] += f" Acceptance rate {info['acceptance'].mean():.2f}, {estimate.divergences} divergences."
+        lines[0] += (
+            f" Acceptance rate {info['acceptance'].mean():.2f}, {estimate.divergences} divergences."
+        )
     elif estimate._settings.skewed:
         lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
     if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=1000.")
     modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
     if len(modes) > 1:
-        lines.append(f"{len(modes)} modes matter, and the table averages over them. Mean delta in each:")
+        lines.append(
+            f"{len(modes)} modes matter, and the table averages over them. Mean delta in each:"
+        )
         for number, (weight, *deltas) in modes.iterrows():
-            each = ", ".join(f"{x} {d:+.2f}" for x, d in zip(data.alternatives, deltas, strict=False))
+            each = ", ".join(
+                f"{x} {d:+.2f}" for x, d in zip(data.alternatives, deltas, strict=False)
+            )
             lines.append(f"  mode {number}, weight {weight:.2f}: {each}")
     return lines

@@ -74,7 +74,9 @@ def sample(
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling", 0)
         prior = prior_arrays(design, settings)
-        shared = jax.device_get(standardise(design, prior, settings.prior.autoscale, settings.precision))
+        shared = jax.device_get(
+            standardise(design, prior, settings.prior.autoscale, settings.precision)
+        )
         problems = Problems(make_key(settings.seed)[None], None, shared, as_given, len(data))
         runner = Runner(settings.kernel, problems, settings.chains)
         bar.show("Starting", 0)
@@ -86,18 +88,28 @@ def sample(
             watched = kept
             for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
                 store.write(partial(pack, run))
-                if progress and plan.judge is None and plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100:
+                if (
+                    progress
+                    and plan.judge is None
+                    and plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
+                ):
                     watched = run.kept(plan.thin)
                     runner.verdict = diagnostics.judge(join(run.draws[0]), settings.skewed)
                 _show(bar, plan, run, runner.verdict)
         except KeyboardInterrupt:
             if not run.draws[0]:
                 raise
-            warn(f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so far.", ConvergenceWarning)
+            warn(
+                f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so far.",
+                ConvergenceWarning,
+            )
         finally:
             store.write(partial(pack, run), now=True)
         before: Any = timing if earlier is None else earlier.timing
-        timing = {"compile": before["compile"] + runner.compile_seconds, "sampling": before["sampling"] + run.seconds}
+        timing = {
+            "compile": before["compile"] + runner.compile_seconds,
+            "sampling": before["sampling"] + run.seconds,
+        }
         settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
         result = make(data, regressors, settings, join(run.draws[0]), states, timing)
         _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)

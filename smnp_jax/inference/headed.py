@@ -29,7 +29,9 @@ class HeadedTable(pd.DataFrame):
         return {"float_format": number, "formatters": counts, "na_rep": "-"}
 
     def __repr__(self) -> str:
-        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self.headline.split("\n")]
+        lines = [
+            textwrap.fill(line, 100, subsequent_indent="  ") for line in self.headline.split("\n")
+        ]
         return "\n".join([*lines, "", self.to_string(**self._style())])
 
     def _repr_html_(self) -> str:

@@ -51,7 +51,9 @@ def label(theta: Parameters, regressors: Regressors) -> xr.Dataset:
         **dict.fromkeys(DIMENSIONS["sigma"], names),
         **dict.fromkeys(DIMENSIONS["psi"], np.array(names)[1:]),
     }
-    variables = {name: (("chain", "draw", *dims), values[name]) for name, dims in DIMENSIONS.items()}
+    variables = {
+        name: (("chain", "draw", *dims), values[name]) for name, dims in DIMENSIONS.items()
+    }
     return xr.Dataset(variables, coordinates)
 
 
@@ -67,4 +69,8 @@ def free_names(regressors: Regressors, skewed: bool) -> Sequence[str]:
     names = regressors.alternatives[:-1]
     pairs = list(zip(*np.tril_indices(len(names)), strict=True))[1:]
     deltas = [f"delta[{name}]" for name in names] * skewed
-    return [*regressors.coefficients, *deltas, *(f"sigma[{names[i]}, {names[j]}]" for i, j in pairs)]
+    return [
+        *regressors.coefficients,
+        *deltas,
+        *(f"sigma[{names[i]}, {names[j]}]" for i, j in pairs),
+    ]

@@ -18,7 +18,9 @@ def prior_arrays(design: Design, settings: Settings) -> PriorArrays:
 
 
 @partial(jax.jit, static_argnames=("autoscale", "precision"))
-def standardise(design: Design, prior: PriorArrays, autoscale: bool, precision: str) -> tuple[Design, PriorArrays]:
+def standardise(
+    design: Design, prior: PriorArrays, autoscale: bool, precision: str
+) -> tuple[Design, PriorArrays]:
     """Kernels always work on standardised features. Only the prior's units are a choice."""
     design = design.standardise(precision)
     return design, prior if autoscale else prior.in_units(design.units)

@@ -65,7 +65,9 @@ class Settings:
     def require_room(self, layout: Layout, rows: int, draws: float) -> None:
         """Refuse a run that cannot fit in memory."""
         if self.warmup + draws * self.thin > _MOST_STEPS:
-            raise InputError(f"A chain can make at most {_MOST_STEPS:,} steps. Lower draws or thin.")
+            raise InputError(
+                f"A chain can make at most {_MOST_STEPS:,} steps. Lower draws or thin."
+            )
         require_memory(
             self.bytes_needed(layout, rows, draws),
             f"Running {self.chains:,} chains of {draws:,} draws on {rows:,} cases",
@@ -92,7 +94,9 @@ def _start(start: str | Sequence[float], size: int) -> Start:
     if isinstance(start, str):
         require_option("start", start, ("dispersed", "paper"))
         return start
-    if np.shape(start) != (size,) or not all(isinstance(x, int | float | np.number) and math.isfinite(x) for x in start):
+    if np.shape(start) != (size,) or not all(
+        isinstance(x, int | float | np.number) and math.isfinite(x) for x in start
+    ):
         raise InputError(f"start must be 'dispersed', 'paper', or {size} values of delta.")
     return tuple(map(float, start))
 
@@ -125,6 +129,8 @@ def make_settings(
     if sampler == "auto":
         sampler = "collapsed" if layout.dimension < _MOST_COLLAPSED else "gibbs"
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
-    settings = Settings(model, sampler, prior, int(chains), 0, 1, int(seed), origin, size, precision)
+    settings = Settings(
+        model, sampler, prior, int(chains), 0, 1, int(seed), origin, size, precision
+    )
     warmup = settings.kernel.warmup if warmup is None else int(warmup)
     return replace(settings, warmup=warmup, thin=int(thin or settings.kernel.thin))

@@ -24,9 +24,15 @@ FORMAT_VERSION = 1
 Result = TypeVar("Result")
 
 
-def write_groups(path: PathLike, kind: str, version: int, header: Any, groups: dict[str, xr.Dataset]) -> None:
+def write_groups(
+    path: PathLike, kind: str, version: int, header: Any, groups: dict[str, xr.Dataset]
+) -> None:
     """Write datasets under a JSON header, atomically."""
-    attributes = {"format": f"smnp-jax {kind}", "format_version": version, "header": json.dumps(header)}
+    attributes = {
+        "format": f"smnp-jax {kind}",
+        "format_version": version,
+        "header": json.dumps(header),
+    }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
     # HDF5 can crash the process when a disk fills under it, so it only ever writes to memory.
     content = tree.to_netcdf(engine="h5netcdf")
@@ -34,12 +40,16 @@ def write_groups(path: PathLike, kind: str, version: int, header: Any, groups: d
         scratch.write_bytes(content)
 
 
-def read_groups(path: PathLike, kind: str, newest: int, build: Callable[[Any, Any], Result]) -> Result:
+def read_groups(
+    path: PathLike, kind: str, newest: int, build: Callable[[Any, Any], Result]
+) -> Result:
     """Return `build(header, groups)`, or say what is wrong with the file."""
     source = require_file(path)
     try:
         with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort") as tree:
-            require_format(path, kind, tree.attrs.get("format"), tree.attrs.get("format_version"), newest)
+            require_format(
+                path, kind, tree.attrs.get("format"), tree.attrs.get("format_version"), newest
+            )
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
             return build(json.loads(tree.attrs["header"]), groups)
     except InputError:
@@ -53,7 +63,9 @@ def read_groups(path: PathLike, kind: str, newest: int, build: Callable[[Any, An
 
 def _loose(arrays: Arrays) -> xr.Dataset:
     """Store arrays that share no dimensions."""
-    return xr.Dataset({name: ([f"{name}_{i}" for i in range(x.ndim)], x) for name, x in arrays.items()})
+    return xr.Dataset(
+        {name: ([f"{name}_{i}" for i in range(x.ndim)], x) for name, x in arrays.items()}
+    )
 
 
 def _tight(dataset: xr.Dataset) -> Arrays:
@@ -67,7 +79,10 @@ def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
         arrays["available"] = data.available
     levels = [np.asarray(data.cases.get_level_values(i)) for i in range(data.cases.nlevels)]
     texts = {}
-    for group, values in (("variable", [*data.varying.values(), *data.individual.values()]), ("case", levels)):
+    for group, values in (
+        ("variable", [*data.varying.values(), *data.individual.values()]),
+        ("case", levels),
+    ):
         for place, x in enumerate(values):
             arrays[name := f"{group}.{place}"] = x
             if x.dtype.kind not in "iuf":
@@ -85,8 +100,12 @@ def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
 
 
 def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
-    arrays |= {name: np.array(texts, object)[arrays[name]] for name, texts in header["texts"].items()}
-    variables = {name: arrays[f"variable.{place}"] for place, name in enumerate(header["variables"])}
+    arrays |= {
+        name: np.array(texts, object)[arrays[name]] for name, texts in header["texts"].items()
+    }
+    variables = {
+        name: arrays[f"variable.{place}"] for place, name in enumerate(header["variables"])
+    }
     levels = [arrays[f"case.{place}"] for place in range(len(under("case", arrays)))]
     cases = pd.MultiIndex.from_arrays(levels, names=header["case_names"])
     return ChoiceData(
@@ -124,7 +143,9 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
         formula = parse_formula(header["formula"])
         regressors = Regressors(formula, data.alternatives, header["levels"], moments)
         drawn: Any = _tight(groups["posterior"])
-        draws = Draws(Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"]))
+        draws = Draws(
+            Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"])
+        )
         settings = Settings.from_json(header["settings"])
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 

@@ -103,7 +103,9 @@ class Design:
         loading = self.layout.loading(beta).astype(self.features.dtype)
         return jnp.matmul(loading, self.features, precision=HIGHEST)
 
-    def take(self, rows: Int[Array, " n"], mask: Bool[Array, " n"], choice: Int[Array, " n"]) -> "Design":
+    def take(
+        self, rows: Int[Array, " n"], mask: Bool[Array, " n"], choice: Int[Array, " n"]
+    ) -> "Design":
         """Select rows and give them these choices. Only the rows in `mask` count."""
         return replace(
             self,

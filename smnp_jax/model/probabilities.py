@@ -52,9 +52,7 @@ def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return value + _log_normaliser(mean, covariance), change
 
 
-def every_choice(
-    dimension: int, rows: int, available: Bool[Array, "J+1 n"] | None
-) -> Event:
+def every_choice(dimension: int, rows: int, available: Bool[Array, "J+1 n"] | None) -> Event:
     """Return the events that each row chooses each alternative, alternative by alternative."""
     choice = jnp.repeat(jnp.arange(dimension + 1, dtype=jnp.int32), rows)
     return Event(choice, None if available is None else jnp.tile(available, dimension + 1))
@@ -67,8 +65,10 @@ def common_shift(index: Array | int, size: int, like: Float[Array, "J n"]) -> Fl
     """
     primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
     steps = (np.sqrt(primes[: size - 1]) % 1 * 2**32).astype(np.uint32)
-    turns = (jnp.asarray(index + 1).astype(jnp.uint32) * steps).astype(like.dtype) * 2.0**-32
-    return jnp.broadcast_to(turns[:, None], (size - 1, like.shape[-1]))
+    turns = (jnp.asarray(index + 1).astype(jnp.uint32) * steps[:, None]).astype(
+        like.dtype
+    ) * 2.0**-32
+    return jnp.broadcast_to(turns, (size - 1, like.shape[-1]))
 
 
 def log_shares(

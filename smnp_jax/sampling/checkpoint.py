@@ -97,7 +97,9 @@ class Checkpoint:
                 f"'{self._path}' is damaged, or is not an smnp-jax checkpoint. "
                 "Give another path, or delete the file to start again."
             ) from error
-        require_format(self._path, "checkpoint", header["format"], header["version"], FORMAT_VERSION)
+        require_format(
+            self._path, "checkpoint", header["format"], header["version"], FORMAT_VERSION
+        )
         saved = header["settings"]
         if changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
             raise InputError(

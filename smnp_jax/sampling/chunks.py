@@ -45,7 +45,9 @@ def starter(static: tuple[Kernel, Bind, int]) -> Callable[[Any, Any], Any]:
         survey_key, start_key = random.split(lane[0], 2)
         survey = kernel.survey(survey_key, design, prior)
         return lax.map(
-            lambda chain: kernel.start(random.fold_in(start_key, chain), survey, chain, design, prior),
+            lambda chain: kernel.start(
+                random.fold_in(start_key, chain), survey, chain, design, prior
+            ),
             jnp.arange(chains),
         )
 

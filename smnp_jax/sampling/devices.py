@@ -60,7 +60,9 @@ def host_memory() -> int:
 def free_memory() -> int:
     """Return the bytes that a batch may take, over all devices."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    device = (stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)) * jax.device_count()
+    device = (
+        stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
+    ) * jax.device_count()
     return int(agree(min(host_memory(), device) / 2**20)) * 2**20
 
 
@@ -143,7 +145,13 @@ class Program:
     """
 
     def __init__(
-        self, make: Callable[..., Any], static: Hashable, lane: Any, shared: Any, most: int, width: int
+        self,
+        make: Callable[..., Any],
+        static: Hashable,
+        lane: Any,
+        shared: Any,
+        most: int,
+        width: int,
     ) -> None:
         self._mesh, self._group = _mesh(), width
         if self._mesh is not None:

@@ -82,7 +82,11 @@ class Runner:
         chains = jax.tree.leaves(run.states)[0].shape[1]
         which = np.repeat(np.flatnonzero(run.going), chains)
         chain = np.resize(np.arange(chains, dtype=np.int32), len(which))
-        lanes = *take((problems.keys, problems.lanes), which), chain, take(run.states, (which, chain))
+        lanes = (
+            *take((problems.keys, problems.lanes), which),
+            chain,
+            take(run.states, (which, chain)),
+        )
         span = Span(*np.array([run.step, count, thin], np.int32))
         moved, draws = self._chunk(lanes, (span, self._shared))
 
@@ -110,7 +114,9 @@ class Runner:
                 for index in range(len(run.going))
             ]
             states = jax.tree.map(lambda old, *new: np.stack(new).astype(old.dtype), states, *tuned)
-        return replace(run, states=states, step=step, history=None if step == run.warmup else history)
+        return replace(
+            run, states=states, step=step, history=None if step == run.warmup else history
+        )
 
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)

@@ -51,7 +51,9 @@ def trial_scores(logs: np.ndarray, trial: Trial, floor: float | None) -> np.ndar
     return np.stack([scores[trial.train].mean(axis=0), scores[~trial.train].mean(axis=0)])
 
 
-def study_settings(prepared: Prepared, models: Sequence[str], options: dict[str, Any]) -> list[Settings]:
+def study_settings(
+    prepared: Prepared, models: Sequence[str], options: dict[str, Any]
+) -> list[Settings]:
     """Check a study's models and sampling options."""
     models = [models] if isinstance(models, str) else list(models)
     if not models or len(set(models)) < len(models):
@@ -92,10 +94,14 @@ class Job:
             require_fraction("floor", self.floor)
         self.sizes = np.array([self.trial(index).train.sum() for index in range(self.count)])
         for settings in self.settings:
-            settings.require_room(self.prepared.design.layout, self.sizes.max(), self.draws or self.max_draws)
+            settings.require_room(
+                self.prepared.design.layout, self.sizes.max(), self.draws or self.max_draws
+            )
 
     def _batch_size(self, settings: Settings) -> int:
-        each = settings.bytes_needed(self.prepared.design.layout, self.sizes.max(), self.draws or self.max_draws)
+        each = settings.bytes_needed(
+            self.prepared.design.layout, self.sizes.max(), self.draws or self.max_draws
+        )
         size = max(devices.free_memory() // (2 * each), 1)
         if jax.default_backend() == "cpu":
             width = devices.vector_width(self.count, self.sizes.max())
@@ -117,28 +123,40 @@ class Job:
 
     def _assess(self, settings: Settings, index: int, draws: Draws) -> Arrays:
         design: Any = self.prepared.design
-        sample = Sample.of(draws.theta, design.layout, settings.skewed, _SCORING_DRAWS, _SCORING_POINTS)
+        sample = Sample.of(
+            draws.theta, design.layout, settings.skewed, _SCORING_DRAWS, _SCORING_POINTS
+        )
         logs = log_predictive(sample, design.features, design.available)
         values = free_values(draws.theta, settings.skewed)
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
         return {
             "scores": trial_scores(logs, self.trial(index), self.floor),
-            "diagnostics": np.array([*diagnostics.judge(draws, settings.skewed), values.shape[1], divergences]),
+            "diagnostics": np.array(
+                [*diagnostics.judge(draws, settings.skewed), values.shape[1], divergences]
+            ),
             "estimates": intervals.summarise(values.reshape(-1, values.shape[-1]), INTERVAL),
         }
 
     def _plan(self, settings: Settings) -> Plan:
         plan = Plan(settings.chains, settings.warmup, settings.thin, self.draws or self.max_draws)
-        return plan if self.draws else replace(plan, judge=partial(diagnostics.judge, skewed=settings.skewed))
+        return (
+            plan
+            if self.draws
+            else replace(plan, judge=partial(diagnostics.judge, skewed=settings.skewed))
+        )
 
     def run(self, checkpoint: PathLike | None, progress: bool) -> dict[str, Arrays]:
         """Return each model's results, trial by trial. After Ctrl-C, those that all models have."""
-        identity = self.identity | self.settings[0].to_json() | {
-            "model": [settings.model for settings in self.settings],
-            "data": digest(self.prepared.design),
-            "formula": self.prepared.regressors.coefficients,
-            **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
-        }
+        identity = (
+            self.identity
+            | self.settings[0].to_json()
+            | {
+                "model": [settings.model for settings in self.settings],
+                "data": digest(self.prepared.design),
+                "formula": self.prepared.regressors.coefficients,
+                **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
+            }
+        )
         store = Checkpoint(checkpoint, identity)
         ledger = _Ledger(store.read(), [settings.model for settings in self.settings])
         try:
@@ -147,7 +165,10 @@ class Job:
         except KeyboardInterrupt:
             if not (done := min(map(ledger.done, ledger.results))):
                 raise
-            warn(f"Interrupted. The study holds the first {done} of {self.count}.", ConvergenceWarning)
+            warn(
+                f"Interrupted. The study holds the first {done} of {self.count}.",
+                ConvergenceWarning,
+            )
         finally:
             store.write(ledger.arrays, now=True)
         done = min(map(ledger.done, ledger.results))
@@ -157,14 +178,24 @@ class Job:
         """Take the models in turn, a batch at a time, so that an early end leaves pairs."""
         runners: dict[str, Runner] = {}
         size = min(map(self._batch_size, self.settings))
-        while (first := ledger.done((settings := min(self.settings, key=lambda x: ledger.done(x.model))).model)) < self.count:
+        while (
+            first := ledger.done(
+                (settings := min(self.settings, key=lambda x: ledger.done(x.model))).model
+            )
+        ) < self.count:
             model, plan = settings.model, self._plan(settings)
-            length = len(ledger.pending["run.going"]) if ledger.pending else min(size, self.count - first)
+            length = (
+                len(ledger.pending["run.going"])
+                if ledger.pending
+                else min(size, self.count - first)
+            )
             problems = self._problems(settings, range(first, first + length))
             fraction = sum(map(ledger.done, ledger.results)) / (self.count * len(self.settings))
             if model not in runners:
                 bar.show("Compiling", fraction, model)
-                runners[model] = Runner(settings.kernel, problems, settings.chains, size, self.count)
+                runners[model] = Runner(
+                    settings.kernel, problems, settings.chains, size, self.count
+                )
             runner = runners[model]
             if ledger.pending:
                 run = unpack(ledger.pending, runner.state_shapes, runner.draw_shapes.info)
@@ -173,8 +204,15 @@ class Job:
             for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
                 ledger.run = run
                 store.write(ledger.arrays)
-                bar.show("Fitting", fraction, f"{model} {first + 1}-{first + length} of {self.count}, step {run.step:,}")
-            rows = [self._assess(settings, first + i, join(pieces)) for i, pieces in enumerate(run.draws)]
+                bar.show(
+                    "Fitting",
+                    fraction,
+                    f"{model} {first + 1}-{first + length} of {self.count}, step {run.step:,}",
+                )
+            rows = [
+                self._assess(settings, first + i, join(pieces))
+                for i, pieces in enumerate(run.draws)
+            ]
             ledger.finish(model, jax.tree.map(lambda *xs: np.stack(xs), *rows))
             store.write(ledger.arrays)
         bar.show("Done", 1)
@@ -198,5 +236,7 @@ class _Ledger:
 
     def arrays(self) -> Arrays:
         batch = self.pending if self.run is None else pack(self.run)
-        results = {f"results.{m}.{name}": x for m, each in self.results.items() for name, x in each.items()}
+        results = {
+            f"results.{m}.{name}": x for m, each in self.results.items() for name, x in each.items()
+        }
         return results | {f"batch.{name}": x for name, x in batch.items()}

@@ -22,7 +22,14 @@ from smnp_jax.sampling.checkpoint import Arrays
 
 FORMAT_VERSION = 1
 _SAMPLES = ["in-sample", "out-of-sample"]
-_DIAGNOSTICS = {"r_hat": float, "ess_bulk": float, "ess_tail": float, "converged": bool, "draws": int, "divergences": int}
+_DIAGNOSTICS = {
+    "r_hat": float,
+    "ess_bulk": float,
+    "ess_tail": float,
+    "converged": bool,
+    "draws": int,
+    "divergences": int,
+}
 
 
 @dataclass(eq=False, repr=False)
@@ -57,13 +64,22 @@ class Study:
     @property
     def unconverged(self) -> pd.Series:
         """How many fits of each model did not converge."""
-        return (~self.diagnostics["converged"]).groupby("model", sort=False).sum().rename("unconverged")
+        return (
+            (~self.diagnostics["converged"])
+            .groupby("model", sort=False)
+            .sum()
+            .rename("unconverged")
+        )
 
     def _headline(self) -> str:
         about, count = self._about, self._results.sizes["split"]
         unit = "simulated data sets" if "truth" in self._results else "splits"
         failed = ", ".join(f"{n} of {count} for {model}" for model, n in self.unconverged.items())
-        verdict = f"NOT CONVERGED: {failed} ({RULE})." if self.unconverged.any() else "Every fit converged."
+        verdict = (
+            f"NOT CONVERGED: {failed} ({RULE})."
+            if self.unconverged.any()
+            else "Every fit converged."
+        )
         floor = f" Probabilities are floored at {about['floor']:g}." if about["floor"] else ""
         dropped = f" ({about['dropped']:,} dropped)" * bool(about["dropped"])
         return (
@@ -84,7 +100,9 @@ class Study:
             by_model = {str(x): scores.sel(model=x).to_numpy() for x in scores["model"].to_numpy()}
             columns |= {(sample, model): x.mean(axis=0) for model, x in by_model.items()}
             if (oracle := by_model.pop("oracle", None)) is not None:
-                columns |= {(sample, f"p_gw {model}"): p_value(x - oracle) for model, x in by_model.items()}
+                columns |= {
+                    (sample, f"p_gw {model}"): p_value(x - oracle) for model, x in by_model.items()
+                }
             elif len(by_model) == 2:
                 differences = np.subtract(*by_model.values())
                 columns[sample, "p_gw"] = p_value(differences)
@@ -95,10 +113,17 @@ class Study:
     def recovery(self) -> pd.DataFrame:
         """Return each parameter's bias, root mean square error and 95% interval coverage."""
         if "truth" not in self._results:
-            raise InputError("Only a simulation study knows the truth. See smnp_jax.simulation_study.")
+            raise InputError(
+                "Only a simulation study knows the truth. See smnp_jax.simulation_study."
+            )
         found = self.estimates
-        truth = self._results["truth"].to_series()[found.index.get_level_values("parameter")].to_numpy()
-        error, covered = found["mean"] - truth, (found["lower"] <= truth) & (truth <= found["upper"])
+        truth = (
+            self._results["truth"].to_series()[found.index.get_level_values("parameter")].to_numpy()
+        )
+        error, covered = (
+            found["mean"] - truth,
+            (found["lower"] <= truth) & (truth <= found["upper"]),
+        )
         table = pd.DataFrame({"truth": truth, "bias": error, "rmse": error**2, "coverage": covered})
         table = table.groupby(["model", "parameter"], sort=False).mean()
         return table.assign(rmse=np.sqrt(table["rmse"]))
@@ -124,7 +149,9 @@ class Study:
 
 def load_study(path: PathLike) -> Study:
     """Open a study that `Study.save` wrote."""
-    return read_groups(path, "study", FORMAT_VERSION, lambda about, groups: Study(groups["results"], about))
+    return read_groups(
+        path, "study", FORMAT_VERSION, lambda about, groups: Study(groups["results"], about)
+    )
 
 
 def assemble(
@@ -139,10 +166,17 @@ def assemble(
         "statistic": list(STATISTICS),
     }
     every = list(free_names(regressors, True))
-    dimensions = {"scores": ("sample", "score"), "diagnostics": ("diagnostic",), "estimates": ("statistic", "parameter")}
+    dimensions = {
+        "scores": ("sample", "score"),
+        "diagnostics": ("diagnostic",),
+        "estimates": ("statistic", "parameter"),
+    }
     parts = {
         settings.model: xr.Dataset(
-            {name: (("split", *dims), results[settings.model][name]) for name, dims in dimensions.items()},
+            {
+                name: (("split", *dims), results[settings.model][name])
+                for name, dims in dimensions.items()
+            },
             names | {"parameter": list(free_names(regressors, settings.skewed))},
         ).reindex(parameter=every)
         for settings in job.settings
@@ -151,11 +185,16 @@ def assemble(
         blank = xr.full_like(parts[job.settings[0].model], np.nan)
         parts["oracle"] = blank.assign(scores=(blank["scores"].dims, oracle))
     joined = xr.concat(list(parts.values()), "model").assign_coords(model=list(parts))
-    joined = joined.transpose("split", "model", ..., "statistic").assign_coords(split=np.arange(joined.sizes["split"]))
+    joined = joined.transpose("split", "model", ..., "statistic").assign_coords(
+        split=np.arange(joined.sizes["split"])
+    )
     about = {"formula": regressors.formula.text, "cases": len(data), "dropped": data.dropped}
     about |= {"floor": job.floor, "overlap": overlap, "design": job.identity}
     about["settings"] = [settings.to_json() for settings in job.settings]
     study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
     if study.unconverged.any():
-        warn(f"{study._headline().splitlines()[0]} Allow more draws, or see study.diagnostics.", ConvergenceWarning)
+        warn(
+            f"{study._headline().splitlines()[0]} Allow more draws, or see study.diagnostics.",
+            ConvergenceWarning,
+        )
     return study

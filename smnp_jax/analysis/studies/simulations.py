@@ -55,11 +55,20 @@ def simulation_study(
     bias and coverage. The parameters are as in `simulate`, and the rest as in `split_study`.
     """
     require_count("datasets", datasets)
-    prepared = prepare_data(simulate(data, formula, beta=beta, sigma=sigma, delta=delta, seed=seed), formula)
+    prepared = prepare_data(
+        simulate(data, formula, beta=beta, sigma=sigma, delta=delta, seed=seed), formula
+    )
     # The choices of each trial travel with it, so the shared copy needs none.
     design: Any = replace(prepared.design, choice=np.zeros_like(prepared.design.choice))  # type: ignore[arg-type]
-    options: dict[str, Any] = {"sampler": sampler, "prior": prior, "chains": chains, "warmup": warmup}
-    settings = study_settings(prepared, models, options | {"thin": thin, "seed": seed, "precision": precision})
+    options: dict[str, Any] = {
+        "sampler": sampler,
+        "prior": prior,
+        "chains": chains,
+        "warmup": warmup,
+    }
+    settings = study_settings(
+        prepared, models, options | {"thin": thin, "seed": seed, "precision": precision}
+    )
     given = given_parameters(prepared.regressors, beta, sigma, delta)
     train = splitter(np.arange(len(data)), "random", datasets, test_size, seed)
     with jax.enable_x64(True):
@@ -72,9 +81,21 @@ def simulation_study(
 
     identity = {"job": "simulation study", "datasets": int(datasets), "test_size": test_size}
     identity["parameters"] = digest(given)
-    job = Job(prepared._replace(design=design), settings, trial, datasets, identity, draws, max_draws, None, batch_size)
+    job = Job(
+        prepared._replace(design=design),
+        settings,
+        trial,
+        datasets,
+        identity,
+        draws,
+        max_draws,
+        None,
+        batch_size,
+    )
     results = job.run(checkpoint, progress)
-    known = Sample.of(jax.tree.map(lambda x: x[None, None], truth), design.layout, True, 1, DEFAULT_POINTS)
+    known = Sample.of(
+        jax.tree.map(lambda x: x[None, None], truth), design.layout, True, 1, DEFAULT_POINTS
+    )
     logs = log_predictive(known, design.features, design.available)
     done = len(results[settings[0].model]["scores"])
     oracle = np.stack([trial_scores(logs, trial(index), None) for index in range(done)])

@@ -29,7 +29,9 @@ def _groups(data: ChoiceData, group: str | None) -> np.ndarray:
     return np.unique(texts, return_inverse=True)[1][codes]
 
 
-def splitter(units: np.ndarray, method: str, splits: int, test_size: float, seed: int) -> Callable[[int], np.ndarray]:
+def splitter(
+    units: np.ndarray, method: str, splits: int, test_size: float, seed: int
+) -> Callable[[int], np.ndarray]:
     """Return the function from a split's number to its mask of training cases."""
     require_option("method", method, ("random", "kfold"))
     require_fraction("test_size", test_size)
@@ -90,15 +92,31 @@ def split_study(
     """
     require_count("splits", splits)
     prepared = prepare_data(data, formula, drop_missing, keep=[group] * (group is not None))
-    options: dict[str, Any] = {"sampler": sampler, "prior": prior, "chains": chains, "warmup": warmup}
+    options: dict[str, Any] = {
+        "sampler": sampler,
+        "prior": prior,
+        "chains": chains,
+        "warmup": warmup,
+    }
     options |= {"thin": thin, "seed": seed, "start": start, "precision": precision}
     settings = study_settings(prepared, models, options)
     units = _groups(prepared.data, group)
-    train, choice = splitter(units, method, splits, test_size, seed), np.asarray(prepared.data.choice)
+    train, choice = (
+        splitter(units, method, splits, test_size, seed),
+        np.asarray(prepared.data.choice),
+    )
     identity = {"job": "split study", "splits": int(splits), "method": method}
     identity |= {"test_size": test_size, "group": digest(units)}
     job = Job(
-        prepared, settings, lambda index: Trial(train(index), choice), splits, identity, draws, max_draws, floor, batch_size
+        prepared,
+        settings,
+        lambda index: Trial(train(index), choice),
+        splits,
+        identity,
+        draws,
+        max_draws,
+        floor,
+        batch_size,
     )
     # Nadeau and Bengio's correction, for training sets that overlap.
     overlap = float(np.mean(len(choice) / job.sizes - 1))

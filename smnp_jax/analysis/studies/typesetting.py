@@ -30,7 +30,12 @@ def _rows(table: HeadedTable, cell: Callable[[str, bool, bool, bool], str]) -> d
             rivals = [own[name] for _, name in _columns(table) if name != "oracle"]
             best = model != "oracle" and own[model] == max(rivals) > min(rivals)
             star = own.get(f"p_gw {model}", own.get("p_gw", 1) if best else 1) < _LEVEL
-            cells.append(cell(f"{own[model]:.4f}", *map(bool, (best, star, best and own.get("p_corrected", 1) < _LEVEL))))
+            cells.append(
+                cell(
+                    f"{own[model]:.4f}",
+                    *map(bool, (best, star, best and own.get("p_corrected", 1) < _LEVEL)),
+                )
+            )
         rows[str(score)] = cells
     return rows
 
@@ -39,7 +44,10 @@ def _legend(table: HeadedTable) -> tuple[str, str]:
     """Return the notes for the star and the dagger."""
     if "oracle" in table.columns.get_level_values(1):
         return "differs from the oracle at 5% by the Giacomini-White test.", ""
-    return "significant at 5% by the Giacomini-White test;", "by Nadeau and Bengio's corrected test."
+    return (
+        "significant at 5% by the Giacomini-White test;",
+        "by Nadeau and Bengio's corrected test.",
+    )
 
 
 def markdown(table: HeadedTable) -> str:
@@ -53,7 +61,9 @@ def markdown(table: HeadedTable) -> str:
     rows = [["Score", *heads], [":--", *["--:"] * len(heads)]]
     rows += [[escape(score), *cells] for score, cells in _rows(table, cell).items()]
     star, dagger = _legend(table)
-    note = " ".join([*map(escape, table.headline.splitlines()), rf"\* {star}", f"† {dagger}" * bool(dagger)])
+    note = " ".join(
+        [*map(escape, table.headline.splitlines()), rf"\* {star}", f"† {dagger}" * bool(dagger)]
+    )
     return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{note.strip()}\n"
 
 
@@ -63,7 +73,12 @@ def latex(table: HeadedTable) -> str:
 
     def cell(number: str, best: bool, star: bool, dagger: bool) -> str:
         marks = "*" * star + r"\dagger" * dagger
-        return "$" + (rf"\mathbf{{{number}}}" if best else number) + f"^{{{marks}}}" * bool(marks) + "$"
+        return (
+            "$"
+            + (rf"\mathbf{{{number}}}" if best else number)
+            + f"^{{{marks}}}" * bool(marks)
+            + "$"
+        )
 
     columns, (star, dagger) = _columns(table), _legend(table)
     half = len(columns) // 2
@@ -73,7 +88,10 @@ def latex(table: HeadedTable) -> str:
         rf" & \multicolumn{{{half}}}{{c}}{{In-sample}} & \multicolumn{{{half}}}{{c}}{{Out-of-sample}} \\",
         " & ".join(["Score", *(model.upper() for _, model in columns)]) + r" \\",
         r"\midrule",
-        *(" & ".join([escape(score), *cells]) + r" \\" for score, cells in _rows(table, cell).items()),
+        *(
+            " & ".join([escape(score), *cells]) + r" \\"
+            for score, cells in _rows(table, cell).items()
+        ),
         r"\bottomrule",
         r"\end{tabular}",
         "",

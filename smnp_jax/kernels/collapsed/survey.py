@@ -95,7 +95,9 @@ def _starts(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Arr
     return jnp.tile(symmetric, (len(t), 1)).at[:, :size].set(t)
 
 
-def _distinct(t: Float[Array, "S J"], values: Float[Array, " S"], slots: int) -> tuple[Array, Array]:
+def _distinct(
+    t: Float[Array, "S J"], values: Float[Array, " S"], slots: int
+) -> tuple[Array, Array]:
     """Return the indices and values of the highest optima that differ in t."""
 
     def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -22,7 +22,7 @@ ROUND = 10
 _ACCEPTANCE = 0.85
 _PATH = 1.8  # in units of the widest whitened standard deviation
 _MOST_LEAPS = 64
-_NOISE = 0.15  # the gradient noise at which more points cost as much as they gain
+_NOISE = 0.1  # the gradient noise at which more points cost as much as they gain
 _DECAY = 1.6  # variance falls as points to this power
 _SIZES = np.array([2, 3, 5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
 
@@ -35,7 +35,9 @@ def adapt(states: State, history: Info, length: int, tune_lattice: bool = True) 
     last, recent = _since(history, done - ROUND), _since(history, done // 3)
     if skews and 2 * ROUND <= done <= 0.4 * length:
         states = _rescue(states, last, tuning.modes, skews)
-    tuning = tuning._replace(step_size=_step_sizes(tuning, last, 1.5 if done < 0.8 * length else 0.7))
+    tuning = tuning._replace(
+        step_size=_step_sizes(tuning, last, 1.5 if done < 0.8 * length else 0.7)
+    )
     if done >= 3 * ROUND and done <= 0.7 * length and done % (2 * ROUND) == 0:
         tuning = tuning._replace(modes=_measure_modes(tuning.modes, recent, skews))
         if states.shift.shape[1]:
@@ -88,7 +90,9 @@ def _measure_modes(modes: Modes, recent: Info, skews: int) -> Modes:
         outer = factor @ np.linalg.inv(root)
         covariances[mode] = outer @ _power(root @ wide @ root, 0.5) @ outer.T
         centres[mode] = positions.mean(axis=0)
-    slots = [describe(*x, skews, np) for x in zip(centres, covariances, modes.log_weight, strict=True)]
+    slots = [
+        describe(*x, skews, np) for x in zip(centres, covariances, modes.log_weight, strict=True)
+    ]
     return jax.tree.map(lambda *xs: np.stack(xs), *slots)
 
 

@@ -1,0 +1,1 @@
+"""How demand responds to a variable, in that variable's own units and with posterior intervals."""

@@ -1,0 +1,174 @@
+"""Shares when variables change: one scenario, a rise against a cut, and curves over a range."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.response import respond
+from smnp_jax.analysis.economics.situations import (
+    At,
+    changed,
+    observed,
+    place_of,
+    situation,
+    variable_name,
+    withdrawn,
+)
+from smnp_jax.analysis.integration import sample_of
+from smnp_jax.errors import InputError
+from smnp_jax.inference.estimate import Estimate
+
+_CURVE_POINTS = 40
+
+
+def scenario(
+    fit: Estimate,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    withdraw: Any = (),
+    at: At = "sample",
+    data: Any = None,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return the shares before and after some changes, and their difference.
+
+    Args:
+        changes: New values by variable: a number, an array, a function of the old values, or
+            those by alternative, as in {"price": {"Tide": lambda p: 1.1 * p}, "income": 50}.
+        withdraw: An alternative, or a list of them, to take off the market.
+
+    The other arguments are as in `elasticities`.
+    """
+    before = situation(fit, at, data)
+    after = withdrawn(fit, changed(fit, before, {} if changes is None else changes), withdraw)
+    old, new = respond(fit, sample_of(fit), [before, after]).shares.swapaxes(0, 1)
+    axes = (
+        intervals.named("alternative", fit.alternatives),
+        pd.Index(["baseline", "scenario", "difference"]),
+    )
+    return intervals.table(np.stack([old, new, new - old], axis=2), interval, *axes)
+
+
+def _target(fit: Estimate, variable: str, alternative: Any) -> tuple[str, int]:
+    name = variable_name(fit, variable, numeric=True, varying=alternative is not None)
+    if alternative is None and name in fit.data.varying:
+        raise InputError(f"Say whose {name} changes, as in alternative={fit.alternatives[0]!r}.")
+    return name, 0 if alternative is None else place_of(fit, alternative)
+
+
+def _change(name: str, alternative: Any, new: Any) -> dict[str, Any]:
+    return {name: new if alternative is None else {alternative: new}}
+
+
+def _grid(name: str, values: ArrayLike) -> np.ndarray:
+    grid = np.atleast_1d(values)
+    if (
+        grid.ndim != 1
+        or not len(grid)
+        or grid.dtype.kind not in "iuf"
+        or not np.isfinite(grid).all()
+    ):
+        raise InputError(f"{name} must be a finite number, or a list of them.")
+    return grid.astype(float)
+
+
+def asymmetry(
+    fit: Estimate,
+    variable: str,
+    alternative: Any = None,
+    change: ArrayLike = 0.1,
+    *,
+    relative: bool = True,
+    at: At = "means",
+    data: Any = None,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return each share's response to a rise in one alternative's value, and to an equal cut.
+
+    The column "asymmetry" is |rise| - |cut|. A probability curve bends even under MNP, so set
+    the two models side by side to see what skewness adds.
+
+    Args:
+        change: The size of the rise and of the cut. A list of sizes adds a level to the index.
+        relative: Whether `change` is a fraction of the value, or in the variable's own units.
+
+    The other arguments are as in `elasticities`.
+    """
+    name, sizes = _target(fit, variable, alternative)[0], _grid("change", change)
+    if (sizes < 0).any() or (relative and (sizes >= 1).any()):
+        raise InputError(
+            "change must be at least 0, and below 1 unless relative=False. 0.1 is 10%."
+        )
+    before = situation(fit, at, data)
+    after = [
+        changed(
+            fit,
+            before,
+            _change(name, alternative, lambda x, by=by: x + by * (x if relative else 1)),
+        )
+        for by in (*sizes, *-sizes)
+    ]
+    shares = respond(fit, sample_of(fit), [before, *after]).shares
+    rise, cut = (x.reshape(len(x), -1) for x in np.split(shares[:, 1:] - shares[:, :1], 2, axis=1))
+    rows = pd.MultiIndex.from_product([sizes, fit.alternatives], names=["change", "alternative"])
+    draws = np.stack([rise, cut, np.abs(rise) - np.abs(cut)], axis=2)
+    table = intervals.table(draws, interval, rows, pd.Index(["rise", "cut", "asymmetry"]))
+    return table if np.ndim(change) else table.droplevel("change")
+
+
+def _curve(
+    fit: Estimate,
+    variable: str,
+    alternative: Any,
+    values: Any,
+    at: At,
+    data: Any,
+    interval: float,
+    slopes: bool,
+) -> pd.DataFrame:
+    name, place = _target(fit, variable, alternative)
+    if values is None:
+        values = np.linspace((seen := observed(fit, name, place)).min(), seen.max(), _CURVE_POINTS)
+    grid, cases = _grid("values", values), situation(fit, at, data)
+    settings = [changed(fit, cases, _change(name, alternative, value)) for value in grid]
+    response = respond(fit, sample_of(fit), settings, name if slopes else None, relative=True)
+    rows = pd.Index(
+        grid, name=name if alternative is None else f"{name} of {fit.alternatives[place]}"
+    )
+    draws = response.slopes[..., place] if slopes else response.shares
+    return intervals.table(draws, interval, rows, intervals.named("share of", fit.alternatives))
+
+
+def probability_curve(
+    fit: Estimate,
+    variable: str,
+    alternative: Any = None,
+    values: ArrayLike | None = None,
+    *,
+    at: At = "means",
+    data: Any = None,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return every share as one alternative's value runs over `values`, or its observed range.
+
+    Leave `alternative` out for an individual variable. The rest is as in `elasticities`.
+    """
+    return _curve(fit, variable, alternative, values, at, data, interval, slopes=False)
+
+
+def elasticity_curve(
+    fit: Estimate,
+    variable: str,
+    alternative: Any = None,
+    values: ArrayLike | None = None,
+    *,
+    at: At = "means",
+    data: Any = None,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return every share's elasticity in one alternative's value, as in `probability_curve`."""
+    return _curve(fit, variable, alternative, values, at, data, interval, slopes=True)

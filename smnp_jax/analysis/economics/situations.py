@@ -1,0 +1,127 @@
+"""The cases at which a response is measured, and changes to their variables."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smnp_jax.data import cells, labels
+from smnp_jax.data.cases import offered, values_of, with_values
+from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.conform import conform
+from smnp_jax.data.preparation import checked_features
+from smnp_jax.data.regressors import numbers
+from smnp_jax.data.validation import categorical_variables
+from smnp_jax.errors import InputError, require_option
+from smnp_jax.inference.estimate import Estimate
+
+At = str | Mapping[str, Any]
+
+
+def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool = False) -> str:
+    """Return a variable's name as the data spell it, checking that it is of the kind needed."""
+    name = labels.find("variable in the formula", name, fit.data.variables)
+    if numeric and is_categorical(fit, name):
+        raise InputError(
+            f"{name!r} is categorical, so it has no slope. Use marginal_effects or scenario."
+        )
+    if varying and name not in fit.data.varying:
+        raise InputError(
+            f"{name!r} is the same for every alternative. Name one that differs, such as a price."
+        )
+    return name
+
+
+def is_categorical(fit: Estimate, name: str) -> bool:
+    return name in categorical_variables(fit._regressors, fit.data)
+
+
+def place_of(fit: Estimate, alternative: Any) -> int:
+    return fit.alternatives.index(labels.find("alternative", alternative, fit.alternatives))
+
+
+def full_values(fit: Estimate, data: ChoiceData, name: str) -> np.ndarray:
+    """Return a copy of a variable, with a column for each alternative if it had when fitted."""
+    values = (
+        values_of(data, name).astype(object) if is_categorical(fit, name) else numbers(data, name)
+    )
+    return np.array(
+        np.broadcast_to(values, offered(data).shape) if name in fit.data.varying else values[:, :1]
+    )
+
+
+def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
+    """Return the fitted data's values of a variable, for one alternative where it was offered."""
+    values = full_values(fit, fit.data, name)
+    return values[offered(fit.data)[:, place], place] if name in fit.data.varying else values[:, 0]
+
+
+def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
+    """Return one case with each variable's mean, or its commonest level."""
+    checked_features(fit._regressors, data)
+    offers = offered(data).any(axis=0, keepdims=True)
+    case = replace(
+        data.take([0]),
+        cases=pd.Index(["typical"]),
+        choice=None,
+        available=None if offers.all() else offers,
+    )
+    for name in fit.data.variables:
+        table = pd.DataFrame(full_values(fit, data, name))
+        table = table.where(offered(data)) if name in fit.data.varying else table
+        typical = table.mode().iloc[0] if is_categorical(fit, name) else table.mean()
+        case = with_values(case, name, typical.to_numpy()[None])
+    return case
+
+
+def situation(fit: Estimate, at: At, data: Any) -> ChoiceData:
+    """Return the cases that `at` names: "sample", "means", or the means with some values given."""
+    cases = conform(data, fit.data, choices=False)
+    if isinstance(at, Mapping):
+        return changed(fit, _typical(fit, cases), at)
+    require_option("value of at", at, ("means", "sample"))
+    return cases if at == "sample" else _typical(fit, cases)
+
+
+def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> ChoiceData:
+    """Apply changes: a value, an array or a function of the old values, or those by alternative."""
+    if not isinstance(changes, Mapping):
+        raise InputError('Give changes by variable, as in {"price": {"Tide": lambda p: 1.1 * p}}.')
+    for given, change in changes.items():
+        by_alternative = isinstance(change, Mapping)
+        name = variable_name(fit, given, varying=by_alternative)
+        values = full_values(fit, data, name)
+        every = slice(None) if name in fit.data.varying else 0
+        edits = (
+            [(place_of(fit, x), new) for x, new in change.items()]
+            if by_alternative
+            else [(every, change)]
+        )
+        for place, new in edits:
+            new = np.asarray(new(values[:, place].copy()) if callable(new) else new)
+            if values.dtype != object and new.dtype.kind in "UO":
+                new = np.where((parsed := cells.parse(new))[1], new, parsed[0])
+            try:
+                values[:, place] = new
+            except (ValueError, TypeError):
+                raise InputError(
+                    f"The new values of {name!r} must be numbers: one, or an array of shape "
+                    f"{values[:, place].shape}."
+                ) from None
+        data = with_values(data, name, values)
+    return data
+
+
+def withdrawn(fit: Estimate, data: ChoiceData, alternatives: Any) -> ChoiceData:
+    """Make alternatives unavailable."""
+    offers = offered(data).copy()
+    several = isinstance(alternatives, list | tuple | set)
+    offers[:, [place_of(fit, x) for x in (alternatives if several else [alternatives])]] = False
+    if (empty := ~offers.any(axis=1)).any():
+        raise InputError(
+            f"That leaves nothing to choose in {cells.describe('case', data.cases, empty)}. "
+            "Withdraw fewer alternatives, or leave those cases out of data=."
+        )
+    return replace(data, choice=None, available=offers)

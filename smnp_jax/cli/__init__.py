@@ -1,0 +1,1 @@
+"""The `smnp` command. It imports the rest of the package only once a command runs."""

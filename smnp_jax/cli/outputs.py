@@ -1,0 +1,55 @@
+"""Text for terminals and spreadsheets, in which users' words must stay words."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from smnp_jax.files import write_text
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_FORMULA = re.compile(r"\s*(?![-+]?\d+\.?\d*$)[-=+@]")
+_ARGUMENT = re.compile(
+    r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
+    r"""model|warmup|drop_missing)=(True|\[\.\.\.\]|(?=['"\d]))?"""
+)
+
+
+def say(text: object, error: bool = False) -> None:
+    """Print without markup, and without control characters that a terminal would obey."""
+    stream = sys.stderr if error else sys.stdout
+    shown = _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+    print(
+        shown.encode(stream.encoding or "utf-8", "backslashreplace").decode(
+            stream.encoding or "utf-8"
+        ),
+        file=stream,
+    )
+
+
+def in_flags(message: object) -> str:
+    """Restate a message's Python arguments as the command's options."""
+    text = (
+        str(message)
+        .replace("Call fit.extend()", "Run smnp extend")
+        .replace("max_seconds", "--max-seconds")
+    )
+    return _ARGUMENT.sub(
+        lambda found: f"--{found[1].replace('_', '-')}" + " " * (found[2] == ""), text
+    )
+
+
+def write_csv(table: Any, path: Path | None) -> None:
+    """Write a table. A label that a spreadsheet would run as a formula gets a leading quote."""
+
+    def inert(label: Any) -> Any:
+        return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
+
+    table = table.rename(index=inert, columns=inert).rename_axis(
+        [inert(x) for x in table.index.names]
+    )
+    text = table.to_csv(lineterminator="\n", float_format="%.10g")
+    if path is None:
+        sys.stdout.write(text)
+    else:
+        write_text(path, text)

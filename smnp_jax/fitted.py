@@ -1,0 +1,99 @@
+"""`fit`, `load`, and the result whose methods lead to every analysis."""
+
+from collections.abc import Sequence
+
+from smnp_jax.analysis import comparison, prediction, scores
+from smnp_jax.analysis.economics import effects, pricing, scenarios
+from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.preparation import prepare_data
+from smnp_jax.files import PathLike
+from smnp_jax.inference import fitting, storage
+from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.settings import make_settings
+from smnp_jax.model.prior import Prior
+
+
+class Fit(Estimate):
+    """A fitted model. `fit` and `load` make one.
+
+    `data` holds the fitted cases, and `timing` the seconds spent compiling and sampling.
+    """
+
+    extend = fitting.extend
+    save = storage.save
+    to_arviz = prediction.to_arviz
+    predict = prediction.predict
+    utilities = prediction.utilities
+    score = scores.score
+    skewness = comparison.skewness
+    elasticities = effects.elasticities
+    marginal_effects = effects.marginal_effects
+    diversion_ratios = effects.diversion_ratios
+    willingness_to_pay = effects.willingness_to_pay
+    scenario = scenarios.scenario
+    asymmetry = scenarios.asymmetry
+    probability_curve = scenarios.probability_curve
+    elasticity_curve = scenarios.elasticity_curve
+    optimal_price = pricing.optimal_price
+
+
+def fit(
+    data: ChoiceData,
+    formula: str,
+    model: str = "smnp",
+    *,
+    sampler: str = "auto",
+    prior: Prior | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int | None = None,
+    max_seconds: float | None = None,
+    seed: int = 0,
+    start: str | Sequence[float] = "dispersed",
+    points: int | None = None,
+    precision: str = "float32",
+    drop_missing: bool = False,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+) -> Fit:
+    """Sample the posterior. A fit that has not converged warns, and can be extended.
+
+    Args:
+        formula: "generic | individual | alternative-specific", as in "log(price) | income".
+        model: "smnp" or "mnp".
+        sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
+        prior: By default the paper's, on standardised variables.
+        warmup: Steps to discard: 200 for the collapsed sampler and 10,000 for Gibbs by default.
+        draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
+        thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.
+        max_seconds: The budget, without compilation. With `draws` left out, it is 900 for the
+            collapsed sampler and 60 for Gibbs by default.
+        seed: The same seed gives the same draws on the same machine.
+        start: "dispersed", "paper" for Appendix B's values, or a δ for every chain to start at.
+        points: Fixes the collapsed sampler's lattice size, which warm-up otherwise tunes.
+        precision: "float32" or "float64", for the work on each case. Parameters are float64.
+        drop_missing: Drop, and count, the cases with a missing value that the formula needs.
+        progress: Show a progress bar on standard error.
+        checkpoint: A file that keeps the run. The same call resumes from it.
+    """
+    prepared = prepare_data(data, formula, drop_missing)
+    settings = make_settings(
+        prepared.design.layout,
+        model,
+        sampler=sampler,
+        prior=prior,
+        chains=chains,
+        warmup=warmup,
+        thin=thin,
+        seed=seed,
+        start=start,
+        points=points,
+        precision=precision,
+    )
+    return fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote. No code in the file is ever run."""
+    return storage.load(Fit, path)

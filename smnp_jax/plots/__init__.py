@@ -1,0 +1,16 @@
+"""Plots. Each takes `ax=`, or makes a figure of its own, and returns the axes.
+
+Where a plot takes `fits`, give one fit, or several by name to overlay them.
+"""
+
+from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
+from smnp_jax.plots.summaries import calibration, delta, elasticity_heatmap
+
+__all__ = [
+    "asymmetry",
+    "calibration",
+    "delta",
+    "elasticity_curve",
+    "elasticity_heatmap",
+    "probability_curve",
+]

@@ -1,0 +1,70 @@
+"""What all plots share: axes, colours, and labels that show as typed."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from smnp_jax.errors import InputError
+from smnp_jax.fitted import Fit
+
+Fits = Fit | Mapping[str, Fit] | Sequence[Fit]
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+LINES = ("-", "--", ":", "-.")
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # importing it picks a backend
+
+        ax = pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def named(fits: Fits) -> dict[str, Fit]:
+    """Name each fit, by its model if the caller has not, and flag any that has not converged."""
+    if not isinstance(fits, Mapping):
+        listed = list(fits) if isinstance(fits, Sequence) else [fits]
+        names = [str(getattr(fit, "model", "")).upper() for fit in listed]
+        repeated = len(set(names)) < len(names)
+        fits = {
+            name + f" {i + 1}" * repeated: x
+            for i, (name, x) in enumerate(zip(names, listed, strict=True))
+        }
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError('Give a fit, or fits by name, as in {"MNP": a, "SMNP": b}.')
+    return {str(name) + " (not converged)" * (not fit.converged): fit for name, fit in fits.items()}
+
+
+def styles(fits: int, series: int) -> list[list[dict[str, str]]]:
+    """Colour tells series apart, or fits if there is one series. The line tells fits apart."""
+    return [
+        [
+            {"color": COLOURS[(j if series > 1 else i) % len(COLOURS)], "linestyle": line}
+            for j in range(series)
+        ]
+        for i, line in zip(range(fits), cycle(LINES))
+    ]
+
+
+def series_label(name: str, fit: Fit, alternative: str, fits: int, series: int) -> str:
+    if series == 1:
+        return name
+    return alternative if fits == 1 and fit.converged else f"{alternative}, {name}"
+
+
+def finish(ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = ()) -> Axes:
+    """Label the axes. The legend's text is set afterwards, or a leading _ would hide it."""
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
+    if legend:
+        handles = [handle for handle, _ in legend]
+        outside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 6 else {}
+        box = ax.legend(handles, ["x"] * len(legend), frameon=False, fontsize="small", **outside)
+        for text, (_, label) in zip(box.get_texts(), legend, strict=True):
+            text.set(text=label, **LITERAL)
+    return ax

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+
+import smnp_jax as smnp
+from tests.helpers import BETA, BRANDS, refused, rich_fit, wide_table
+
+A, B, C = BRANDS
+
+
+def shares(fit, changes, at="sample", **options):
+    return fit.scenario(changes, at=at, **options)["mean"]["scenario"]
+
+
+@pytest.fixture(scope="module")
+def known():
+    return rich_fit("smnp", spread=0)
+
+
+@pytest.mark.parametrize("at", ["means", "sample", {"price": {A: 0.7}, "region": "south"}])
+@pytest.mark.parametrize(("variable", "whose"), [("price", A), ("time", C), ("income", None)])
+def test_elasticities_match_finite_differences(known, at, variable, whose):
+    def moved(factor):
+        return shares(
+            known, {variable: {whose: lambda x: x * factor} if whose else lambda x: x * factor}, at
+        )
+
+    expected = np.log(moved(1.01) / moved(1 / 1.01)) / (2 * np.log(1.01))
+    np.testing.assert_allclose(
+        known.elasticities(variable, at)["mean"][whose or variable], expected, atol=3e-3
+    )
+
+
+def test_scenarios_are_predictions_on_changed_data(rich):
+    table = wide_table(50, BRANDS, seed=3)
+    found = rich.scenario({"price": {B: lambda p: 1.2 * p}, "region": "north"}, data=table)
+    changed = table.assign(region="north", **{f"price.{B}": 1.2 * table[f"price.{B}"]})
+    np.testing.assert_allclose(
+        found["mean"]["difference"], (rich.predict(changed) - rich.predict(table)).mean(), atol=1e-7
+    )
+    assert (found["lower"] < found["mean"]).all(axis=None)
+    gone = shares(rich, {}, withdraw=C)
+    assert gone[C] == 0
+    assert gone.sum() == pytest.approx(1)
+
+
+def test_marginal_effects_and_diversion(rich):
+    slope = (
+        shares(rich, {"price": {A: lambda p: p + 0.005}})
+        - shares(rich, {"price": {A: lambda p: p - 0.005}})
+    ) / 0.01
+    np.testing.assert_allclose(rich.marginal_effects("price")["mean"][A], slope, atol=1e-3)
+    np.testing.assert_allclose(
+        rich.diversion_ratios("price")["mean"][A], [0, *(-slope[1:] / slope[A])], atol=3e-3
+    )
+    step = shares(rich, {"region": "south"}) - shares(rich, {"region": "north"})
+    np.testing.assert_allclose(
+        rich.marginal_effects("region")["mean"]["south vs north"], step, atol=1e-7
+    )
+
+
+def test_willingness_to_pay_is_in_money_whatever_the_transform(known):
+    money = known.data.varying["price"].mean(axis=0) / -BETA[2]
+    for variable, utility in (("feat", BETA[3]), ("time", BETA[-3:]), ("region", [*BETA[6:8], 0])):
+        np.testing.assert_allclose(
+            known.willingness_to_pay(variable)["mean"].iloc[:, 0], utility * money
+        )
+
+
+def test_curves_and_asymmetry_agree_with_single_points(rich):
+    curve = rich.elasticity_curve("price", B, [0.8, 1.3])["mean"]
+    np.testing.assert_allclose(
+        curve.loc[1.3], rich.elasticities("price", {"price": {B: 1.3}})["mean"][B], atol=1e-6
+    )
+    middle = rich.data.varying["price"][:, 1].mean()
+    cut, base, rise = rich.probability_curve("price", B, middle * np.array([0.8, 1, 1.2]))[
+        "mean"
+    ].to_numpy()
+    found = rich.asymmetry("price", B, 0.2)["mean"]
+    np.testing.assert_allclose(found[["rise", "cut"]].T, [rise - base, cut - base], atol=1e-6)
+
+
+def test_the_optimal_price_beats_a_grid(rich):
+    grid = np.linspace(0.6, 1.6, 201)
+    profit = rich.probability_curve("price", A, grid)["mean"][A] * (grid - 0.4)
+    best = rich.optimal_price("price", {A: 0.4}).loc[A]
+    assert best["price"] == pytest.approx(profit.idxmax(), abs=0.006)
+    assert best["lower"] < best["price"] < best["upper"] < best["lower"] + 0.2
+
+
+def test_joint_prices_are_a_maximum_and_extrapolation_warns(rich):
+    costs = {A: 0.4, B: 0.5}
+    prices = rich.optimal_price("price", costs)["price"]
+
+    def profit(at):
+        return (
+            shares(rich, {"price": at.to_dict()}, "means")[:2] * (at - list(costs.values()))
+        ).sum()
+
+    assert all(
+        profit(prices) > profit(prices + step)
+        for step in 0.02 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+    )
+    with pytest.warns(smnp.DataWarning, match="outside the observed range"):
+        rich.optimal_price("price", {A: 3.0})
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda fit: fit.elasticities("log(price)"), "Did you mean 'price'"),
+        (lambda fit: fit.elasticities("region"), "categorical"),
+        (lambda fit: fit.elasticities("price", at="mean"), "'means'"),
+        (lambda fit: fit.scenario({"price": {A: 0}}), "not finite"),
+        (lambda fit: fit.scenario({"price": {A: "cheap"}}), "must be numbers"),
+        (lambda fit: fit.scenario(withdraw=BRANDS), "nothing to choose"),
+        (lambda fit: fit.probability_curve("price"), "Say whose"),
+        (lambda fit: fit.optimal_price("price", dict.fromkeys(BRANDS, 1)), "Leave a rival"),
+    ],
+)
+def test_mistakes_are_named(rich, call, words):
+    with refused(words):
+        call(rich)

@@ -1,0 +1,44 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import smnp_jax as smnp
+from tests import helpers
+
+matplotlib.use("agg")
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Let workers and subprocesses share what they compile."""
+    root = tmp_path_factory.getbasetemp()
+    folder = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def small():
+    return smnp.datasets.load("simulated").take(slice(200))
+
+
+@pytest.fixture(scope="session")
+def rich():
+    """A fit with every kind of variable, and with draws scattered about known parameters."""
+    return helpers.rich_fit("smnp")
+
+
+@pytest.fixture(scope="session")
+def rich_mnp():
+    return helpers.rich_fit("mnp")

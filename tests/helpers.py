@@ -1,0 +1,110 @@
+"""Tables and fits that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smnp_jax as smnp
+from smnp_jax.data.preparation import prepare_data
+from smnp_jax.inference.settings import make_settings
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.sampling.chunks import Draws
+from smnp_jax.sampling.runner import Runner
+
+ROOT = Path(__file__).parent.parent
+QUICK = {"sampler": "gibbs", "warmup": 20, "thin": 2, "chains": 2, "progress": False}
+BRANDS = ["$1 or $2", "=<b>[red]", "_c"]
+FORMULA = "log(price) + feat | income + region | time"
+BETA = np.array([0.3, -0.5, -2.0, 0.5, 0.004, -0.003, 0.4, -0.2, -0.3, -0.5, -0.4])
+SIGMA, DELTA = np.array([[1, 0.3], [0.3, 1.5]]), np.array([0.0, 1.1])
+
+
+def wide_table(rows=300, brands=("a", "b", "c"), seed=0):
+    random = np.random.default_rng(seed)
+    table = {"choice": np.resize(np.array(brands, object), rows)[random.permutation(rows)]}
+    for brand in brands:
+        table[f"price.{brand}"] = random.lognormal(0, 0.3, rows).round(2)
+        table[f"feat.{brand}"] = random.integers(0, 2, rows).astype(float)
+        table[f"time.{brand}"] = random.uniform(0.5, 2, rows).round(2)
+    table["income"] = random.integers(20, 90, rows).astype(float)
+    table["region"] = random.choice(["north", "south"], rows)
+    table["household"] = np.arange(rows) // 5
+    return pd.DataFrame(table)
+
+
+def long_table(wide):
+    long = pd.wide_to_long(
+        wide.reset_index(names="id"), ["price", "feat", "time"], "id", "alt", ".", ".+"
+    )
+    long = long.reset_index().sort_values(["id", "alt"], ignore_index=True)
+    return long.assign(choice=(long["choice"] == long["alt"]).astype(int))
+
+
+def read_long(table, **options):
+    return smnp.ChoiceData.from_long(table, "id", "alt", "choice", **options)
+
+
+def assert_same_data(one, other, variables=("price", "feat", "income")):
+    assert one.alternatives == other.alternatives
+    np.testing.assert_array_equal(one.choice, other.choice)
+    for name in variables:
+        np.testing.assert_array_equal(*((x.varying | x.individual)[name] for x in (one, other)))
+
+
+def rich_fit(model, spread=0.03):
+    data = smnp.ChoiceData.from_wide(wide_table(brands=BRANDS), alternatives=BRANDS)
+    data = smnp.simulate(data, FORMULA, beta=BETA, sigma=SIGMA, delta=DELTA)
+    data, regressors, design = prepare_data(data, FORMULA)
+    delta, random = DELTA * (model == "smnp"), np.random.default_rng(1)
+    centre = Parameters(BETA, delta, np.array([0.3]), np.array([[1.41 - delta[1] ** 2]]))
+    theta = Parameters(*(x * (1 + spread * random.normal(size=(4, 500, *x.shape))) for x in centre))
+    theta.delta[..., 0] = spread * random.normal(size=(4, 500)) * (model == "smnp")
+    draws = Draws(theta, {"acceptance": np.ones((4, 500))})
+    return smnp.Fit(
+        data, regressors, make_settings(design.layout, model, sampler="gibbs"), draws, {}, {}
+    )
+
+
+def refused(*words):
+    """Expect an error that has all of these words."""
+    return pytest.raises(smnp.InputError, check=lambda error: all(x in str(error) for x in words))
+
+
+def python(*arguments, cwd=None, **environment):
+    """Start a Python process."""
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process, status=0):
+    """Wait for a process, check its status, and return what it wrote."""
+    try:
+        out, error = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == status, error
+    return out, error
+
+
+def interrupt_after(monkeypatch, chunks):
+    advance, left = Runner.advance, [chunks]
+
+    def interrupted(*arguments):
+        for run in advance(*arguments):
+            yield run
+            left[0] -= 1
+            if not left[0]:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(Runner, "advance", interrupted)

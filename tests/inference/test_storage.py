@@ -1,0 +1,77 @@
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import smnp_jax as smnp
+from tests.helpers import QUICK, ROOT, long_table, refused, wide_table
+
+FORMATS = ROOT / "tests" / "formats"
+
+
+def test_a_fit_comes_back_whole(rich, tmp_path):
+    rich.save(tmp_path / "fit.nc")
+    loaded = smnp.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.posterior, rich.posterior)
+    assert loaded.predict().equals(rich.predict())
+    assert loaded.prior == rich.prior
+
+
+def test_learned_state_choice_sets_and_compound_ids_survive(tmp_path):
+    table = long_table(wide_table(40, ("a/b", "é"))).assign(shop="x")
+    table = table[(table["choice"] == 1) | (table["id"] > 3)]
+    data = smnp.ChoiceData.from_long(table, ["shop", "id"], "alt")
+    fit = smnp.fit(data, "scale(price) | region", "mnp", draws=10, **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    part = smnp.load(tmp_path / "fit.nc").predict(table[table["id"] < 6].drop(columns="choice"))
+    assert part.equals(fit.predict()[:6])
+    assert smnp.load(tmp_path / "fit.nc").predict(per_draw=True).shape == (20, 40, 2)
+
+
+def test_truncated_foreign_newer_and_hostile_files(rich, tmp_path):
+    rich.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        header = json.loads(file.attrs["header"]) | {
+            "formula": f"I(open({str(tmp_path / 'x')!r}, 'w'))"
+        }
+        file.attrs["header"] = json.dumps(header)
+    with refused("not allowed"):
+        smnp.load(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with refused("newer", "Upgrade"):
+        smnp.load(path)
+    path.write_bytes(path.read_bytes()[:9000])
+    with refused("truncated"):
+        smnp.load(path)
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    with refused("another program"):
+        smnp.load(path)
+    with refused("an smnp-jax study, not"):
+        smnp.load(FORMATS / "study_1.nc")
+
+
+def test_released_fits_and_studies_still_open():
+    expected = json.loads((FORMATS / "expected_1.json").read_text())
+    for sampler in ("gibbs", "collapsed"):
+        fit = smnp.load(FORMATS / f"fit_{sampler}_1.nc")
+        np.testing.assert_allclose(fit.summary()["mean"], expected[sampler]["means"])
+        np.testing.assert_allclose(fit.predict()[:2], expected[sampler]["predictions"], atol=1e-3)
+    np.testing.assert_allclose(smnp.load_study(FORMATS / "study_1.nc").table(), expected["study"])
+
+
+@pytest.mark.parametrize("job", ["gibbs", "collapsed", "study"])
+def test_released_checkpoints_still_resume(job, tmp_path):
+    shutil.copy(FORMATS / f"checkpoint_{job}_1.npz", path := tmp_path / "run")
+    fit = smnp.load(FORMATS / f"fit_{job.replace('study', 'gibbs')}_1.nc")
+    options = QUICK | {"sampler": fit.sampler, "draws": 12, "checkpoint": path}
+    if job == "study":
+        resumed = smnp.split_study(fit.data, "log(price)", "mnp", 3, **options)
+        assert resumed.scores[:2].equals(smnp.load_study(FORMATS / "study_1.nc").scores[:2])
+    else:
+        resumed = smnp.fit(fit.data, fit.formula, fit.model, **options)
+        xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
+        assert fit.extend(3, progress=False).posterior.sizes["draw"] == 15

@@ -1,0 +1,209 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import smnp_jax as smnp
+from smnp_jax.inference.posterior import free_values
+from smnp_jax.kernels.collapsed import transition
+from smnp_jax.kernels.collapsed.coordinates import Coordinates
+from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.model.design import Layout
+from smnp_jax.model.lattice import lattice
+from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.random import make_key
+from smnp_jax.sampling.run import Plan, Problems, join
+from smnp_jax.sampling.runner import Runner
+from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, toy_problem
+
+pytestmark = pytest.mark.usefixtures("x64")
+long = pytest.mark.long
+
+
+@pytest.mark.parametrize(
+    ("size", "skewed", "intercept"),
+    [(1, True, True), (3, True, True), (3, True, False), (4, False, True)],
+)
+def test_the_jacobian_matches_autodiff(size, skewed, intercept):
+    coordinates = Coordinates(Layout(size, intercept, generic=2), skewed)
+
+    def flat(position):
+        beta, delta, gamma, psi = coordinates.parameters(position)[0]
+        return jnp.concatenate(
+            [beta, delta[: size * skewed], gamma, psi[np.tril_indices(size - 1)]]
+        )
+
+    gap = jax.jit(
+        lambda x: jnp.linalg.slogdet(jax.jacfwd(flat)(x))[1] - coordinates.parameters(x)[1]
+    )
+    assert (
+        np.ptp([gap(x) for x in np.random.default_rng(0).normal(0, 0.7, (5, coordinates.size))])
+        < 1e-7
+    )
+
+
+def test_the_gradient_matches_finite_differences_across_tiles():
+    design, prior = toy_problem(3, True, 1700, gaps=True)
+    theta = jax.tree.map(lambda x: x[0], draw_prior(prior, 2, seed=0))
+    choice = draw_data(jax.random.key(0), theta, design)[2]
+    target = jax.device_put(
+        Target(replace(design, choice=choice, features=design.features.astype(float)), prior)
+    )
+    position = target.coordinates.equicorrelated() + 0.2
+    order, shift = jax.jit(target.order)(position), target.draw_shift(make_key(0))
+    value = jax.jit(lambda x: target.value(x, order, shift, lattice(3, 3)))
+    differences = [
+        value(position + h).log_density - value(position - h).log_density
+        for h in 1e-5 * np.eye(len(position))
+    ]
+    np.testing.assert_allclose(value(position).gradient, np.array(differences) / 2e-5, 1e-5, 1e-3)
+
+
+def with_choice(choice, shared):
+    return replace(shared[0], choice=choice), shared[1]
+
+
+def run(design, prior, choices, plan):
+    """Sample one posterior for each row of `choices`."""
+    # A new function, so that nothing compiled before a bug was planted is used after it.
+    kernel = transition.kernel()._replace(step=lambda *x: transition.step(*x))
+    keys = np.stack([make_key(index) for index in range(len(choices))])
+    problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
+    runner = Runner(kernel, problems, plan.chains)
+    *_, last = runner.advance(problems, plan, runner.start(problems, plan))
+    return [join(pieces) for pieces in last.draws]
+
+
+def calibration(size, skewed, gaps=False, intercept=True, count=256):
+    """Return the Bonferroni p value that the truth's ranks among the draws are uniform."""
+    design, prior = toy_problem(size, skewed, 48, gaps, intercept)
+    truth = draw_prior(prior, count, seed=size)
+    choices = jax.lax.map(
+        lambda x: draw_data(*x, design)[2], (jax.random.split(jax.random.key(0), count), truth)
+    )
+    draws, ranks = run(design, prior, choices, Plan(1, 100, 3, 39)), []
+    for index, choice in enumerate(np.asarray(choices)):
+        theta = jax.tree.map(
+            lambda x, y, i=index: np.concatenate([x[i : i + 1], y[0]]), truth, draws[index].theta
+        )
+        # A sampler that ignored the data would rank the parameters well, but not their fit.
+        chosen = np.arange(size)[:, None] == choice
+        fit = theta.beta @ jax.grad(lambda beta, c=chosen: (design.mean(beta) * c).sum())(
+            theta.beta[0]
+        )
+        values = np.column_stack(
+            [free_values(theta, skewed), np.abs(theta.delta[:, : size * skewed]), fit]
+        )
+        ranks.append((values[1:] < values[0]).sum(axis=0))
+    spread = (ranks + np.random.default_rng(0).random(np.shape(ranks))) / 40
+    values = np.concatenate(
+        [stats.kstest(x, "uniform", axis=0).pvalue for x in (spread, np.abs(2 * spread - 1))]
+    )
+    return values.min() * len(values)
+
+
+@long
+@pytest.mark.parametrize(
+    ("size", "skewed", "gaps", "intercept"),
+    [
+        *((size, skewed, False, True) for size in (1, 2, 3) for skewed in (True, False)),
+        (2, True, True, False),
+        (3, False, True, True),
+    ],
+)
+def test_simulation_based_calibration(size, skewed, gaps, intercept):
+    assert calibration(size, skewed, gaps, intercept) > FALSE_ALARM
+
+
+@long
+def test_calibration_finds_a_missing_jacobian(monkeypatch):
+    right = Coordinates.parameters
+    monkeypatch.setattr(Coordinates, "parameters", lambda *x: (right(*x)[0], 0.0))
+    assert calibration(2, False) < FALSE_ALARM
+
+
+class TwoPeaks(PriorArrays):
+    """A prior on δ₁ with a gap that HMC cannot cross, and peaks of different widths."""
+
+    def log_density(self, theta):
+        peaks = jax.scipy.stats.norm.logpdf(
+            theta.delta[0], np.array([-0.6, 0.7]), np.array([0.02, 0.05])
+        )
+        return super().log_density(theta) + jax.nn.logsumexp(peaks + np.log([0.3, 0.7]))
+
+
+def mode_weight_error():
+    """Return the sampled weight of δ > 0 less its weight by quadrature, on binary choices."""
+    design, prior = toy_problem(1, True, 48)
+    x = design.features[1, :-1]
+    choice = (x + stats.skewnorm.rvs(-5, size=47, random_state=0) < -0.5).astype("int32")
+    a, b = (grid.reshape(-1, 1) for grid in np.meshgrid(*[np.linspace(-4, 4, 61)] * 2))
+    deltas, masses = np.arange(-0.9, 0.95, 0.01), []
+    for delta in deltas:
+        scores = np.linspace(-20, 20, 4001)
+        base = stats.norm.cdf(scores) - 2 * special.owens_t(scores, delta / np.sqrt(1 - delta**2))
+        base = np.interp(-(a + b * x), scores, base.clip(0, 1))
+        likelihood = np.where(choice == 1, base, 1 - base).prod(axis=1)
+        density = 0.3 * stats.norm.pdf(delta, -0.6, 0.02) + 0.7 * stats.norm.pdf(delta, 0.7, 0.05)
+        density *= np.exp(-0.5 * delta**2 / prior.tau_delta)
+        masses.append(density * likelihood @ np.exp(-((a - 0.2) ** 2 + (b - 0.2) ** 2) / 1.2)[:, 0])
+    expected = np.sum(masses, where=deltas > 0) / np.sum(masses)
+    assert 0.1 < expected < 0.9
+    (draws,) = run(design, TwoPeaks(*prior), [np.append(choice, choice[0])], Plan(4, 200, 1, 3000))
+    return (draws.theta.delta > 0).mean() - expected
+
+
+def test_two_modes_get_their_known_weights():
+    assert abs(mode_weight_error()) < 0.02
+
+
+@long
+def test_known_weights_find_a_jump_without_its_jacobian(monkeypatch):
+    propose = transition.refresh_and_jump
+
+    def wrong(key, state, target):
+        flat = state.tuning.modes._replace(log_volume=0 * state.tuning.modes.log_volume)
+        moved, *rest = propose(
+            key, state._replace(tuning=state.tuning._replace(modes=flat)), target
+        )
+        return moved._replace(tuning=state.tuning), *rest
+
+    monkeypatch.setattr(transition, "refresh_and_jump", wrong)
+    assert abs(mode_weight_error()) > 0.02
+
+
+def disagreement(data, **options):
+    """Return the largest gap between the samplers' posterior means, in Monte Carlo errors."""
+    common = {"progress": False, "prior": smnp.Prior(beta_variance=2)}
+    slow = smnp.fit(data, "log(price)", sampler="gibbs", draws=4000, thin=40, **common)
+    fast = smnp.fit(data, "log(price)", sampler="collapsed", draws=4000, **common, **options)
+    assert slow.converged
+    one, other = slow.summary(), fast.summary()
+    return (
+        (one["mean"] - other["mean"]).abs() / np.hypot(one["mcse_mean"], other["mcse_mean"])
+    ).max()
+
+
+@long
+@pytest.mark.parametrize(("points", "outlier"), [(2, False), (61, False), (None, True)])
+def test_the_samplers_agree(small, points, outlier):
+    data = small.take(slice(120))
+    if outlier:  # someone pays a thousand times the usual price
+        data.varying["price"][0, data.choice[0]] = 1000
+    assert disagreement(data, points=points) < 4
+
+
+@long
+def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
+    right = transition.refresh_and_jump
+
+    def wrong(key, state, target):
+        return right(key, state._replace(rows=state.rows - jnp.inf), target)
+
+    monkeypatch.setattr(transition, "refresh_and_jump", wrong)
+    kernel = transition.kernel("dispersed", 1)._replace(step=lambda *x: transition.step(*x))
+    monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
+    assert disagreement(small.take(slice(120))) > 4

@@ -1,0 +1,48 @@
+import socket
+
+import numpy as np
+import pytest
+
+import smnp_jax as smnp
+from tests.helpers import QUICK, finish, python
+
+OPTIONS = QUICK | {"models": "mnp", "splits": 5, "draws": 20, "chains": 1}
+SCRIPT = f"""
+import sys, jax
+if sys.argv[3:]:
+    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]), coordinator_bind_address=sys.argv[3])
+assert jax.device_count() == int(sys.argv[2])
+import smnp_jax as smnp
+data = smnp.datasets.load("simulated").take(slice(200))
+smnp.split_study(data, "log(price)", checkpoint=sys.argv[1] + ".run", **{OPTIONS}).save(sys.argv[1])
+"""
+
+
+@pytest.fixture(scope="module")
+def alone(small):
+    return smnp.split_study(small, "log(price)", **OPTIONS).estimates
+
+
+def test_three_devices_give_the_result_of_one(alone, tmp_path):
+    finish(python("-c", SCRIPT, tmp_path / "study", 3, JAX_NUM_CPU_DEVICES="3"))
+    np.testing.assert_allclose(smnp.load_study(tmp_path / "study").estimates, alone, atol=1e-4)
+
+
+def test_two_processes_give_the_result_of_one(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    processes = [
+        python("-c", SCRIPT, tmp_path / f"study{i}", 2, address, i, **direct) for i in range(2)
+    ]
+    try:
+        for index, process in enumerate(processes):
+            finish(process)
+            np.testing.assert_allclose(
+                smnp.load_study(tmp_path / f"study{index}").estimates, alone, atol=1e-4
+            )
+    finally:
+        for process in processes:
+            process.kill()
+    assert [path.name for path in tmp_path.glob("*.run")] == ["study0.run"]

@@ -1,0 +1,42 @@
+"""The manual's Python examples run, in order, each page in a namespace of its own."""
+
+import re
+
+import pytest
+
+from tests.helpers import ROOT
+
+BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)^```python\n(.*?)^```", re.M | re.S)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            x,
+            marks=pytest.mark.xdist_group("simulated" if x.parent != ROOT else "readme"),
+            id=x.name,
+        )
+        for x in PAGES
+    ],
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "smnp" in namespace
+    if page.name == "README.md":
+        assert namespace["fit"].converged
+        assert namespace["fit"].score()["LS"] == pytest.approx(-0.981, abs=0.002)
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
