@@ -62,7 +62,9 @@ def _loo_lines(loo: pd.DataFrame) -> list[str]:
     for name, row in loo.iloc[1:].iterrows():
         better = "better" if row["gain"] > 0 else "worse"
         reading = (
-            f"clearly {better}" if abs(row["gain"]) > 2 * row["gain_se"] else "no clear difference"
+            f"{better}, by over two of those"
+            if abs(row["gain"]) > 2 * row["gain_se"]
+            else "no clear difference"
         )
         lines.append(
             f"Leaving one case out at a time (PSIS-LOO), {name} gains {row['gain']:+.1f} in total "

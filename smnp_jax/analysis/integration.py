@@ -194,7 +194,7 @@ def by_row(
     available: Bool[np.ndarray, "J+1 N"] | None,
     reduce: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Return `reduce` of the log probabilities (S, J + 1, n), with every row along the last axis."""
+    """Return `reduce` of the log probabilities (S, J + 1, n), with the rows along its last axis."""
     first, kind = distinct_rows(features, available)
     offers = None if available is None else available[:, first]
     parts = over_tiles(sample, features[:, first], offers, lambda tile: reduce(tile.logs))

@@ -234,7 +234,8 @@ def study(
     design = pick(
         given, "splits", "test_size", "method", "group", "floor", "max_draws", "batch_size"
     )
-    result = smnp.split_study(*read_data(given), names, **design, **pick(given, *_SAMPLING))
+    cases, formula = read_data(given)
+    result = smnp.split_study(cases, formula, names, **design, **pick(given, *_SAMPLING))
     try:
         _save(result, out)
     finally:

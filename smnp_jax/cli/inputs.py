@@ -49,7 +49,8 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
     if source in _EXAMPLES and not (given and Path(source).is_file()):
         if given:
             raise InputError(
-                f"The example {source!r} is already laid out. Leave out --{min(given).replace('_', '-')}."
+                f"The example {source!r} is already laid out. Leave out "
+                f"--{min(given).replace('_', '-')}."
             )
         return smnp.datasets.load(source, options["path"]), formula or "log(price)"
     if not Path(source).suffix and not Path(source).exists():
@@ -66,6 +67,7 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
         return smnp.ChoiceData.from_wide(source, varying=patterns, **given), formula
     if given.keys() & _WIDE or not {"case", "alternative"} <= given.keys():
         raise InputError(
-            "A long table takes --case, --alternative and --chosen. A wide one takes --choice and --varying."
+            "A long table takes --case, --alternative and --chosen. A wide one takes --choice and "
+            "--varying."
         )
     return smnp.ChoiceData.from_long(source, **given), formula

@@ -11,7 +11,8 @@ def _option(panel: str) -> Any:
 
 
 table, file, sampling = _option("The table"), _option("An ambiguous file"), _option("Sampling")
-Text, Count = str | None, int | None
+Text = str | None
+Count = int | None
 
 Data = Annotated[str, typer.Argument(help="A file, or ketchup, detergent or simulated.")]
 Formula = Annotated[

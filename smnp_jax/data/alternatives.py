@@ -32,8 +32,9 @@ def found_in(column: pd.Series) -> list[str]:
 def base_last(names: Sequence[str], base: Any) -> list[str]:
     if len(names) < 2:
         raise InputError(
-            f"A choice needs two alternatives or more, but the data show {listing(names) or 'none'}. "
-            "Check the columns named, or list them all with alternatives=[...]."
+            "A choice needs two alternatives or more, but the data show "
+            f"{listing(names) or 'none'}. Check the columns named, or list them all with "
+            "alternatives=[...]."
         )
     last = names[-1] if base is None else labels.find("alternative", base, names)
     return [*(name for name in names if name != last), last]

@@ -100,7 +100,7 @@ def column_name(data: Cases, name: str, mask: np.ndarray) -> str:
     return f"Column {name!r}"
 
 
-def drop_or_refuse(data: Any, missing: np.ndarray, problem: str, drop: bool, hint: str = "") -> Any:
+def drop_or_refuse(data: Any, missing: Any, problem: str, drop: bool, hint: str = "") -> Any:
     """Drop the cases with a problem if that was asked for, and otherwise refuse."""
     if not missing.any():
         return data
@@ -121,11 +121,12 @@ def settle_availability(data: Any, column: str) -> Any:
             f"No alternative is available in {where(data, empty)}, by {column}. "
             "Correct that, or remove those cases."
         )
-    if data.choice is not None:
-        if (wrong := ~data.available[np.arange(len(data)), data.choice]).any():
-            raise InputError(
-                f"The chosen alternative is unavailable in {where(data, wrong)}, by {column}: "
-                f"{data.alternatives[data.choice[wrong][0]]!r} in the first. "
-                "Correct the choice or the availability."
-            )
+    if data.choice is None:
+        return data
+    if (wrong := ~data.available[np.arange(len(data)), data.choice]).any():
+        raise InputError(
+            f"The chosen alternative is unavailable in {where(data, wrong)}, by {column}: "
+            f"{data.alternatives[data.choice[wrong][0]]!r} in the first. "
+            "Correct the choice or the availability."
+        )
     return data

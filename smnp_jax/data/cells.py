@@ -63,7 +63,7 @@ def availability(column: pd.Series, where: Where) -> np.ndarray:
     return values == 1
 
 
-def describe(kind: str, index: Any, mask: np.ndarray) -> str:
+def describe(kind: str, index: Any, mask: Any) -> str:
     """Name the first few rows or cases of a mask."""
     count = int(mask.sum())
     first = listing(index[np.flatnonzero(mask)[:5]].tolist())

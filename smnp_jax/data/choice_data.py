@@ -103,10 +103,11 @@ class ChoiceData(Cases):
 
     def __repr__(self) -> str:
         return (
-            f"ChoiceData: {len(self):,} cases{f' ({self.dropped:,} dropped)' * bool(self.dropped)}\n"
-            f"  alternatives: {listing(self.alternatives, 40)} (the base)\n"
-            f"  varying: {listing(self.varying, 12) or 'none'}\n"
-            f"  individual: {listing(self.individual, 12) or 'none'}"
+            f"ChoiceData: {len(self):,} "
+            f"cases{f' ({self.dropped:,} dropped)' * bool(self.dropped)}\n  alternatives: "
+            f"{listing(self.alternatives, 40)} (the base)\n  varying: "
+            f"{listing(self.varying, 12) or 'none'}\n  individual: "
+            f"{listing(self.individual, 12) or 'none'}"
         )
 
 

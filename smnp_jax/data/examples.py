@@ -62,9 +62,10 @@ def _download_detergent() -> ChoiceData:
                 raise InputError("its content is not the expected data")
     except (OSError, KeyError, EOFError, tarfile.TarError, InputError) as error:
         raise InputError(
-            f"The detergent data could not be downloaded ({type(error).__name__}: {str(error)[:120]}). "
-            f"Fetch {_DETERGENT_URL} another way, take {_DETERGENT_MEMBER} from it, and pass that "
-            f"file as path= or copy it to '{cached}'. In R, write.csv(MNP::detergent, "
+            f"The detergent data could not be downloaded ({type(error).__name__}: "
+            f"{str(error)[:120]}). Fetch {_DETERGENT_URL} another way, take {_DETERGENT_MEMBER} "
+            f"from it, and pass that file as path= or copy it to '{cached}'. In R, "
+            "write.csv(MNP::detergent, "
             '"detergent.csv") also makes a file for path=.'
         ) from error
     return data

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from formulaic import Formula as Terms
@@ -90,7 +91,7 @@ def parse_formula(text: str) -> Formula:
             f"The formula {text!r} has too many parts. It takes three: "
             "generic | individual | alternative-specific."
         )
-    parts = [_part(text[start + 1 : end]) for start, end in zip(cuts, cuts[1:], strict=False)]
+    parts = [_part(text[start + 1 : end]) for start, end in pairwise(cuts)]
     parts += [(True, ())] * (3 - len(parts))
     # A first part of "0" alone only says that there is no generic variable.
     intercept = parts[1][0] and (parts[0][0] or not parts[0][1])

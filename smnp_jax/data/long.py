@@ -81,8 +81,9 @@ def read_long(
     if (twice := pd.Index(row * len(names) + slot).duplicated(keep=False)).any():
         raise InputError(
             f"Column {alternative!r} has {names[slot[twice][0]]!r} more than once in case "
-            f"{listing(cases[row[twice][:1]].tolist())}; see {where(twice)}. Remove the duplicates, "
-            f"or add to case= the column that tells those cases apart, as in [{ids[0]!r}, 'trip']."
+            f"{listing(cases[row[twice][:1]].tolist())}; see {where(twice)}. Remove the "
+            "duplicates, or add to case= the column that tells those cases apart, as in "
+            f"[{ids[0]!r}, 'trip']."
         )
 
     def spread(values: np.ndarray, blank: Any) -> np.ndarray:

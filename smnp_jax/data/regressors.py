@@ -57,7 +57,7 @@ def _is_categorical(factor: Factor, data: Cases) -> bool:
 
 @dataclass(frozen=True)
 class Regressors:
-    """A formula, each categorical factor's levels, and the moments that `scale` and `center` use."""
+    """A formula, its factors' levels, and the moments that `scale` and `center` use."""
 
     formula: Formula
     alternatives: tuple[str, ...]
@@ -79,7 +79,8 @@ class Regressors:
                 raise InputError(f"{factor.text!r} has only the level {listing(levels)}. Drop it.")
             if blank := [level for level in levels if level.casefold() in ("na", "nan", "n/a")]:
                 warn(
-                    f"{factor.text!r} has the level {blank[0]!r}. Empty those cells if it means missing."
+                    f"{factor.text!r} has the level {blank[0]!r}. Empty those cells if it means "
+                    "missing."
                 )
         learned._require_size()
         return learned
@@ -166,8 +167,9 @@ class Regressors:
         if (unseen := (codes == labels.UNKNOWN) & offered(data)).any():
             level = labels.text(np.broadcast_to(values, unseen.shape)[unseen][0])
             raise InputError(
-                f"{column_name(data, name, unseen)} has the level {level!r} in {where(data, unseen)}, "
-                f"which the model has never seen. Use one of {listing(levels, 12)}, or fit again."
+                f"{column_name(data, name, unseen)} has the level {level!r} in "
+                f"{where(data, unseen)}, which the model has never seen. Use one of "
+                f"{listing(levels, 12)}, or fit again."
             )
         return np.where(codes < 0, np.nan, codes)
 

@@ -41,9 +41,10 @@ def complete_cases(regressors: Regressors, data: Any, drop: bool | None) -> Any:
             name = (expressions.names(factor.tree) or regressors.formula.variables)[0]
             value = np.broadcast_to(values_of(data, name), wrong.shape)[wrong][0]
             raise InputError(
-                f"{column_name(data, name, wrong)} is {labels.text(value)} in {where(data, wrong)}, "
-                f"where {factor.text} is not finite. Correct it, mark the alternative unavailable "
-                f"there, or use a transform that allows it, such as log1p({name})."
+                f"{column_name(data, name, wrong)} is {labels.text(value)} in "
+                f"{where(data, wrong)}, where {factor.text} is not finite. Correct it, mark the "
+                "alternative unavailable there, or use a transform that allows it, such as "
+                f"log1p({name})."
             )
     return data
 
@@ -79,12 +80,14 @@ def require_variation(regressors: Regressors, data: Cases) -> None:
             kind = "a generic coefficient" if column.part == GENERIC else "a coefficient for each"
             raise InputError(
                 f"Column {column.label!r} is the same for every alternative, so it cannot have "
-                f'{kind}. Move it after the first bar: "{_moved(regressors.formula, column.label)}".'
+                f"{kind}. Move it after the first bar: "
+                f'"{_moved(regressors.formula, column.label)}".'
             )
         zero = ~(offered(data) & (values != 0)).any(axis=0)
         if column.part not in (GENERIC, INDIVIDUAL) and zero.any():
             raise InputError(
                 f"Column {column.label!r} is always zero for "
                 f"{listing(np.array(data.alternatives, object)[zero])}, so it cannot have a "
-                "coefficient for each alternative. Move it before the first bar, for one coefficient."
+                "coefficient for each alternative. Move it before the first bar, for one "
+                "coefficient."
             )

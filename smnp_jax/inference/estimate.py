@@ -85,7 +85,7 @@ class Estimate:
 
     @cached_property
     def modes(self) -> pd.DataFrame:
-        """Each mode's posterior weight and mean δ, heaviest first. Gibbs does not tell them apart."""
+        """Each mode's posterior weight and mean δ, heaviest first. Gibbs gives one row."""
         delta = np.asarray(self._draws.theta.delta)
         labels = self._draws.info.get("mode", np.zeros(delta.shape[:2], int))
         rows = [[(labels == x).mean(), *delta[labels == x].mean(axis=0)] for x in np.unique(labels)]
@@ -123,7 +123,10 @@ class Estimate:
 def verdict_text(estimate: Estimate) -> str:
     """Say whether the chains converged, and what to do if not."""
     found = diagnostics.verdict(table := estimate._diagnostics)
-    figures = f"largest R-hat {found.r_hat:.3f}, smallest bulk ESS {found.ess_bulk:,.0f} and tail ESS {found.ess_tail:,.0f}"
+    figures = (
+        f"largest R-hat {found.r_hat:.3f}, smallest bulk ESS {found.ess_bulk:,.0f} "
+        f"and tail ESS {found.ess_tail:,.0f}"
+    )
     if found.passed:
         return f"Converged: {figures}."
     remedy = "Call fit.extend() to go on sampling, or allow more draws or max_seconds."

@@ -100,7 +100,8 @@ def sample(
             if not run.draws[0]:
                 raise
             warn(
-                f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so far.",
+                f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so "
+                "far.",
                 ConvergenceWarning,
             )
         finally:

@@ -53,7 +53,7 @@ class Settings:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Settings":
         start = stored["start"] if isinstance(stored["start"], str) else tuple(stored["start"])
-        return cls(**stored | {"prior": Prior(**stored["prior"]), "start": start})
+        return replace(cls(**stored), prior=Prior(**stored["prior"]), start=start)
 
     def bytes_needed(self, layout: Layout, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""

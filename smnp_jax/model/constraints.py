@@ -136,7 +136,7 @@ def pull_back(
         known = sum(row[m + 1] * lefts[m] for m in range(k))
         lefts.append(_keep(contrast[k] * pivots[k] - known))
         # Scaling a constraint changes nothing, which gives the gradient in the diagonal of L.
-        diagonal = -sum(gradient[k][m] * row[m] for m in range(k + 1))
+        diagonal = -jnp.asarray(sum(gradient[k][m] * row[m] for m in range(k + 1)))
         later = range(k + 1, size)
         diagonal += sum(system[m][k + 1] * gradient[m][k + 1] for m in later)
         right = lefts[k] * _keep(0.5 * diagonal)

@@ -12,7 +12,8 @@ from smnp_jax.plots import canvas
 from smnp_jax.plots.canvas import Fits
 
 
-def _band(ax: Axes, x: Any, mean: Any, lower: Any, upper: Any, style: dict[str, Any]) -> Any:
+def _band(ax: Axes, x: Any, summary: np.ndarray, style: dict[str, Any]) -> Any:
+    mean, lower, upper = summary.T
     ax.fill_between(x, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
     return ax.plot(x, mean, **style)[0]
 
@@ -36,7 +37,7 @@ def _curves(
         named.items(), tables, canvas.styles(len(named), len(shown)), strict=True
     ):
         for share, style in zip(shown, styles, strict=True):
-            line = _band(ax, table.index, *table.xs(share, axis=1, level=1).to_numpy().T, style)
+            line = _band(ax, table.index, table.xs(share, axis=1, level=1).to_numpy(), style)
             legend.append((line, canvas.series_label(name, fit, share, len(named), len(shown))))
     what = f"{quantity} of {shown[0]}" if len(shown) == 1 else quantity
     return canvas.finish(ax, str(tables[0].index.name), what, legend)
@@ -109,7 +110,7 @@ def asymmetry(
             table.xs(own, level=1).xs(side, axis=1, level=1).to_numpy() for side in ("rise", "cut")
         )
         moves = np.vstack([cut[::-1] * np.sign(cut[-1, 0]), rise * np.sign(rise[-1, 0])])
-        legend.append((_band(ax, np.concatenate([-x[::-1], x]), *moves.T, style), name))
+        legend.append((_band(ax, np.concatenate([-x[::-1], x]), moves, style), name))
         mirror = ax.plot(x, np.abs(cut[:, 0]), color=style["color"], linewidth=0.8, alpha=0.6)[0]
         legend.append((mirror, f"{name}, cuts mirrored"))
     ax.set_ylim(bottom=0)

@@ -62,7 +62,7 @@ def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **opt
             color=colour,
             size=min(10, 90 / len(values)),
         )
-    slant = {"rotation": 35, "ha": "right"} if sum(map(len, table.columns)) > 40 else {}
+    slant: Any = {"rotation": 35, "ha": "right"} if sum(map(len, table.columns)) > 40 else {}
     ax.set_xticks(range(values.shape[1]), list(table.columns), **LITERAL, **slant)
     ax.set_yticks(range(len(values)), list(table.index), **LITERAL)
     ax.spines[:].set_visible(False)

@@ -119,10 +119,12 @@ def _responses(fits: Mapping[str, Fit], main: Fit, variable: str) -> dict[str, A
 def _skewness(main: Fit) -> dict[str, Any]:
     table = main.skewness()
     answer = next(line for line in table.headline.splitlines() if line.startswith("There is"))
-    names = {"mean": "δ", "p_positive": "P(right skew)", "p_negative": "P(left skew)"}
+    names = {"mean": "δ", "p_positive": "P(δ > 0)"}
     return {
         "answer": answer,
-        "table": _table(table.rename(columns=names), "Alternative", {}, "{:.2f}".format),
+        "table": _table(
+            table.iloc[:, :4].rename(columns=names), "Alternative", {}, "{:.2f}".format
+        ),
         "image": _image("Posterior densities of the skewness", partial(plots.delta, main)),
     }
 

@@ -29,10 +29,10 @@ class Draws(NamedTuple):
 
 
 class Span(NamedTuple):
-    """From step `first`, keep `count` draws, `thin` steps apart. These are data, not shapes."""
+    """From step `first`, keep `kept` draws, `thin` steps apart. These are data, not shapes."""
 
     first: Int[Array, ""]
-    count: Int[Array, ""]
+    kept: Int[Array, ""]
     thin: Int[Array, ""]
 
 
@@ -81,11 +81,12 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
 
         def keep(state: Any, draw: Array) -> tuple[Any, Draws]:
             first = span.first + draw * span.thin
-            last = jnp.where(draw < span.count, first + span.thin, first)
+            last = jnp.where(draw < span.kept, first + span.thin, first)
             state, info = lax.fori_loop(first, last, accumulate, (state, blank))
             return state, Draws(state.theta, info)
 
-        state, (theta, info) = lax.scan(keep, state, jnp.arange(BLOCK, dtype=span.first.dtype))
+        state, draws = lax.scan(keep, state, jnp.arange(BLOCK, dtype=span.first.dtype))
+        theta, info = draws
         info = jax.tree.map(lambda x: x / span.thin if inexact(x) else x, info)
         return state, Draws(theta._replace(beta=theta.beta @ design.units.T), info)
 

@@ -101,10 +101,16 @@ def batched(function: Callable[[Any, Any], Any], width: int) -> Callable[[Any, A
     """Apply `function(lane, shared)` over a leading axis, `width` lanes at a time."""
 
     def run(lanes: Any, shared: Any) -> Any:
-        if len(jax.tree.leaves(lanes)[0]) == 1:
-            return jax.tree.map(lambda x: x[None], function(take(lanes, 0), shared))
-        size = None if width == 1 else width
-        return jax.lax.map(lambda lane: function(lane, shared), lanes, batch_size=size)
+        def group(lanes: Any) -> Any:
+            if width == 1:
+                return jax.tree.map(lambda x: x[None], function(take(lanes, 0), shared))
+            return jax.vmap(function, (0, None))(lanes, shared)
+
+        if (count := len(jax.tree.leaves(lanes)[0])) == width:
+            return group(lanes)
+        # `lax.map` has a batch size of its own, but it fails on binary choice's empty arrays.
+        groups = jax.tree.map(lambda x: x.reshape(count // width, width, *x.shape[1:]), lanes)
+        return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), jax.lax.map(group, groups))
 
     return run
 
@@ -122,13 +128,14 @@ def shapes(tree: Any, drop: int = 0) -> Any:
 def _build(
     make: Callable[..., Any], static: Hashable, width: int, mesh: Any, tree: Any, leaves: Any
 ) -> tuple[Any, Future[Any]]:
-    run, layout = batched(make(static), width), {}
+    run = batched(make(static), width)
+    layout: dict[str, Any] = {}
     if mesh is not None:
         specs = PartitionSpec("lanes"), PartitionSpec()
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
         lanes, shared = (NamedSharding(mesh, spec) for spec in specs)
         layout = {"in_shardings": (lanes, shared), "out_shardings": shared}
-    lowered = jax.jit(run, **layout).lower(*jax.tree.unflatten(tree, leaves))  # type: ignore[call-overload]
+    lowered = jax.jit(run, **layout).lower(*jax.tree.unflatten(tree, leaves))
     pool = ThreadPoolExecutor(1)
     compiled = pool.submit(compile_tuned, lowered)
     pool.shutdown(wait=False)

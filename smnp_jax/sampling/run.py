@@ -51,7 +51,7 @@ class Plan:
     judge: Callable[[Draws], Verdict] | None = None
 
     def next_stop(self, kept: int) -> int:
-        """Return the next count of draws at which to judge or finish. It never follows the clock."""
+        """Return the next count of draws at which to judge or finish. No clock decides it."""
         check = _FIRST_CHECK
         while check <= kept:
             check = 50 * math.ceil(check * _GROWTH / 50)

@@ -98,7 +98,7 @@ def test_comparison_finds_the_model_that_made_the_data(rich, rich_mnp):
     assert table.loo.loc["smnp", "elpd"] == pytest.approx(300 * table.loc["LS", "smnp"], abs=2)
     answer = rich.skewness(rich_mnp).headline
     assert f"There is skewness: {BRANDS[1]} is skewed to the right" in answer
-    assert "clearly better" in answer
+    assert "better, by over two" in answer
     assert smnp.compare({"mnp": rich_mnp, "smnp": rich}, TABLE).loo is None
 
 

@@ -12,6 +12,7 @@ from smnp_jax.kernels import gibbs
 from smnp_jax.kernels.gibbs import blocks, first_skewness
 from smnp_jax.kernels.gibbs.moments import Moments, Residuals
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.sampling.devices import batched
 from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, toy_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -25,7 +26,7 @@ def geweke(size, skewed, gaps, count=6000, sweeps=15):
     """
     design, prior = toy_problem(size, skewed, 7, gaps)
 
-    def chain(start):
+    def chain(start, _):
         def alternate(theta, key):
             data_key, step_key = jax.random.split(key)
             utilities, weights, choice = draw_data(data_key, theta, design)
@@ -45,7 +46,7 @@ def geweke(size, skewed, gaps, count=6000, sweeps=15):
         return theta, squares[-1], weights[-1]
 
     starts = jax.random.split(jax.random.key(1), count), draw_prior(prior, count, seed=2)
-    theta, squares, weights = jax.device_get(jax.lax.map(chain, starts, batch_size=20))
+    theta, squares, weights = jax.device_get(jax.jit(batched(chain, 20))(starts, None))
     ours, theirs = (free_values(x, skewed) for x in (theta, draw_prior(prior, 20 * count, seed=3)))
     assert (theta.beta != starts[1].beta).all()
     values = [*stats.ks_2samp(ours, theirs).pvalue, *stats.ks_2samp(ours**2, theirs**2).pvalue]
@@ -83,7 +84,7 @@ def test_the_joint_test_finds_a_planted_bug(monkeypatch, bug):
         ),
         "step 5 miscounts": (
             "sample_psi",
-            lambda k, r, t, p: psi(k, r._replace(count=r.count + 1), t, p),
+            lambda k, r, t, p: psi(k, r._replace(size=r.size + 1), t, p),
         ),
         "step 6 ignores availability": (
             "sample_utilities",
@@ -94,8 +95,8 @@ def test_the_joint_test_finds_a_planted_bug(monkeypatch, bug):
     assert geweke(2, True, True) < FALSE_ALARM
 
 
-def step_one_distance(first, rows):
-    """Return the largest gap between step 1's distribution and quadrature of the raw likelihood."""
+def step_one(first, rows):
+    """Return the p value that step 1 keeps the distribution that quadrature gives δ₁."""
     prior, random = toy_problem(2, True, 2)[1], np.random.default_rng(0)
     theta = Parameters(np.zeros(1), np.array([first, 0.4]), np.array([0.05]), np.array([[0.5]]))
     w = np.abs(random.normal(size=rows))
@@ -111,20 +112,20 @@ def step_one_distance(first, rows):
 
     def move(x, key):
         now = theta._replace(delta=jnp.array([x, 0.4]))
-        new, accepted = gibbs.sample_first_skewness(key, residuals, now, prior)
-        return new, (new, accepted)
+        return gibbs.sample_first_skewness(key, residuals, now, prior)
 
-    draws, accepted = jax.lax.scan(move, 0.0, jax.random.split(jax.random.key(0), 60_000))[1]
+    cumulative = (masses.cumsum() - masses / 2) / masses.sum()
+    starts = np.interp(random.random(40_000), cumulative, grid).clip(grid[1], grid[-2])
+    keys = jax.random.split(jax.random.key(0), (len(starts), 5))
+    draws, accepted = jax.lax.map(lambda x: jax.lax.scan(move, *x), (starts, keys))
     assert np.abs(draws).max() < prior.c
     assert accepted.mean() > 0.4
-    return stats.kstest(
-        draws[100:], lambda x: np.interp(x, grid, (masses.cumsum() - masses / 2) / masses.sum())
-    ).statistic
+    return stats.kstest(draws, lambda x: np.interp(x, grid, cumulative)).pvalue
 
 
 @pytest.mark.parametrize(("first", "rows"), [(0.2, 5), (0.996, 40), (-0.99, 3)])
 def test_step_one_matches_quadrature(first, rows):
-    assert step_one_distance(first, rows) < 0.015
+    assert step_one(first, rows) > FALSE_ALARM
 
 
 def test_quadrature_finds_a_missing_jacobian(monkeypatch):
@@ -134,7 +135,7 @@ def test_quadrature_finds_a_missing_jacobian(monkeypatch):
         return lambda x: right(*arguments)(x) - jnp.log1p(-(jnp.tanh(x) ** 2))
 
     monkeypatch.setattr(first_skewness, "conditional", wrong)
-    assert step_one_distance(0.2, 5) > 0.015
+    assert step_one(0.2, 5) < FALSE_ALARM
 
 
 def test_the_papers_start_is_appendix_bs_and_the_default_is_apart(small):

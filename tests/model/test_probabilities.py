@@ -94,5 +94,7 @@ def test_the_numpyro_distribution_samples_scores_and_differentiates():
 
     value, slope = jax.jit(jax.value_and_grad(density))(mean + 1)
     logs = choice_probabilities(mean + 1, SIGMA, DELTA, log=True)[draws[:2000]]
-    assert value == pytest.approx(logs.sum() + stats.norm.logpdf(mean + 1).sum(), abs=0.3)
+    assert float(value) == pytest.approx(
+        float(logs.sum()) + stats.norm.logpdf(mean + 1).sum(), abs=0.3
+    )
     assert slope.sum() < -100

@@ -32,7 +32,8 @@ def run(monkeypatch, capsys, tmp_path):
 
 def test_fit_extend_predict_and_report(run, tmp_path):
     wide = run(
-        f"fit wide.csv --varying price=price.{{alt}} --formula log(price) --model mnp --out a.nc {SHORT}"
+        f"fit wide.csv --varying price=price.{{alt}} --formula log(price) --model mnp --out a.nc "
+        f"{SHORT}"
     )
     long = run(f"fit long.csv --case id --alternative alt --formula log(price) --model mnp {SHORT}")
     assert wide.out == long.out
@@ -49,7 +50,8 @@ def test_fit_extend_predict_and_report(run, tmp_path):
 
 def test_study(run):
     printed = run(
-        f"study wide.csv --formula log(price) --model mnp --splits 2 --format csv --out s.nc {SHORT}"
+        "study wide.csv --formula log(price) --model mnp --splits 2 --format csv --out s.nc "
+        f"{SHORT}"
     )
     np.testing.assert_allclose(
         pd.read_csv(io.StringIO(printed.out))["LS"], smnp.load_study("s.nc").scores["LS"]
@@ -85,7 +87,8 @@ def test_importing_changes_no_global_setting():
     script = """
 import jax, matplotlib, numpy, smnp_jax
 def settings():
-    return dict(jax.config.values), dict(dict.items(matplotlib.rcParams)), numpy.geterr(), numpy.get_printoptions()
+    plotting = dict(dict.items(matplotlib.rcParams))
+    return dict(jax.config.values), plotting, numpy.geterr(), numpy.get_printoptions()
 before = settings()
 for name in smnp_jax.__all__:
     getattr(smnp_jax, name)

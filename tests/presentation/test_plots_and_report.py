@@ -16,7 +16,7 @@ from tests.helpers import BRANDS
 @pytest.mark.parametrize(
     "plot",
     [
-        plots.delta,
+        partial(plots.delta, alternative=BRANDS[0]),
         plots.calibration,
         partial(plots.probability_curve, variable="price", alternative=BRANDS[0]),
         partial(plots.elasticity_curve, variable="price", alternative=BRANDS[0], shares=BRANDS[2]),

@@ -14,7 +14,8 @@ from tests.helpers import QUICK, finish, interrupt_after, python, refused
 LONG = QUICK | {"model": "mnp", "draws": 1500, "thin": 100}
 SCRIPT = f"""
 import sys, smnp_jax as smnp
-smnp.fit(smnp.datasets.load("simulated").take(slice(200)), "log(price)", checkpoint=sys.argv[1], **{LONG})
+data = smnp.datasets.load("simulated").take(slice(200))
+smnp.fit(data, "log(price)", checkpoint=sys.argv[1], **{LONG})
 """
 
 
@@ -34,7 +35,8 @@ def test_ctrl_c_keeps_the_draws(small, monkeypatch):
     interrupt_after(monkeypatch, 3)
     with pytest.warns(smnp.ConvergenceWarning, match="Interrupted"):
         part = smnp.fit(small, "log(price)", "mnp", draws=600, **QUICK)
-    assert 0 < (kept := part.posterior.sizes["draw"]) < 600
+    kept = part.posterior.sizes["draw"]
+    assert 0 < kept < 600
     xr.testing.assert_identical(part.extend(600 - kept, progress=False).posterior, whole.posterior)
 
 

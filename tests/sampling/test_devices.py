@@ -10,7 +10,8 @@ OPTIONS = QUICK | {"models": "mnp", "splits": 5, "draws": 20, "chains": 1}
 SCRIPT = f"""
 import sys, jax
 if sys.argv[3:]:
-    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]), coordinator_bind_address=sys.argv[3])
+    address, number = sys.argv[3:]
+    jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
 assert jax.device_count() == int(sys.argv[2])
 import smnp_jax as smnp
 data = smnp.datasets.load("simulated").take(slice(200))

@@ -125,7 +125,7 @@ def diversion_ratios(
 
 
 def _utilities(fit: Estimate, cases: ChoiceData, given: Any = None, xp: Any = np) -> Any:
-    """Return what each coefficient multiplies in each alternative's utility, as a mean (J + 1, k)."""
+    """Return the mean of what each coefficient multiplies in each utility, (J + 1, k)."""
     regressors, offers = fit._regressors, offered(cases)
     weights, own = offers / offers.sum(axis=0), np.eye(offers.shape[1])
     blocks = [np.zeros_like(own[:, :-1])] * regressors.formula.intercept
@@ -181,7 +181,8 @@ def willingness_to_pay(
     )
     if (cost <= 0).mean(axis=0).max() > 0.005:
         warn(
-            f"Utility does not clearly fall with {price!r}, so this ratio is unstable. Do not rely on it."
+            f"Utility does not clearly fall with {price!r}, so this ratio is unstable. Do not rely "
+            "on it."
         )
     axes = intervals.named("alternative", fit.alternatives), pd.Index(columns)
     return intervals.table(np.stack(gains, axis=2) / cost[..., None], interval, *axes)

@@ -124,7 +124,8 @@ def optimal_price(
     names = [fit.alternatives[place] for place in places]
     if len(set(places)) == len(fit.alternatives):
         raise InputError(
-            "Every case buys something, so one seller of everything has no best price. Leave a rival."
+            "Every case buys something, so one seller of everything has no best price. Leave a "
+            "rival."
         )
     if not offered(cases)[:, places].any(axis=0).all():
         raise InputError("An alternative in costs is never available in these cases. Leave it out.")
@@ -170,11 +171,12 @@ def optimal_price(
     for k, (low, high, _) in enumerate(seen):
         if np.isclose(best[k], limits[k]).any():
             warn(
-                f"Profit on {names[k]} is still rising at the search's bound of {price[k]:.4g}. Widen bounds= if that is plausible."
+                f"Profit on {names[k]} is still rising at the search's bound of {price[k]:.4g}. "
+                "Widen bounds= if that is plausible."
             )
         if not low <= price[k] <= high:
             warn(
-                f"The best {name} for {names[k]}, {price[k]:.4g}, lies outside the observed range of "
-                f"{low:.4g} to {high:.4g}. It rests on the model's form, not on data."
+                f"The best {name} for {names[k]}, {price[k]:.4g}, lies outside the observed range "
+                f"of {low:.4g} to {high:.4g}. It rests on the model's form, not on data."
             )
     return pd.DataFrame(columns, intervals.named("alternative", names))

@@ -55,7 +55,7 @@ def tangents(
 
 
 class _Total:
-    """Sums over tiles. Probabilities are scaled by the largest, so that a tiny share keeps its slope."""
+    """Sums over tiles, scaled by the largest term so that a tiny share keeps its slope."""
 
     def __init__(self, draws: int, settings: int, size: int, directions: int) -> None:
         self.peak = np.full((draws, settings, size), np.finfo(float).min)

@@ -61,7 +61,7 @@ def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
 def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     """Return one case with each variable's mean, or its commonest level."""
     checked_features(fit._regressors, data)
-    offers = offered(data).any(axis=0, keepdims=True)
+    offers = np.atleast_2d(offered(data).any(axis=0))
     case = replace(
         data.take([0]),
         cases=pd.Index(["typical"]),

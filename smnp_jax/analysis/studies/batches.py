@@ -61,8 +61,9 @@ def study_settings(
     for factor in prepared.regressors.formula.factors:
         if any(expressions.called(node) in expressions.LEARNING for node in ast.walk(factor.tree)):
             raise InputError(
-                f"{factor.text} would learn from the test cases. Use the plain variable, which each "
-                "fit standardises by its own training cases, or fixed numbers, as in I(x - 40)."
+                f"{factor.text} would learn from the test cases. Use the plain variable, which "
+                "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
+                "40)."
             )
     return [make_settings(prepared.design.layout, model, **options) for model in models]
 

@@ -83,8 +83,8 @@ class Study:
         floor = f" Probabilities are floored at {about['floor']:g}." if about["floor"] else ""
         dropped = f" ({about['dropped']:,} dropped)" * bool(about["dropped"])
         return (
-            f"{verdict}\nMean scores of {about['formula']} over {count} {unit} of {about['cases']:,} "
-            f"cases{dropped}. Larger is better.{floor}"
+            f"{verdict}\nMean scores of {about['formula']} over {count} {unit} of "
+            f"{about['cases']:,} cases{dropped}. Larger is better.{floor}"
         )
 
     def table(self) -> HeadedTable:
@@ -94,7 +94,7 @@ class Study:
         significance, and p_corrected is Nadeau and Bengio's remedy. Simulated data sets are
         independent, and there each model is tested against the oracle.
         """
-        columns = {}
+        columns: dict[tuple[str, str], np.ndarray] = {}
         for sample in _SAMPLES:
             scores = self._results["scores"].sel(sample=sample)
             by_model = {str(x): scores.sel(model=x).to_numpy() for x in scores["model"].to_numpy()}

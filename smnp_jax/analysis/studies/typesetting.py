@@ -85,7 +85,8 @@ def latex(table: HeadedTable) -> str:
     lines = [
         rf"\begin{{tabular}}{{l{'r' * len(columns)}}}",
         r"\toprule",
-        rf" & \multicolumn{{{half}}}{{c}}{{In-sample}} & \multicolumn{{{half}}}{{c}}{{Out-of-sample}} \\",
+        rf" & \multicolumn{{{half}}}{{c}}{{In-sample}} & "
+        rf"\multicolumn{{{half}}}{{c}}{{Out-of-sample}} \\",
         " & ".join(["Score", *(model.upper() for _, model in columns)]) + r" \\",
         r"\midrule",
         *(

@@ -55,7 +55,7 @@ class Coordinates(NamedTuple):
         index[np.tril_indices(size)] = np.arange(len(entries))
         y, below = entries[index], np.tri(size, k=-1)
         # What is left of each row's length when column k is reached, as a logarithm.
-        left = entries[np.diag(index)][:, None] - product(below * _log_cosh(y), below.T)
+        left = entries[np.diag(index)][:, None] - (below * _log_cosh(y)) @ below.T
         powers = below + np.diag(size + 1 + self.skewed - np.arange(size))
         return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
 

@@ -38,7 +38,7 @@ def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     tuning, skews = state.tuning, target.coordinates.skews
     factor = tuning.modes.factor[state.mode]
     # The count of leaps follows the step's number, so that all chains stay in lockstep.
-    turn = (state.count * _GOLDEN) % 1
+    turn = (state.steps * _GOLDEN) % 1
     leaps = jnp.maximum(jnp.round(tuning.leaps * (0.5 + turn)), 1).astype("int32")
     # An occasional short step frees a chain from a corner that is too sharp for the usual one.
     size = tuning.step_size[state.mode] * jnp.minimum(0.2 + 4 * random.uniform(size_key, ()), 1)

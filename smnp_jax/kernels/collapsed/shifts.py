@@ -64,7 +64,7 @@ def refresh_and_jump(
     due = jnp.zeros((), bool)
     if skews:
         origin, goal, there, ratio = _propose_jump(jump_key, state.position, tuning.modes, skews)
-        due = (tuning.jump_period > 0) & (state.count % jnp.maximum(tuning.jump_period, 1) == 0)
+        due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)
     fresh = target.draw_shift(fresh_key)
     threshold = state.rows + jnp.log(random.uniform(rows_key, state.rows.shape, state.rows.dtype))
 

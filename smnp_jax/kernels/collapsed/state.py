@@ -30,7 +30,7 @@ class State(NamedTuple):
     order: Int[Array, "K N"]
     shift: Float[Array, "K-1 N"]
     rows: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     tuning: Tuning
 
 

@@ -39,7 +39,7 @@ class _Climb(NamedTuple):
     slope: Float[Array, ""]
     length: Float[Array, ""]
     memory: Any
-    count: Int[Array, ""]
+    calls: Int[Array, ""]
 
 
 def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> tuple[Array, Array]:
@@ -56,14 +56,14 @@ def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> 
         gradient = gradient @ scale
         descent, memory = optimiser.update(-gradient, now.memory, z)
         direction = jnp.where(gradient @ jnp.asarray(descent) < 0, -jnp.asarray(descent), gradient)
-        moved = _Climb(z, value, direction, gradient @ direction, jnp.ones(()), memory, now.count)
+        moved = _Climb(z, value, direction, gradient @ direction, jnp.ones(()), memory, now.calls)
         better = (value > now.value + 1e-4 * now.length * now.slope) & jnp.isfinite(moved.slope)
         shorter = now._replace(length=0.3 * now.length)
         chosen = jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, shorter)
-        return chosen._replace(count=now.count + 1)
+        return chosen._replace(calls=now.calls + 1)
 
     def unfinished(now: _Climb) -> Array:
-        return (now.count < _ITERATIONS) & (now.slope * now.length > 2e-3)
+        return (now.calls < _ITERATIONS) & (now.slope * now.length > 2e-3)
 
     zero, one = jnp.zeros_like(start), jnp.ones(())
     first = _Climb(zero, -jnp.inf * one, zero, one, one, optimiser.init(zero), jnp.zeros((), int))
@@ -88,8 +88,8 @@ def _starts(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Arr
     if not target.prior.skewed:
         return symmetric[None]
     size = target.design.layout.dimension
-    toward = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
-    toward = jnp.vstack([toward, -toward, random.normal(key, (_RANDOM_STARTS * (size > 1), size))])
+    axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
+    toward = jnp.vstack([axes, -axes, random.normal(key, (_RANDOM_STARTS * (size > 1), size))])
     inner = jnp.linalg.solve(target.coordinates.root(symmetric)[0], toward.T).T
     t = jnp.pad(1.2 * inner / jnp.linalg.norm(inner, axis=1, keepdims=True), ((1, 0), (0, 0)))
     return jnp.tile(symmetric, (len(t), 1)).at[:, :size].set(t)

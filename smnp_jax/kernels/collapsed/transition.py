@@ -59,8 +59,8 @@ def _start(
         jump_period=(active > 1).astype("int32"),
     )
     rows = jnp.full(design.choice.shape, -jnp.inf, shift.dtype)
-    theta, count = target.parameters(position), jnp.zeros((), "int32")
-    return State(theta, position, jnp.zeros(size), mode, found.order, shift, rows, count, tuning)
+    theta, steps = target.parameters(position), jnp.zeros((), "int32")
+    return State(theta, position, jnp.zeros(size), mode, found.order, shift, rows, steps, tuning)
 
 
 def init(
@@ -108,7 +108,7 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: PriorArrays) ->
         position=move.position,
         gradient=move.value.gradient,
         rows=move.value.rows,
-        count=state.count + 1,
+        steps=state.steps + 1,
     )
     return moved, info
 

@@ -27,7 +27,7 @@ _DECAY = 1.6  # variance falls as points to this power
 _SIZES = np.array([2, 3, 5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
 
 
-def adapt(states: State, history: Info, length: int, tune_lattice: bool = True) -> State:
+def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) -> State:
     """Retune `states` (chains, ...) from `history` (chains, steps, ...) of `length` steps."""
     chains, done = history.mode.shape
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
@@ -126,7 +126,7 @@ def _jump_period(tuning: Tuning) -> int:
     return math.ceil(float(cost) / min(0.6, 60 * minor))
 
 
-def _rescue(states: State, last: Info, modes: Modes, skews: int) -> State:
+def _rescue(states: Any, last: Info, modes: Modes, skews: int) -> State:
     """Restart the chains that sit far from every mode that matters, unless they sit higher."""
     offsets = last.position[:, :, None, :skews] - modes.centre[:, :skews]
     z = np.einsum("mab,csmb->csma", modes.whiten[:, :skews, :skews], offsets)
@@ -139,4 +139,4 @@ def _rescue(states: State, last: Info, modes: Modes, skews: int) -> State:
         far &= ~(heights > heights[~far].max() + 2)
     position, rows = np.array(states.position), np.array(states.rows)
     position[far], rows[far] = modes.centre[0], -np.inf
-    return states._replace(position=position, rows=rows)  # type: ignore[arg-type]
+    return states._replace(position=position, rows=rows)

@@ -35,6 +35,7 @@ def sample_other_skewness(
 
     Before conditioning on δ₁, the precision is G Σwᵢ² + I / τ_δ and the shift G Σwᵢrᵢ.
     """
+    assert prior.tau_delta is not None
     g = inverse(theta.sigma_u)
     precision = residuals.ww * g + jnp.eye(len(g)) / prior.tau_delta
     shift = product(g, residuals.rw)[1:] - precision[1:, 0] * theta.delta[0]
@@ -79,7 +80,7 @@ def sample_psi(
     half = jnp.outer(scatter[1:, 0] - 0.5 * scatter[0, 0] * slope, slope)
     factor = cholesky(prior.psi_scale + scatter[1:, 1:] - half - half.T)
     diagonal_key, lower_key = random.split(key, 2)
-    squares = random.chi_square(diagonal_key, prior.psi_df + residuals.count - jnp.arange(size))
+    squares = random.chi_square(diagonal_key, prior.psi_df + residuals.size - jnp.arange(size))
     bartlett = jnp.diag(jnp.sqrt(squares)) + jnp.tril(random.normal(lower_key, (size, size)), -1)
     root = solve_triangular(bartlett, factor.T, lower=True)
     return product(root.T, root)

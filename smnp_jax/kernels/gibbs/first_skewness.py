@@ -42,6 +42,7 @@ def conditional(
     )
 
     def log_density(x: Scalar) -> Scalar:
+        assert prior.tau_delta is not None
         unit = jnp.tanh(x)
         first = prior.c * unit
         s = 1 - first**2

@@ -25,7 +25,7 @@ def cross(left: Float[Array, "A N"], right: Float[Array, "B N"]) -> Float[Array,
 class Moments(NamedTuple):
     """Sums over the rows that count, of products of Zᵢ, wᵢ and the features fᵢ."""
 
-    count: Float[Array, ""]
+    size: Float[Array, ""]
     zz: Float[Array, "J J"]
     zw: Float[Array, " J"]
     zf: Float[Array, "J M"]
@@ -38,12 +38,12 @@ class Moments(NamedTuple):
         cls, utilities: Float[Array, "J N"], weights: Float[Array, " N"], design: Design
     ) -> "Moments":
         """Sum everything afresh. Z and w must be zero in masked rows."""
-        size = len(utilities)
+        last = len(utilities)
         rows = jnp.vstack([utilities, weights, jnp.where(design.mask, design.features, 0)])
         sums = cross(rows, rows)
-        z, w, f = sums[:size], sums[size], sums[size + 1 :, size + 1 :]
-        count = design.mask.sum().astype(float)
-        return cls(count, z[:, :size], z[:, size], z[:, size + 1 :], w[size], w[size + 1 :], f)
+        z, w, f = sums[:last], sums[last], sums[last + 1 :, last + 1 :]
+        size = design.mask.sum().astype(float)
+        return cls(size, z[:, :last], z[:, last], z[:, last + 1 :], w[last], w[last + 1 :], f)
 
     def with_weights(
         self, weights: Float[Array, " N"], utilities: Float[Array, "J N"], design: Design
@@ -69,13 +69,13 @@ class Moments(NamedTuple):
         loading = layout.loading(beta)
         half = product(self.zf - 0.5 * product(loading, self.ff), loading.T)
         rw = self.zw - product(loading, self.wf)
-        return Residuals(self.count, self.zz - half - half.T, rw, self.ww)
+        return Residuals(self.size, self.zz - half - half.T, rw, self.ww)
 
 
 class Residuals(NamedTuple):
     """Sums of products of rᵢ = Zᵢ - Xᵢβ and wᵢ."""
 
-    count: Float[Array, ""]
+    size: Float[Array, ""]
     rr: Float[Array, "J J"]
     rw: Float[Array, " J"]
     ww: Float[Array, ""]
