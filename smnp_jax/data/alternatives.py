@@ -1,5 +1,7 @@
 """The set of alternatives, and their order."""
 
+import difflib
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.limits import require_alternatives
-from smnp_jax.errors import InputError, listing, unknown
+from smnp_jax.errors import InputError, listing, unknown, warn
 
 
 def listed(alternatives: Sequence[Any]) -> list[str]:
@@ -27,6 +29,21 @@ def found_in(column: pd.Series) -> list[str]:
     names = labels.distinct(column)
     require_alternatives(len(names), f"Column {column.name!r}")
     return names
+
+
+def warn_of_slips(
+    column: pd.Series, names: Sequence[str], codes: np.ndarray, where: cells.Where
+) -> None:
+    """In a long table a mistyped label would quietly become an alternative of its own."""
+    counts = np.bincount(codes, minlength=len(names))
+    plain = [unicodedata.normalize("NFKC", name).casefold() for name in names]
+    for place in np.flatnonzero((counts <= 3) & (10 * counts <= counts.max())):
+        if near := difflib.get_close_matches(plain[place], np.array(plain)[counts > 3].tolist(), 1):
+            warn(
+                f"Column {column.name!r} has {names[place]!r} only in {where(codes == place)}. "
+                f"Correct it if it means {near[0]!r}. If it is an alternative, list all with "
+                "alternatives=[...]."
+            )
 
 
 def base_last(names: Sequence[str], base: Any) -> list[str]:

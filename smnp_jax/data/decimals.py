@@ -9,6 +9,7 @@ from smnp_jax.errors import InputError
 _CURRENCY = r"(?:[$€£¥₹]|EUR|USD|GBP|CHF)"
 _DRESSED = re.compile(rf"^([+-]?)\s*{_CURRENCY}\s*|\s*{_CURRENCY}$")
 _PLAIN = r"[+-]?\d*\.?\d*(?:[eE][+-]?\d+)?"
+_NARROW = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -21,8 +22,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def _bare(cell: str) -> str:
-    """Drop a currency sign and a spreadsheet's text marks, and make minus signs plain."""
-    cell = _DRESSED.sub(r"\1", cell.replace("\u2212", "-"))
+    """Drop a currency sign and a spreadsheet's text marks, and make digits and signs plain."""
+    cell = _DRESSED.sub(r"\1", cell.translate(_NARROW))
     return re.sub(r"""^'(.*)$|^="(.*)"$""", r"\1\2", cell)
 
 

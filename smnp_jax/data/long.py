@@ -77,6 +77,8 @@ def read_long(
         raise InputError(
             f"Column {alternative!r} is missing in {where(slot < 0)}. Fill it in.{NAMED_NA}"
         )
+    if alternatives is None:
+        alts.warn_of_slips(frame[alternative], names, slot, where)
     row, cases = _cases(frame, ids, where)
     if (twice := pd.Index(row * len(names) + slot).duplicated(keep=False)).any():
         raise InputError(

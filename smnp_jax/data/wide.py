@@ -111,6 +111,13 @@ def _discover(
             f"Column {choice!r} holds numbers, but the columns name {listing(loosely)}. "
             "Pass alternatives=[...] with the names in the order of their numbers."
         )
+    if choice and len(loosely) > 1 and (stray := [x for x in names if x not in loosely]):
+        rows = cells.describe("row", frame.index, labels.encode(frame[choice], stray[:1]) == 0)
+        raise InputError(
+            f"Column {choice!r} has {stray[0]!r} in {rows}, but not every variable has a column "
+            "for it. Correct the label, or add those columns. "
+            f"{unknown('alternative', stray[0], loosely)}"
+        )
     names += [x for x in named_by(specs, columns, bool(chosen)) if not labels.match(x, names)]
     require_alternatives(len(set(names)), "varying=")
     return labels.distinct(np.array(names, object))

@@ -7,6 +7,7 @@ on every host that `jax.distributed` has joined.
 
 import math
 import os
+import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
@@ -18,6 +19,8 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from smnp_jax.sampling import cache
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -128,7 +131,15 @@ def shapes(tree: Any, drop: int = 0) -> Any:
 def _build(
     make: Callable[..., Any], static: Hashable, width: int, mesh: Any, tree: Any, leaves: Any
 ) -> tuple[Any, Future[Any]]:
+    entry = cache.entry((make, static, width, str(tree), str(leaves))) if mesh is None else None
+    if (found := cache.fetch(entry)) is not None:
+        ready: Future[Any] = Future()
+        ready.set_result(found)
+        return shapes(found.out_info, 1), ready
     run = batched(make(static), width)
+    if entry is not None:
+        # A program out of JAX's own cache cannot be stored again. A new name keeps it from there.
+        run.__name__ = f"run_{uuid.uuid4().hex}"
     layout: dict[str, Any] = {}
     if mesh is not None:
         specs = PartitionSpec("lanes"), PartitionSpec()
@@ -137,7 +148,7 @@ def _build(
         layout = {"in_shardings": (lanes, shared), "out_shardings": shared}
     lowered = jax.jit(run, **layout).lower(*jax.tree.unflatten(tree, leaves))
     pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(compile_tuned, lowered)
+    compiled = pool.submit(lambda: cache.store(entry, compile_tuned(lowered)))
     pool.shutdown(wait=False)
     return shapes(lowered.out_info, 1), compiled
 

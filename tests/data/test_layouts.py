@@ -132,3 +132,8 @@ def test_cases_are_dropped_on_request_and_counted():
             ).dropped
             == 1
         )
+
+
+def test_a_mistyped_alternative_in_a_long_table_warns():
+    with pytest.warns(DataWarning, match="'b.' only in row 4.*means 'b'"):
+        read_long(LONG.assign(alt=LONG["alt"].mask(LONG.index == 4, "b.")))

@@ -47,3 +47,18 @@ def test_two_processes_give_the_result_of_one(alone, tmp_path):
         for process in processes:
             process.kill()
     assert [path.name for path in tmp_path.glob("*.run")] == ["study0.run"]
+
+
+def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alone, tmp_path):
+    def run():
+        finish(python("-c", SCRIPT, tmp_path / "study", 1, JAX_COMPILATION_CACHE_DIR=str(tmp_path)))
+        (tmp_path / "study.run").unlink()
+        assert smnp.load_study(tmp_path / "study").estimates.equals(alone)
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("smnp-*")}
+
+    first = run()
+    damaged, sound = first
+    damaged.write_bytes(b"half")
+    second = run()
+    assert second[sound] == first[sound]
+    assert damaged.stat().st_size > 1000
