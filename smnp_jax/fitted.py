@@ -64,7 +64,8 @@ def fit(
         model: "smnp" or "mnp".
         sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
         prior: By default the paper's, on standardised variables.
-        warmup: Steps to discard: 200 for the collapsed sampler and 10,000 for Gibbs by default.
+        warmup: Steps to discard. By default 10,000 for Gibbs, and for the collapsed sampler 200,
+            or up to 800 on small data.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
         thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.
         max_seconds: The budget, without compilation. With `draws` left out, it is 900 for the
@@ -79,7 +80,7 @@ def fit(
     """
     prepared = prepare_data(data, formula, drop_missing)
     settings = make_settings(
-        prepared.design.layout,
+        prepared.design,
         model,
         sampler=sampler,
         prior=prior,

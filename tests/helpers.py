@@ -65,9 +65,7 @@ def rich_fit(model, spread=0.03):
     theta = Parameters(*(x * (1 + spread * random.normal(size=(4, 500, *x.shape))) for x in centre))
     theta.delta[..., 0] = spread * random.normal(size=(4, 500)) * (model == "smnp")
     draws = Draws(theta, {"acceptance": np.ones((4, 500))})
-    return smnp.Fit(
-        data, regressors, make_settings(design.layout, model, sampler="gibbs"), draws, {}, {}
-    )
+    return smnp.Fit(data, regressors, make_settings(design, model, sampler="gibbs"), draws, {}, {})
 
 
 def refused(*words):

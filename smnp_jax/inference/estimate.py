@@ -85,11 +85,14 @@ class Estimate:
 
     @cached_property
     def modes(self) -> pd.DataFrame:
-        """Each mode's posterior weight and mean δ, heaviest first. Gibbs gives one row."""
-        delta = np.asarray(self._draws.theta.delta)
-        labels = self._draws.info.get("mode", np.zeros(delta.shape[:2], int))
-        rows = [[(labels == x).mean(), *delta[labels == x].mean(axis=0)] for x in np.unique(labels)]
-        columns = ["weight", *(f"delta[{name}]" for name in self.alternatives[:-1])]
+        """Each mode's posterior weight and mean δ and Σ, heaviest first. Gibbs gives one row."""
+        skip = len(self._regressors.coefficients)
+        values = free_values(self._draws.theta, self._settings.skewed)[..., skip:]
+        labels = self._draws.info.get("mode", np.zeros(values.shape[:2], int))
+        rows = [
+            [(labels == x).mean(), *values[labels == x].mean(axis=0)] for x in np.unique(labels)
+        ]
+        columns = ["weight", *free_names(self._regressors, self._settings.skewed)[skip:]]
         index = pd.RangeIndex(1, len(rows) + 1, name="mode")
         return pd.DataFrame(sorted(rows, reverse=True), index, columns)
 
@@ -155,15 +158,16 @@ def notes(estimate: Estimate) -> list[str]:
     elif estimate._settings.skewed:
         lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
     if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
-        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=1000.")
+        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
     if len(modes) > 1:
         lines.append(
-            f"{len(modes)} modes matter, and the table averages over them. Mean delta in each:"
+            f"{len(modes)} modes matter, and the table averages over them. They differ most in:"
         )
-        for number, (weight, *deltas) in modes.iterrows():
-            each = ", ".join(
-                f"{x} {d:+.2f}" for x, d in zip(data.alternatives, deltas, strict=False)
-            )
-            lines.append(f"  mode {number}, weight {weight:.2f}: {each}")
+        means = modes.drop(columns="weight")
+        spread = free_values(estimate._draws.theta, estimate._settings.skewed).std(axis=(0, 1))
+        telling = ((means.max() - means.min()) / spread[-means.shape[1] :]).nlargest(3).index
+        for number, mode in modes.iterrows():
+            each = ", ".join(f"{name} {mode[name]:+.2f}" for name in means if name in telling)
+            lines.append(f"  mode {number}, weight {mode['weight']:.2f}: {each}")
     return lines

@@ -48,5 +48,5 @@ def prepare(
     standardised, and `design.units @ state.theta.beta` is β in the data's own units.
     """
     design = prepare_data(data, formula).design
-    settings = make_settings(design.layout, model, prior=prior)
+    settings = make_settings(design, model, prior=prior)
     return standardise(design, prior_arrays(design, settings), settings.prior.autoscale, "float32")

@@ -11,7 +11,7 @@ from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.kernels.collapsed import transition
 from smnp_jax.kernels.gibbs import sweep
 from smnp_jax.kernels.protocol import Kernel, Start
-from smnp_jax.model.design import Layout
+from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.prior import Prior, derive
 from smnp_jax.sampling.devices import host_memory
 
@@ -102,7 +102,7 @@ def _start(start: str | Sequence[float], size: int) -> Start:
 
 
 def make_settings(
-    layout: Layout,
+    design: Design,
     model: str,
     *,
     sampler: str = "auto",
@@ -116,6 +116,7 @@ def make_settings(
     precision: str = "float32",
 ) -> Settings:
     """Check the options, and fill in those left out. `smnp_jax.fit` describes them."""
+    layout = design.layout
     require_option("model", model, MODELS)
     require_option("sampler", sampler, ("auto", "gibbs", "collapsed"))
     require_option("precision", precision, ("float32", "float64"))
@@ -132,5 +133,5 @@ def make_settings(
     settings = Settings(
         model, sampler, prior, int(chains), 0, 1, int(seed), origin, size, precision
     )
-    warmup = settings.kernel.warmup if warmup is None else int(warmup)
+    warmup = settings.kernel.warmup(len(design.choice)) if warmup is None else int(warmup)
     return replace(settings, warmup=warmup, thin=int(thin or settings.kernel.thin))

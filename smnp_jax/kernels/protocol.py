@@ -21,7 +21,7 @@ class Kernel(NamedTuple):
         adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
             gets their states, each step's info so far, and the length of the whole warm-up.
         round: The steps in such a round.
-        warmup: The default number of steps to discard.
+        warmup: The default number of steps to discard, given the number of observations.
         thin: The default number of steps for each kept draw.
         floats: Roughly how many numbers one chain works on for each observation, given J.
     """
@@ -31,6 +31,6 @@ class Kernel(NamedTuple):
     step: Callable[[PRNGKeyArray, Any, Design, PriorArrays], tuple[Any, Any]]
     adapt: Callable[[Any, Any, int], Any] | None
     round: int
-    warmup: int
+    warmup: Callable[[int], int]
     thin: int
     floats: Callable[[int], int]

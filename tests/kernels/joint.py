@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from smnp_jax import Prior
+from smnp_jax.inference.posterior import free_values
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.prior import derive
@@ -24,6 +25,12 @@ def draw_prior(prior, count, seed):
     gamma = random.normal(prior.gamma_mean, np.sqrt(prior.tau_gamma), (count, rest))
     psi = stats.invwishart(float(prior.psi_df), prior.psi_scale).rvs(count, random) if rest else []
     return Parameters(beta, delta, gamma, np.reshape(psi, (count, rest, rest)))
+
+
+def statistics(theta, skewed):
+    """Return what users read, and γ and ψ too, in which a wrong step shows more clearly."""
+    diagonal = np.diagonal(theta.psi, axis1=1, axis2=2)
+    return np.column_stack([free_values(theta, skewed), theta.gamma, diagonal])
 
 
 def toy_problem(size, skewed, rows, gaps=False, intercept=True):

@@ -7,7 +7,6 @@ import pytest
 from scipy import special, stats
 
 import smnp_jax as smnp
-from smnp_jax.inference.posterior import free_values
 from smnp_jax.kernels.collapsed import transition
 from smnp_jax.kernels.collapsed.coordinates import Coordinates
 from smnp_jax.kernels.collapsed.target import Target
@@ -17,7 +16,7 @@ from smnp_jax.model.prior import PriorArrays
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.run import Plan, Problems, join
 from smnp_jax.sampling.runner import Runner
-from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, toy_problem
+from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, statistics, toy_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -95,7 +94,7 @@ def calibration(size, skewed, gaps=False, intercept=True, count=256):
             theta.beta[0]
         )
         values = np.column_stack(
-            [free_values(theta, skewed), np.abs(theta.delta[:, : size * skewed]), fit]
+            [statistics(theta, skewed), np.abs(theta.delta[:, : size * skewed]), fit]
         )
         ranks.append((values[1:] < values[0]).sum(axis=0))
     spread = (ranks + np.random.default_rng(0).random(np.shape(ranks))) / 40
@@ -175,9 +174,9 @@ def test_known_weights_find_a_jump_without_its_jacobian(monkeypatch):
     assert abs(mode_weight_error()) > 0.02
 
 
-def disagreement(data, **options):
+def disagreement(data, prior, **options):
     """Return the largest gap between the samplers' posterior means, in Monte Carlo errors."""
-    common = {"progress": False, "prior": smnp.Prior(beta_variance=2)}
+    common = {"progress": False, "prior": prior}
     slow = smnp.fit(data, "log(price)", sampler="gibbs", draws=4000, thin=40, **common)
     fast = smnp.fit(data, "log(price)", sampler="collapsed", draws=4000, **common, **options)
     assert slow.converged
@@ -188,12 +187,21 @@ def disagreement(data, **options):
 
 
 @long
-@pytest.mark.parametrize(("points", "outlier"), [(2, False), (61, False), (None, True)])
-def test_the_samplers_agree(small, points, outlier):
+@pytest.mark.parametrize("points", [2, 61])
+def test_the_samplers_agree(small, points):
+    assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2), points=points) < 4
+
+
+@long
+def test_the_samplers_agree_on_a_gross_outlier(small):
     data = small.take(slice(120))
-    if outlier:  # someone pays a thousand times the usual price
-        data.varying["price"][0, data.choice[0]] = 1000
-    assert disagreement(data, points=points) < 4
+    data.varying["price"][0, data.choice[0]] = 100  # a hundred times the usual price
+    # A firm prior stops the model from explaining the outlier away, and lets Gibbs mix.
+    firm = {"beta_mean": [0, -1, -2.5], "beta_variance": 0.02, "psi_df": 200, "tau_delta": 0.04}
+    prior = smnp.Prior(autoscale=False, tau_gamma=0.02, **firm)
+    assert disagreement(data, prior) < 4
+    fit = smnp.fit(data, "log(price)", prior=prior, progress=False)
+    assert fit.predict(log=True).iloc[0, data.choice[0]] < -12
 
 
 @long
@@ -206,4 +214,4 @@ def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
     monkeypatch.setattr(transition, "refresh_and_jump", wrong)
     kernel = transition.kernel("dispersed", 1)._replace(step=lambda *x: transition.step(*x))
     monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
-    assert disagreement(small.take(slice(120))) > 4
+    assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2)) > 4

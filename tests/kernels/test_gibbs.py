@@ -7,13 +7,12 @@ import pytest
 from scipy import stats
 
 import smnp_jax as smnp
-from smnp_jax.inference.posterior import free_values
 from smnp_jax.kernels import gibbs
 from smnp_jax.kernels.gibbs import blocks, first_skewness
 from smnp_jax.kernels.gibbs.moments import Moments, Residuals
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.devices import batched
-from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, toy_problem
+from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, statistics, toy_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -47,7 +46,7 @@ def geweke(size, skewed, gaps, count=6000, sweeps=15):
 
     starts = jax.random.split(jax.random.key(1), count), draw_prior(prior, count, seed=2)
     theta, squares, weights = jax.device_get(jax.jit(batched(chain, 20))(starts, None))
-    ours, theirs = (free_values(x, skewed) for x in (theta, draw_prior(prior, 20 * count, seed=3)))
+    ours, theirs = (statistics(x, skewed) for x in (theta, draw_prior(prior, 20 * count, seed=3)))
     assert (theta.beta != starts[1].beta).all()
     values = [*stats.ks_2samp(ours, theirs).pvalue, *stats.ks_2samp(ours**2, theirs**2).pvalue]
     values += [stats.kstest(squares, stats.chi2(6 * size).cdf).pvalue]

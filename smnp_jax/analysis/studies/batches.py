@@ -65,7 +65,7 @@ def study_settings(
                 "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
                 "40)."
             )
-    return [make_settings(prepared.design.layout, model, **options) for model in models]
+    return [make_settings(prepared.design, model, **options) for model in models]
 
 
 @dataclass

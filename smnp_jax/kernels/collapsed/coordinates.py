@@ -4,8 +4,8 @@ In the paper's parameters, δ is tied to the intercepts and to Σ along a curved
 pin down is the utilities' mean and covariance Ω = LL', so a position holds
 
     t   J values that give δ its direction, and its size through r = |t| (SMNP only)
-    b   the mean utilities and the slopes, in units where Ω₁₁ = 1
     y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
+    b   the mean utilities and the slopes, in units where Ω₁₁ = 1
 
 and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
 Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b - √(2/π) d on the intercepts).
@@ -44,13 +44,18 @@ class Coordinates(NamedTuple):
         return self.layout.dimension * self.skewed
 
     @property
+    def shapes(self) -> int:
+        """The length of t and y together, which give the errors their shape."""
+        return self.skews + math.comb(self.layout.dimension + 1, 2) - 1
+
+    @property
     def size(self) -> int:
-        return self.skews + self.layout.coefficients + math.comb(self.layout.dimension + 1, 2) - 1
+        return self.shapes + self.layout.coefficients
 
     def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
         """Return L, and its share of the log Jacobian."""
         size = self.layout.dimension
-        entries = jnp.pad(position[self.skews + self.layout.coefficients :], (1, 0))
+        entries = jnp.pad(position[self.skews : self.shapes], (1, 0))
         index = np.zeros((size, size), int)
         index[np.tril_indices(size)] = np.arange(len(entries))
         y, below = entries[index], np.tri(size, k=-1)
@@ -63,12 +68,12 @@ class Coordinates(NamedTuple):
         """Return the position with β = 0, δ = 0 and correlations of one half."""
         row, column = np.tril_indices(self.layout.dimension)
         y = np.where(row > column, np.arctanh(1 / (column + 2)), 0)
-        return jnp.pad(y[1:], (self.skews + self.layout.coefficients, 0))
+        return jnp.pad(y[1:], (self.skews, self.layout.coefficients))
 
     def parameters(self, position: Float[Array, " D"]) -> tuple[Parameters, Float[Array, ""]]:
         """Return θ, and the log Jacobian up to a constant."""
         size, coefficients = self.layout.dimension, self.layout.coefficients
-        t, b = position[: self.skews], position[self.skews : self.skews + coefficients]
+        t, b = position[: self.skews], position[self.shapes :]
         root, jacobian = self.root(position)
         omega = product(root, root.T)
         if not self.skewed:

@@ -35,7 +35,7 @@ class Move(NamedTuple):
 def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     """Integrate from a fresh momentum, and accept or reject the end point."""
     momentum_key, size_key, accept_key = random.split(key, 3)
-    tuning, skews = state.tuning, target.coordinates.skews
+    tuning, shapes = state.tuning, target.coordinates.shapes
     factor = tuning.modes.factor[state.mode]
     # The count of leaps follows the step's number, so that all chains stay in lockstep.
     turn = (state.steps * _GOLDEN) % 1
@@ -46,9 +46,9 @@ def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
 
     def evaluate(position: Position) -> Value:
         value = target.value(position, state.order, state.shift, tuning.rule)
-        if not skews:
+        if not shapes:
             return value
-        label, pull = jax.value_and_grad(lambda x: tuning.modes.log_labels(x[:skews])[state.mode])(
+        label, pull = jax.value_and_grad(lambda x: tuning.modes.log_labels(x[:shapes])[state.mode])(
             position
         )
         return Value(value.log_density + label, value.gradient + pull, value.rows)

@@ -1,8 +1,9 @@
 """The posterior's modes, each with a normal approximation.
 
-One latent variable carries all the skewness, so it can point at different alternatives, and the
-modes differ in t. A chain carries a mode label m with a known distribution r(m | t). That leaves
-θ's marginal alone, and lets each mode have its own mass matrix.
+One latent variable carries all the skewness, so it can point at different alternatives. Weakly
+identified correlations can have several modes too. So modes differ in the errors' shape, (t, y).
+A chain carries a mode label m with a known distribution r(m | t, y). That leaves θ's marginal
+alone, and lets each mode have its own mass matrix.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from smnp_jax.model.small import product
 
-SLOTS = 4
+SLOTS = 6
 _FREEDOM = 6.0  # heavy tails keep the borders between labels soft
 
 
@@ -21,20 +22,20 @@ class Modes(NamedTuple):
     """The modes, heaviest first. A slot that is not in use has a log weight of -∞.
 
     `centre + factor @ z` is roughly a posterior draw for standard normal z, and `whiten` is the
-    inverse of `factor`. The first J entries of z give t alone, and the first of them its radius.
+    inverse of `factor`. The first entries of z give the shape alone, and the very first |t|.
     """
 
     centre: Float[Array, "M D"]
     factor: Float[Array, "M D D"]
     whiten: Float[Array, "M D D"]
     log_volume: Float[Array, " M"]
-    log_score: Float[Array, " M"]  # the log weight, less the log volume in t
+    log_score: Float[Array, " M"]  # the log weight, less the log volume of the shape
     log_weight: Float[Array, " M"]
 
-    def log_labels(self, t: Float[Array, " J"]) -> Float[Array, " M"]:
-        """Return log r(m | t)."""
-        size = len(t)
-        z = (self.whiten[:, :size, :size] * (t - self.centre[:, :size])[:, None]).sum(axis=2)
+    def log_labels(self, shape: Float[Array, " H"]) -> Float[Array, " M"]:
+        """Return log r(m | t, y)."""
+        size = len(shape)
+        z = (self.whiten[:, :size, :size] * (shape - self.centre[:, :size])[:, None]).sum(axis=2)
         tails = 0.5 * (_FREEDOM + size) * jnp.log1p((z**2).sum(axis=1) / _FREEDOM)
         return jax.nn.log_softmax(self.log_score - tails)
 
@@ -46,7 +47,9 @@ class Modes(NamedTuple):
         return self.centre[goal] + product(self.factor[goal], z)
 
 
-def describe(centre: Any, covariance: Any, log_weight: Any, skews: int, xp: Any = jnp) -> Modes:
+def describe(
+    centre: Any, covariance: Any, log_weight: Any, skews: int, shapes: int, xp: Any = jnp
+) -> Modes:
     """Build one slot of `Modes` from a mean and a covariance, with `xp` NumPy or JAX's.
 
     Slots go one by one because JAX's batched LAPACK calls can deadlock on a small CPU.
@@ -59,5 +62,5 @@ def describe(centre: Any, covariance: Any, log_weight: Any, skews: int, xp: Any 
     mirror = axes - 2 * xp.outer(normal, normal) / xp.maximum(normal @ normal, 1e-30)
     root = xp.linalg.cholesky(mirror @ covariance @ mirror)
     logs, factor = xp.log(xp.diag(root)), mirror @ root
-    log_score = log_weight - logs[:skews].sum()
+    log_score = log_weight - logs[:shapes].sum()
     return Modes(centre, factor, xp.linalg.inv(factor), logs.sum(), log_score, log_weight)

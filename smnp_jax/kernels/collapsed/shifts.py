@@ -35,17 +35,17 @@ def _categorical(key: PRNGKeyArray, logits: Float[Array, " M"]) -> Int[Array, ""
 
 
 def _propose_jump(
-    key: PRNGKeyArray, position: Position, modes: Modes, skews: int
+    key: PRNGKeyArray, position: Position, modes: Modes, shapes: int
 ) -> tuple[Int[Array, ""], Int[Array, ""], Position, Float[Array, ""]]:
     """Draw the label, and return it, another, the point there, and the proposal's log ratio."""
     label_key, goal_key = random.split(key, 2)
-    labels = modes.log_labels(position[:skews])
+    labels = modes.log_labels(position[:shapes])
     origin = _categorical(label_key, labels)
     others = jnp.where(jnp.eye(len(labels), dtype=bool), -1e30, 0.5 * modes.log_weight)
     moves = jax.nn.log_softmax(others, axis=1)
     goal = _categorical(goal_key, moves[origin])
     there = modes.transport(position, origin, goal)
-    ratio = modes.log_labels(there[:skews])[goal] - labels[origin]
+    ratio = modes.log_labels(there[:shapes])[goal] - labels[origin]
     ratio += modes.log_volume[goal] - modes.log_volume[origin]
     return origin, goal, there, ratio + moves[goal, origin] - moves[origin, goal]
 
@@ -59,11 +59,11 @@ def refresh_and_jump(
     variance over the shifts.
     """
     fresh_key, rows_key, select_key, jump_key, accept_key = random.split(key, 5)
-    tuning, skews = state.tuning, target.coordinates.skews
+    tuning, shapes = state.tuning, target.coordinates.shapes
     origin, goal, there, ratio = state.mode, state.mode, state.position, jnp.zeros(())
     due = jnp.zeros((), bool)
-    if skews:
-        origin, goal, there, ratio = _propose_jump(jump_key, state.position, tuning.modes, skews)
+    if shapes:
+        origin, goal, there, ratio = _propose_jump(jump_key, state.position, tuning.modes, shapes)
         due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)
     fresh = target.draw_shift(fresh_key)
     threshold = state.rows + jnp.log(random.uniform(rows_key, state.rows.shape, state.rows.dtype))

@@ -18,10 +18,11 @@ from smnp_jax.model.lattice import lattice
 from smnp_jax.model.prior import PriorArrays
 
 Objective = Callable[[Position], tuple[Float[Array, ""], Position]]
-_POINTS = {False: 7, True: 23}  # with few points, noise adds optima and misjudges their weights
+_POINTS = {False: 13, True: 23}  # with few, noise adds optima and misjudges their weights
 _ITERATIONS = 150
-_RANDOM_STARTS = 3
-_SAME_MODE = 0.35  # optima closer than this in t are one mode
+_RANDOM_SHAPES, _RANDOM_SKEWS = 8, 2
+_FIRST, _SYMMETRIC, _SKEWED = range(3)
+_SAME_MODE = 0.35  # optima closer than this in shape are one mode
 _NEGLIGIBLE = 7.0  # a mode this far below the best in log weight gets no label and no chain
 
 
@@ -83,49 +84,67 @@ def _spread(objective: Objective, optimum: Position, scale: Float[Array, "D D"])
     return vectors * jnp.sqrt(jnp.clip(values, 1e-14, 1.0))
 
 
-def _starts(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Array, "S D"]:
+def _skews(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Array, "S D"]:
     """Point the skewness nowhere, at and away from each alternative, and in random directions."""
-    if not target.prior.skewed:
-        return symmetric[None]
     size = target.design.layout.dimension
     axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
-    toward = jnp.vstack([axes, -axes, random.normal(key, (_RANDOM_STARTS * (size > 1), size))])
+    toward = jnp.vstack([axes, -axes, random.normal(key, (_RANDOM_SKEWS * (size > 1), size))])
     inner = jnp.linalg.solve(target.coordinates.root(symmetric)[0], toward.T).T
     t = jnp.pad(1.2 * inner / jnp.linalg.norm(inner, axis=1, keepdims=True), ((1, 0), (0, 0)))
     return jnp.tile(symmetric, (len(t), 1)).at[:, :size].set(t)
 
 
-def _distinct(
-    t: Float[Array, "S J"], values: Float[Array, " S"], slots: int
-) -> tuple[Array, Array]:
-    """Return the indices and values of the highest optima that differ in t."""
+def _starts(
+    key: PRNGKeyArray, target: Target, stage: Array, centres: Float[Array, "M D"], modes: Array
+) -> tuple[Float[Array, "S D"], Int[Array, ""]]:
+    """Return a pass's starting points, given the `modes` found so far, and how many count."""
+    coordinates, (shape_key, skew_key) = target.coordinates, random.split(key, 2)
+    y = slice(coordinates.skews, coordinates.shapes)
+    noise = 0.7 * random.normal(shape_key, (_RANDOM_SHAPES // 2, y.stop - y.start))
+    # Mirrored pairs about independence, so that each correlation starts on both sides of zero.
+    noise *= min(3 / target.design.layout.dimension, 1) ** 0.5
+    starts = (
+        jnp.tile(centres[0], (1 + _RANDOM_SHAPES, 1)).at[1:, y].set(jnp.vstack([noise, -noise]))
+    )
+    count = jnp.where((stage == _FIRST) | (y.stop == y.start), 1, len(starts))
+    if not target.prior.skewed:
+        return starts, count
+    skewed = lax.map(lambda centre: _skews(skew_key, target, centre), centres)
+    every = skewed.reshape(-1, coordinates.size)
+    starts = jnp.where(stage == _SKEWED, every, jnp.resize(starts, every.shape))
+    return starts, jnp.where(stage == _SKEWED, modes * skewed.shape[1], count)
+
+
+def _distinct(shapes: Float[Array, "S H"], values: Float[Array, " S"]) -> tuple[Array, Array]:
+    """Return the indices and values of the highest optima that differ in shape."""
 
     def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(values)
-        near = jnp.sum((t - t[best]) ** 2, axis=1) < _SAME_MODE**2
+        near = jnp.sum((shapes - shapes[best]) ** 2, axis=1) < _SAME_MODE**2
         return jnp.where(near, -jnp.inf, values), (best, values[best])
 
-    return lax.scan(take, values, length=slots)[1]
+    return lax.scan(take, values, length=SLOTS)[1]
 
 
 def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
     """Find the modes, and the order of constraints that all chains will keep.
 
-    A first pass finds the optimum at δ = 0. It fixes the order, and its curvature preconditions
-    a second pass from many directions of skewness. Both run through one compiled loop.
+    A first pass finds one optimum with δ = 0, whose curvature preconditions the rest. A second
+    starts from random correlations, and the best of its optima fixes the order. A third starts
+    from each of those in many directions of skewness. All run through one compiled loop.
     """
     target = Target(design, prior)
-    size, skews = target.coordinates.size, target.coordinates.skews
-    slots = SLOTS if prior.skewed else 1
+    coordinates = target.coordinates
+    size, skews, shapes = coordinates.size, coordinates.skews, coordinates.shapes
     shift_key, start_key = random.split(key, 2)
     shift = target.draw_shift(shift_key)
     rule = lattice(_POINTS[prior.skewed] if len(shift) else 1, len(shift))
 
-    def search(second: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(stage: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         symmetric, scale = found[0][0], found[1][0]
         order = target.order(symmetric)
-        starts = _starts(start_key, target, symmetric)
-        free = (second > 0) | (jnp.arange(size) >= skews)
+        starts, count = _starts(start_key, target, stage, found[0], jnp.isfinite(found[2]).sum())
+        free = (stage == _SKEWED) | (jnp.arange(size) >= skews)
 
         def objective(position: Position) -> tuple[Array, Array]:
             return target.value(position, order, shift, rule)[:2]
@@ -135,30 +154,30 @@ def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
             return ends[0].at[index].set(optimum), ends[1].at[index].set(value)
 
         unvisited = starts, jnp.full(len(starts), -jnp.inf)
-        optima, values = lax.fori_loop(0, jnp.where(second, len(starts), 1), ascend, unvisited)
-        chosen, values = _distinct(optima[:, :skews], values, slots)
+        optima, values = lax.fori_loop(0, count, ascend, unvisited)
+        chosen, values = _distinct(optima[:, :shapes], values)
         values = jnp.where(values > values[0] - 1.5 * _NEGLIGIBLE, values, -jnp.inf)
         centres = optima[chosen]
         roots = lax.fori_loop(
             0,
             jnp.isfinite(values).sum(),
             lambda m, roots: roots.at[m].set(_spread(objective, centres[m], scale)),
-            jnp.tile(scale, (slots, 1, 1)),
+            jnp.tile(scale, (SLOTS, 1, 1)),
         )
         return centres, roots, values, order
 
     guess = (
-        jnp.tile(target.coordinates.equicorrelated(), (slots, 1)),
-        jnp.tile(2 * jnp.eye(size) * lax.rsqrt(design.mask.sum() + 10.0), (slots, 1, 1)),
-        jnp.zeros(slots),
+        jnp.tile(coordinates.equicorrelated(), (SLOTS, 1)),
+        jnp.tile(2 * jnp.eye(size) * lax.rsqrt(design.mask.sum() + 10.0), (SLOTS, 1, 1)),
+        jnp.zeros(SLOTS),
         jnp.zeros((target.constraints, len(design.choice)), jnp.int8),
     )
-    centres, roots, values, order = lax.fori_loop(0, 2, search, guess)
+    centres, roots, values, order = lax.fori_loop(0, 2 + prior.skewed, search, guess)
     weights = values + lax.map(lambda root: jnp.linalg.slogdet(root)[1], roots)
     weights = jnp.where(weights > weights.max() - _NEGLIGIBLE, weights, -jnp.inf)
     weights = jax.nn.log_softmax(weights)
     modes = lax.map(
-        lambda m: describe(centres[m], roots[m] @ roots[m].T, weights[m], skews),
+        lambda m: describe(centres[m], roots[m] @ roots[m].T, weights[m], skews, shapes),
         jnp.argsort(-weights),
     )
     return Survey(modes, order)

@@ -122,7 +122,7 @@ def kernel(start: Start = "dispersed", points: int | None = None) -> Kernel:
         step=step,
         adapt=partial(adapt, tune_lattice=points is None),
         round=ROUND,
-        warmup=200,
+        warmup=lambda rows: 100 * min(max(10_000 // rows, 2), 8),  # small samples are less normal
         thin=1,
         floats=lambda dimension: 7 * dimension + 12,
     )

@@ -1,6 +1,6 @@
 """Tuning between rounds of warm-up, in NumPy, from all the chains of one posterior.
 
-Pooling the chains is what lets a warm-up of 200 steps do, and keeps their tuning the same.
+Pooling the chains is what lets a few hundred steps do, and keeps their tuning the same.
 NumPyro's and BlackJAX's adaptation works chain by chain, and knows of no modes or lattices.
 
     first half    chains stay in the modes that they were dealt, so that each mode gets measured
@@ -22,26 +22,32 @@ ROUND = 10
 _ACCEPTANCE = 0.85
 _PATH = 1.8  # in units of the widest whitened standard deviation
 _MOST_LEAPS = 64
-_NOISE = 0.1  # the gradient noise at which more points cost as much as they gain
+_NOISE = 0.17  # the gradient noise at which more points cost as much as they gain
 _DECAY = 1.6  # variance falls as points to this power
-_SIZES = np.array([2, 3, 5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
+_SIZES = np.array([5, 7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 181, 251, 359, 509])
 
 
 def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) -> State:
     """Retune `states` (chains, ...) from `history` (chains, steps, ...) of `length` steps."""
     chains, done = history.mode.shape
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
-    skews = states.theta.delta.shape[1] * (len(tuning.step_size) > 1)
+    size, shapes = (
+        states.theta.delta.shape[1],
+        states.position.shape[1] - states.theta.beta.shape[1],
+    )
+    skews = size * (states.order.shape[1] > size)
     last, recent = _since(history, done - ROUND), _since(history, done // 3)
-    if skews and 2 * ROUND <= done <= 0.4 * length:
-        states = _rescue(states, last, tuning.modes, skews)
+    if shapes and 2 * ROUND <= done <= 0.4 * length:
+        states = _rescue(states, last, tuning.modes, shapes)
     tuning = tuning._replace(
         step_size=_step_sizes(tuning, last, 1.5 if done < 0.8 * length else 0.7)
     )
     if done >= 3 * ROUND and done <= 0.7 * length and done % (2 * ROUND) == 0:
-        tuning = tuning._replace(modes=_measure_modes(tuning.modes, recent, skews))
+        tuning = tuning._replace(modes=_measure_modes(tuning.modes, recent, skews, shapes))
         if states.shift.shape[1]:
-            rule, fine_rule = _lattices(tuning, _since(history, done - 2 * ROUND + 1), tune_lattice)
+            rule, fine_rule = _lattices(
+                tuning, _since(history, done - max(done // 4, 2 * ROUND - 1)), tune_lattice
+            )
             if rule.size != tuning.rule.size:
                 states = states._replace(rows=np.full_like(states.rows, -np.inf))
             tuning = tuning._replace(rule=rule, fine_rule=fine_rule)
@@ -58,8 +64,11 @@ def _since(history: Info, step: int) -> Any:
 def _step_sizes(tuning: Tuning, last: Info, gain: float) -> Any:
     sizes = np.array(tuning.step_size)
     for mode in range(len(sizes)):
-        if len(rates := last.acceptance[last.mode == mode]):
-            sizes[mode] *= np.exp(gain * (rates.mean() - _ACCEPTANCE) * min(len(rates) / ROUND, 1))
+        # Divergences show a sharp corner, which the mean acceptance rate would hide.
+        if len(rates := (last.acceptance - 3 * last.diverging)[last.mode == mode]):
+            sizes[mode] *= np.exp(
+                gain * max(rates.mean() - _ACCEPTANCE, -0.6) * min(len(rates) / ROUND, 1)
+            )
     return np.minimum(sizes, 1.3)
 
 
@@ -74,7 +83,7 @@ def _scatter(values: np.ndarray, weight: float) -> np.ndarray:
     return (centred.T @ centred + weight * np.eye(values.shape[1])) / (len(values) + weight)
 
 
-def _measure_modes(modes: Modes, recent: Info, skews: int) -> Modes:
+def _measure_modes(modes: Modes, recent: Info, skews: int, shapes: int) -> Modes:
     """Move each mode to its draws' mean, and shape it by their positions and gradients.
 
     For a normal posterior, the geometric mean of the positions' covariance and the inverse of
@@ -91,7 +100,8 @@ def _measure_modes(modes: Modes, recent: Info, skews: int) -> Modes:
         covariances[mode] = outer @ _power(root @ wide @ root, 0.5) @ outer.T
         centres[mode] = positions.mean(axis=0)
     slots = [
-        describe(*x, skews, np) for x in zip(centres, covariances, modes.log_weight, strict=True)
+        describe(*x, skews, shapes, np)
+        for x in zip(centres, covariances, modes.log_weight, strict=True)
     ]
     return jax.tree.map(lambda *xs: np.stack(xs), *slots)
 
@@ -106,15 +116,19 @@ def _leaps(tuning: Tuning, recent: Info) -> Any:
 
 
 def _lattices(tuning: Tuning, recent: Info, tune: bool) -> tuple[Any, Any]:
-    """Size the chain's lattice by the gradient's noise, and the jumps' for a variance of one."""
+    """Size the chain's lattice by the gradient's noise, and the jumps' for a variance of one.
+
+    Upper quantiles decide, since a chain sticks wherever the noise is worst.
+    """
     size, dimension = int(tuning.rule.size), len(tuning.rule.generator)
 
-    def sized(excess: Any, least: float, most: float) -> Any:
-        wanted = np.clip(size * np.nan_to_num(excess) ** (1 / _DECAY), least, most)
+    def sized(noise: Any, least: float, most: float) -> Any:
+        needed = recent.points * np.nan_to_num(noise, posinf=1e6) ** (1 / _DECAY)
+        wanted = np.clip(np.quantile(needed, 0.8), least, most)
         return lattice(int(_SIZES[np.abs(np.log(_SIZES / wanted)).argmin()]), dimension)
 
-    rule = sized(np.median(recent.noise) / _NOISE, max(size / 2, 3), min(2 * size, 127))
-    return rule if tune else tuning.rule, sized(np.median(recent.variance), 5, _SIZES[-1])
+    rule = sized(recent.noise / _NOISE, size / 2, min(2 * size, 127))
+    return rule if tune else tuning.rule, sized(recent.variance, 5, _SIZES[-1])
 
 
 def _jump_period(tuning: Tuning) -> int:
@@ -126,12 +140,12 @@ def _jump_period(tuning: Tuning) -> int:
     return math.ceil(float(cost) / min(0.6, 60 * minor))
 
 
-def _rescue(states: Any, last: Info, modes: Modes, skews: int) -> State:
+def _rescue(states: Any, last: Info, modes: Modes, shapes: int) -> State:
     """Restart the chains that sit far from every mode that matters, unless they sit higher."""
-    offsets = last.position[:, :, None, :skews] - modes.centre[:, :skews]
-    z = np.einsum("mab,csmb->csma", modes.whiten[:, :skews, :skews], offsets)
+    offsets = last.position[:, :, None, :shapes] - modes.centre[:, :shapes]
+    z = np.einsum("mab,csmb->csma", modes.whiten[:, :shapes, :shapes], offsets)
     distance = (z**2).sum(axis=3)[..., np.isfinite(modes.log_weight)].min(axis=2)
-    far = np.median(distance, axis=1) > 4 * skews + 16
+    far = np.median(distance, axis=1) > 4 * shapes + 16
     heights = last.log_density.mean(axis=1)
     if far.all():
         far[1::2] = False  # half stay, to be compared with the others in the next round

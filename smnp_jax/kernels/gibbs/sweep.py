@@ -120,7 +120,7 @@ def kernel(start: Start = "dispersed") -> Kernel:
         step=step,
         adapt=None,
         round=10_000,
-        warmup=10_000,
+        warmup=lambda rows: 10_000,
         thin=20,
         floats=lambda dimension: 6 * dimension + 12,
     )
