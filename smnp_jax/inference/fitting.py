@@ -88,22 +88,17 @@ def sample(
             watched = kept
             for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
                 store.write(partial(pack, run))
-                if (
-                    progress
-                    and plan.judge is None
-                    and plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
-                ):
+                # A run of fixed length is judged only for the bar, and ever more seldom.
+                due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
+                if progress and plan.judge is None and due:
                     watched = run.kept(plan.thin)
                     runner.verdict = diagnostics.judge(join(run.draws[0]), settings.skewed)
                 _show(bar, plan, run, runner.verdict)
         except KeyboardInterrupt:
             if not run.draws[0]:
                 raise
-            warn(
-                f"Interrupted. The fit holds the {run.kept(plan.thin):,} draws a chain made so "
-                "far.",
-                ConvergenceWarning,
-            )
+            made = run.kept(plan.thin)
+            warn(f"Interrupted. The fit holds {made:,} draws a chain.", ConvergenceWarning)
         finally:
             store.write(partial(pack, run), now=True)
         before: Any = timing if earlier is None else earlier.timing

@@ -81,7 +81,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike | None, settings: dict[str, Any]) -> None:
         self._path = None if path is None else require_writable(path)
-        self._settings = json.loads(json.dumps(settings))
+        self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
         self._due, self._failing = 0.0, False
 
     def read(self) -> Arrays:

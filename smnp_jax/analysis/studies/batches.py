@@ -14,6 +14,7 @@ from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration import Sample
 from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.analysis.scores import pointwise
+from smnp_jax.analysis.studies.ledger import Ledger
 from smnp_jax.data import expressions
 from smnp_jax.data.preparation import Prepared
 from smnp_jax.errors import ConvergenceWarning, InputError, require_count, require_fraction, warn
@@ -25,9 +26,9 @@ from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, make_settings
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling import devices
-from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, pack, under, unpack
+from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, unpack
 from smnp_jax.sampling.chunks import Draws
-from smnp_jax.sampling.run import Plan, Problems, Run, join
+from smnp_jax.sampling.run import Plan, Problems, join
 from smnp_jax.sampling.runner import Runner
 
 INTERVAL = 0.95
@@ -140,31 +141,26 @@ class Job:
 
     def _plan(self, settings: Settings) -> Plan:
         plan = Plan(settings.chains, settings.warmup, settings.thin, self.draws or self.max_draws)
-        return (
-            plan
-            if self.draws
-            else replace(plan, judge=partial(diagnostics.judge, skewed=settings.skewed))
-        )
+        judge = partial(diagnostics.judge, skewed=settings.skewed)
+        return plan if self.draws else replace(plan, judge=judge)
 
     def run(self, checkpoint: PathLike | None, progress: bool) -> dict[str, Arrays]:
         """Return each model's results, trial by trial. After Ctrl-C, those that all models have."""
-        identity = (
-            self.identity
-            | self.settings[0].to_json()
-            | {
-                "model": [settings.model for settings in self.settings],
-                "data": digest(self.prepared.design),
-                "formula": self.prepared.regressors.coefficients,
-                **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
-            }
-        )
+        identity = {
+            **self.identity,
+            **self.settings[0].to_json(),
+            "model": [settings.model for settings in self.settings],
+            "data": digest(self.prepared.design),
+            "formula": self.prepared.regressors.coefficients,
+            **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
+        }
         store = Checkpoint(checkpoint, identity)
-        ledger = _Ledger(store.read(), [settings.model for settings in self.settings])
+        ledger = Ledger(store.read(), [settings.model for settings in self.settings])
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
                 self._work(ledger, store, bar)
         except KeyboardInterrupt:
-            if not (done := min(map(ledger.done, ledger.results))):
+            if not (done := ledger.done(ledger.behind())):
                 raise
             warn(
                 f"Interrupted. The study holds the first {done} of {self.count}.",
@@ -172,24 +168,17 @@ class Job:
             )
         finally:
             store.write(ledger.arrays, now=True)
-        done = min(map(ledger.done, ledger.results))
+        done = ledger.done(ledger.behind())
         return jax.tree.map(lambda x: x[:done], ledger.results)
 
-    def _work(self, ledger: "_Ledger", store: Checkpoint, bar: Progress) -> None:
+    def _work(self, ledger: Ledger, store: Checkpoint, bar: Progress) -> None:
         """Take the models in turn, a batch at a time, so that an early end leaves pairs."""
         runners: dict[str, Runner] = {}
         size = min(map(self._batch_size, self.settings))
-        while (
-            first := ledger.done(
-                (settings := min(self.settings, key=lambda x: ledger.done(x.model))).model
-            )
-        ) < self.count:
-            model, plan = settings.model, self._plan(settings)
-            length = (
-                len(ledger.pending["run.going"])
-                if ledger.pending
-                else min(size, self.count - first)
-            )
+        while (first := ledger.done(model := ledger.behind())) < self.count:
+            settings = next(x for x in self.settings if x.model == model)
+            plan, length = self._plan(settings), min(size, self.count - first)
+            length = len(ledger.pending["run.going"]) if ledger.pending else length
             problems = self._problems(settings, range(first, first + length))
             fraction = sum(map(ledger.done, ledger.results)) / (self.count * len(self.settings))
             if model not in runners:
@@ -217,27 +206,3 @@ class Job:
             ledger.finish(model, jax.tree.map(lambda *xs: np.stack(xs), *rows))
             store.write(ledger.arrays)
         bar.show("Done", 1)
-
-
-class _Ledger:
-    """A job's finished results, and its batch in progress."""
-
-    def __init__(self, saved: Arrays, models: list[str]) -> None:
-        self.results = {model: under(f"results.{model}", saved) for model in models}
-        self.pending = under("batch", saved)
-        self.run: Run | None = None
-
-    def done(self, model: str) -> int:
-        return len(self.results[model].get("scores", ()))
-
-    def finish(self, model: str, new: Arrays) -> None:
-        merged = join([self.results[model], new], 0) if self.done(model) else new
-        # One assignment, so that Ctrl-C cannot leave a batch both finished and in progress.
-        self.__dict__ = {"results": self.results | {model: merged}, "pending": {}, "run": None}
-
-    def arrays(self) -> Arrays:
-        batch = self.pending if self.run is None else pack(self.run)
-        results = {
-            f"results.{m}.{name}": x for m, each in self.results.items() for name, x in each.items()
-        }
-        return results | {f"batch.{name}": x for name, x in batch.items()}

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from smnp_jax.model.small import product
 
 SLOTS = 6
+_MEMORY = 0.7
 _FREEDOM = 6.0  # heavy tails keep the borders between labels soft
 
 
@@ -40,11 +41,20 @@ class Modes(NamedTuple):
         return jax.nn.log_softmax(self.log_score - tails)
 
     def transport(
-        self, position: Float[Array, " D"], origin: Int[Array, ""], goal: Int[Array, ""]
-    ) -> Float[Array, " D"]:
-        """Return the point that stands to mode `goal` as `position` stands to `origin`."""
+        self,
+        position: Float[Array, " D"],
+        origin: Int[Array, ""],
+        goal: Int[Array, ""],
+        noise: Float[Array, " D"],
+    ) -> tuple[Float[Array, " D"], Float[Array, ""]]:
+        """Propose a point that stands to mode `goal` much as `position` stands to `origin`.
+
+        Return it with the proposal's log ratio. The noise makes each attempt a new chance.
+        """
         z = product(self.whiten[origin], position - self.centre[origin])
-        return self.centre[goal] + product(self.factor[goal], z)
+        moved = _MEMORY * z + (1 - _MEMORY**2) ** 0.5 * noise
+        ratio = 0.5 * jnp.sum(moved**2 - z**2) + self.log_volume[goal] - self.log_volume[origin]
+        return self.centre[goal] + product(self.factor[goal], moved), ratio
 
 
 def describe(

@@ -19,14 +19,17 @@ from smnp_jax.kernels.collapsed.state import State
 from smnp_jax.kernels.collapsed.target import Position, Shift, Target
 from smnp_jax.model import random
 
-# The four evaluations share one loop, so that the likelihood is compiled once.
-_REFRESH, _LEAVE, _WEIGH_OLD, _WEIGH_NEW = range(4)
+# All evaluations share one loop, so that the likelihood is compiled once.
+_REFRESH, _LEAVE, _WEIGH, _FIRST_JUMP = range(4)
 
 
 class _Progress(NamedTuple):
+    position: Position
+    mode: Int[Array, ""]
     shift: Shift
-    landing: Shift
-    values: Float[Array, " 4"]
+    landing: Shift  # the point to step back through, once a jump has been accepted
+    log_density: Float[Array, ""]
+    moved: Bool[Array, ""]
     variance: Float[Array, ""]
 
 
@@ -35,68 +38,63 @@ def _categorical(key: PRNGKeyArray, logits: Float[Array, " M"]) -> Int[Array, ""
 
 
 def _propose_jump(
-    key: PRNGKeyArray, position: Position, modes: Modes, shapes: int
-) -> tuple[Int[Array, ""], Int[Array, ""], Position, Float[Array, ""]]:
-    """Draw the label, and return it, another, the point there, and the proposal's log ratio."""
-    label_key, goal_key = random.split(key, 2)
-    labels = modes.log_labels(position[:shapes])
-    origin = _categorical(label_key, labels)
-    others = jnp.where(jnp.eye(len(labels), dtype=bool), -1e30, 0.5 * modes.log_weight)
+    key: PRNGKeyArray, position: Position, origin: Int[Array, ""], modes: Modes, shapes: int
+) -> tuple[Int[Array, ""], Position, Float[Array, ""]]:
+    """Return another mode, a point there, and all of the log ratio but the density's part."""
+    goal_key, noise_key = random.split(key, 2)
+    others = jnp.where(jnp.eye(len(modes.centre), dtype=bool), -1e30, 0.5 * modes.log_weight)
     moves = jax.nn.log_softmax(others, axis=1)
     goal = _categorical(goal_key, moves[origin])
-    there = modes.transport(position, origin, goal)
-    ratio = modes.log_labels(there[:shapes])[goal] - labels[origin]
-    ratio += modes.log_volume[goal] - modes.log_volume[origin]
-    return origin, goal, there, ratio + moves[goal, origin] - moves[origin, goal]
+    there, ratio = modes.transport(position, origin, goal, random.normal(noise_key, position.shape))
+    ratio += modes.log_labels(there[:shapes])[goal] - modes.log_labels(position[:shapes])[origin]
+    return goal, there, ratio + moves[goal, origin] - moves[origin, goal]
 
 
 def refresh_and_jump(
     key: PRNGKeyArray, state: State, target: Target
 ) -> tuple[State, Bool[Array, ""], Float[Array, ""]]:
-    """Propose a fresh shift for every row, then a jump if one is due.
+    """Draw the mode's label, propose a fresh shift for every row, and then any jumps that are due.
 
-    Return the state, whose `rows` are now stale, whether it jumped, and the log likelihood's
-    variance over the shifts.
+    Return the state, whose `rows` are now stale, whether it ended in another mode, and the log
+    likelihood's variance over the shifts.
     """
-    fresh_key, rows_key, select_key, jump_key, accept_key = random.split(key, 5)
+    if not len(state.shift):  # binary MNP has nothing to integrate, and one mode
+        return state, jnp.zeros((), bool), jnp.zeros(())
+    label_key, fresh_key, rows_key, stage_key = random.split(key, 4)
     tuning, shapes = state.tuning, target.coordinates.shapes
-    origin, goal, there, ratio = state.mode, state.mode, state.position, jnp.zeros(())
-    due = jnp.zeros((), bool)
-    if shapes:
-        origin, goal, there, ratio = _propose_jump(jump_key, state.position, tuning.modes, shapes)
-        due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)
+    origin = _categorical(label_key, tuning.modes.log_labels(state.position[:shapes]))
     fresh = target.draw_shift(fresh_key)
     threshold = state.rows + jnp.log(random.uniform(rows_key, state.rows.shape, state.rows.dtype))
 
     def evaluate(stage: Int[Array, ""], now: _Progress) -> _Progress:
+        jump_key, select_key, accept_key = random.split(random.fold_in(stage_key, stage), 3)
+        goal, there, ratio = _propose_jump(jump_key, now.position, now.mode, tuning.modes, shapes)
+        jumping, rules = stage >= _FIRST_JUMP, (tuning.fine_rule, tuning.rule)
         value, rows, point = target.select(
-            random.fold_in(select_key, stage),
-            jnp.where(stage == _WEIGH_NEW, there, state.position),
+            select_key,
+            jnp.where(jumping, there, now.position),
             state.order,
             jnp.where(stage == _REFRESH, fresh, now.shift),
-            jax.tree.map(
-                lambda fine, own: jnp.where(stage >= _WEIGH_OLD, fine, own),
-                tuning.fine_rule,
-                tuning.rule,
-            ),
+            jax.tree.map(lambda fine, own: jnp.where(stage >= _WEIGH, fine, own), *rules),
         )
+        accepted = jnp.log(random.uniform(accept_key, ())) < value - now.log_density + ratio
+        accepted &= jumping & target.allows(there)
         taken = jnp.where(stage == _REFRESH, rows > threshold, stage == _LEAVE)
         variance = 0.5 * jnp.sum((rows - state.rows) ** 2).astype(float)
         return _Progress(
-            jnp.where(taken, point, now.shift),
-            point,
-            now.values.at[stage].set(value),
-            jnp.where(stage == _REFRESH, variance, now.variance),
+            position=jnp.where(accepted, there, now.position),
+            mode=jnp.where(accepted, goal, now.mode),
+            shift=jnp.where(taken, point, now.shift),
+            landing=jnp.where(accepted, point, now.landing),
+            log_density=jnp.where(accepted | ~jumping, value, now.log_density),
+            moved=now.moved | accepted,
+            variance=jnp.where(stage == _REFRESH, variance, now.variance),
         )
 
-    done = _Progress(state.shift, state.shift, jnp.zeros(4), jnp.zeros(()))
-    if len(fresh):  # binary MNP has nothing to integrate
-        done = lax.fori_loop(0, jnp.where(due, 4, 1), evaluate, done)
-    ratio += done.values[_WEIGH_NEW] - done.values[_WEIGH_OLD]
-    jumped = due & (jnp.log(random.uniform(accept_key, ())) < ratio) & target.allows(there)
-    moved = state._replace(
-        position=jnp.where(jumped, there, state.position),
-        mode=jnp.where(jumped, goal, origin),
-        shift=jnp.where(jumped, done.landing, done.shift),
-    )
-    return moved, jumped, done.variance
+    due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)
+    zero = jnp.zeros(())
+    start = _Progress(state.position, origin, state.shift, state.shift, zero, zero > 0, zero)
+    done = lax.fori_loop(0, jnp.where(due, _FIRST_JUMP + tuning.attempts, 1), evaluate, start)
+    shift = jnp.where(done.moved, done.landing, done.shift)
+    moved = state._replace(position=done.position, mode=done.mode, shift=shift)
+    return moved, done.mode != origin, done.variance

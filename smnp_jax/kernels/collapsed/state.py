@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
     rule: Lattice
     fine_rule: Lattice  # for jumps between modes
     jump_period: Int[Array, ""]  # zero for no jumps
+    attempts: Int[Array, ""]  # jumps tried in a step that has any
 
 
 class State(NamedTuple):
@@ -39,7 +40,7 @@ class Info(NamedTuple):
 
     acceptance: Float[Array, ""]  # the probability of accepting the HMC proposal
     diverging: Float[Array, ""]  # one if its energy blew up
-    jumped: Float[Array, ""]  # one if a jump between modes was accepted
+    jumped: Float[Array, ""]  # one if the step jumped to another mode
     mode: Int[Array, ""]
     leaps: Float[Array, ""]
     points: Int[Array, ""]

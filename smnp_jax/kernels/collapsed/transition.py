@@ -56,6 +56,7 @@ def _start(
         leaps=jnp.asarray(2.5 * size**0.25, float),
         rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
         fine_rule=lattice(_FINE_POINTS, len(shift)),
+        attempts=jnp.ones((), "int32"),
         jump_period=(active > 1).astype("int32"),
     )
     rows = jnp.full(design.choice.shape, -jnp.inf, shift.dtype)

@@ -52,8 +52,11 @@ def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) ->
                 states = states._replace(rows=np.full_like(states.rows, -np.inf))
             tuning = tuning._replace(rule=rule, fine_rule=fine_rule)
     tuning = tuning._replace(leaps=_leaps(tuning, recent))
-    period = _jump_period(tuning) if done >= 0.5 * length or done + ROUND >= length else 0
-    tuning = tuning._replace(jump_period=np.int32(period))  # type: ignore[arg-type]
+    if done == length >= 10 * ROUND:
+        tuning = tuning._replace(modes=_reweigh(tuning.modes, _since(history, done * 3 // 5)))
+    period, attempts = _jump_schedule(tuning)
+    jumping = done >= 0.5 * length or done + ROUND >= length
+    tuning = tuning._replace(jump_period=period * jumping, attempts=attempts)
     return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
 
 
@@ -131,13 +134,24 @@ def _lattices(tuning: Tuning, recent: Info, tune: bool) -> tuple[Any, Any]:
     return rule if tune else tuning.rule, sized(recent.variance, 5, _SIZES[-1])
 
 
-def _jump_period(tuning: Tuning) -> int:
-    """Spend at most about a third of the time on jumps, and less the lighter the other modes."""
-    minor = float(np.exp(tuning.modes.log_weight[1:]).sum())
+def _reweigh(modes: Modes, recent: Info) -> Modes:
+    """Average the weights that curvature suggested with the time spent in each mode."""
+    visits = np.bincount(recent.mode.ravel(), minlength=len(modes.centre)) / recent.mode.size
+    used = np.isfinite(before := np.asarray(modes.log_weight))
+    change = np.zeros(len(used))
+    change[used] = np.log(0.3 + 0.7 * visits[used] / np.exp(before[used]))
+    return modes._replace(log_weight=modes.log_weight + change, log_score=modes.log_score + change)
+
+
+def _jump_schedule(tuning: Tuning) -> tuple[Any, Any]:
+    """Return the period and the attempts. The lighter the other modes, the less time they get."""
+    minor = float(np.sort(np.exp(tuning.modes.log_weight))[:-1].sum())
     if not minor:
-        return 0
-    cost = (tuning.fine_rule.size + 4) / ((tuning.rule.size + 4) * (tuning.leaps + 1))
-    return math.ceil(float(cost) / min(0.6, 60 * minor))
+        return 0, 1
+    # In units of one lattice point's gradient: 4 to set up, and a half for a value alone.
+    move, attempt = (tuning.rule.size + 4) * (tuning.leaps + 1), (tuning.fine_rule.size + 4) / 2
+    affordable = float(move / attempt) * min(60 * minor, 0.5 + 3 * minor, 1.5)
+    return math.ceil(3 / affordable), int(np.clip(affordable - 1, 1, 16))
 
 
 def _rescue(states: Any, last: Info, modes: Modes, shapes: int) -> State:

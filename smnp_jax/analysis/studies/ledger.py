@@ -1,0 +1,32 @@
+"""What a study has done so far, in the form that its checkpoint keeps."""
+
+from smnp_jax.sampling.checkpoint import Arrays, pack, under
+from smnp_jax.sampling.run import Run, join
+
+
+class Ledger:
+    """A job's finished results, and its batch in progress."""
+
+    def __init__(self, saved: Arrays, models: list[str]) -> None:
+        self.results = {model: under(f"results.{model}", saved) for model in models}
+        self.pending = under("batch", saved)
+        self.run: Run | None = None
+
+    def done(self, model: str) -> int:
+        return len(self.results[model].get("scores", ()))
+
+    def behind(self) -> str:
+        """Return the model with the fewest results, which is the one to work on."""
+        return min(self.results, key=self.done)
+
+    def finish(self, model: str, new: Arrays) -> None:
+        merged = join([self.results[model], new], 0) if self.done(model) else new
+        # One assignment, so that Ctrl-C cannot leave a batch both finished and in progress.
+        self.__dict__ = {"results": self.results | {model: merged}, "pending": {}, "run": None}
+
+    def arrays(self) -> Arrays:
+        batch = self.pending if self.run is None else pack(self.run)
+        results = {
+            f"results.{m}.{name}": x for m, each in self.results.items() for name, x in each.items()
+        }
+        return results | {f"batch.{name}": x for name, x in batch.items()}
