@@ -31,7 +31,11 @@ PAPER = {
     "draws": 10_000,
 }
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
-STUDY = {"chains": 2, "warmup": 100, "draws": 120}
+STUDIES = {  # as long as an hour on two cores allows
+    "detergent": {"splits": 300, "warmup": 100, "draws": 120},
+    "ketchup": {"splits": 300, "warmup": 80, "draws": 80},
+    "detergent_log": {"splits": 10, "warmup": 100, "draws": 120},
+}
 FLOOR = 1e-4
 
 
@@ -79,7 +83,7 @@ def simulations(out, options):
 
 def applications(out, cases, options):
     """The figures of δ, probabilities and elasticities, on the full data."""
-    for name, (data, formula, _) in cases.items():
+    for name, (data, formula) in cases.items():
         fits = fit_both(out, name, data, formula, options)
         print(smnp.compare(fits, floor=FLOOR), fits["SMNP"].skewness(), sep="\n")
         priced, shown = (
@@ -97,17 +101,13 @@ def applications(out, cases, options):
         figures.application(fits, priced, shown).savefig(out / f"{name}.png")
 
 
-def table2(out, cases, options, most_splits):
-    for name, (data, formula, splits) in cases.items():
-        checkpoint = out / f"{name}_study.checkpoint"
-        study = smnp.split_study(
-            data,
-            formula,
-            splits=min(splits, most_splits),
-            floor=FLOOR,
-            checkpoint=checkpoint,
-            **options,
+def table2(out, cases, options):
+    for name, (data, formula) in cases.items():
+        checkpoint, settings = (
+            out / f"{name}_study.checkpoint",
+            {"chains": 2} | STUDIES[name] | options,
         )
+        study = smnp.split_study(data, formula, floor=FLOOR, checkpoint=checkpoint, **settings)
         study.save(checkpoint.with_suffix(".nc"))
         (out / f"table2_{name}.md").write_text(study.to_markdown(), "utf-8")
         (out / f"table2_{name}.tex").write_text(study.to_latex(), "utf-8")
@@ -126,9 +126,7 @@ def main():
     )
     mode = "quick" if options.quick else "paper" if options.paper_protocol else "full"
     (out := Path(options.out) / mode).mkdir(parents=True, exist_ok=True)
-    fitting, splitting = {"quick": (QUICK, QUICK), "paper": (PAPER, PAPER), "full": ({}, STUDY)}[
-        mode
-    ]
+    fitting = {"quick": QUICK, "paper": PAPER, "full": {}}[mode]
     parts = options.only.split(",")
     if "figure1" in parts:
         figures.asymmetry().savefig(out / "figure1.png")
@@ -137,14 +135,14 @@ def main():
     if {"applications", "table2"} & set(parts):
         soap = detergent(options.detergent)
         cases = {
-            "detergent": (soap, "price", 300),
-            "ketchup": (smnp.datasets.load("ketchup"), "log(price)", 300),
-            "detergent_log": (soap, "log(price)", 30),
+            "detergent": (soap, "price"),
+            "ketchup": (smnp.datasets.load("ketchup"), "log(price)"),
+            "detergent_log": (soap, "log(price)"),
         }
         if "applications" in parts:
             applications(out, cases, fitting)
         if "table2" in parts:
-            table2(out, cases, splitting, 4 if options.quick else 300)
+            table2(out, cases, fitting | ({"splits": 4} if options.quick else {}))
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def describe(fit):
     )
 
 
-def precision(fit, steps=12):
+def precision(fit, steps=5):
     """Go on from one state with the same random numbers in both precisions."""
     double = replace(fit, _settings=replace(fit._settings, precision="float64"))
     runs = [x.extend(steps, progress=False) for x in (fit, double)]
@@ -51,19 +51,25 @@ def measure(rows, alternatives, seconds):
     warnings.simplefilter("ignore", smnp.ConvergenceWarning)
     data, options = synthetic(rows, alternatives), {"chains": 2, "progress": False}
     print(f"{rows:,} cases, {alternatives} alternatives")
-    for sampler, warmup in (("gibbs", 100), ("collapsed", 60)):
-        budget = (
-            {"max_seconds": seconds / 4, "draws": 10**5} if sampler == "gibbs" else {"draws": 30}
-        )
+    brief = rows * alternatives >= 200_000  # too slow to run long enough for a useful ESS
+    for sampler, warmup in (("gibbs", 100), ("collapsed", 30 if brief else 100)):
+        budget = {"max_seconds": seconds, "draws": 10**5, "thin": 1 if brief else 20}
+        budget = budget if sampler == "gibbs" else {"draws": 8 if brief else 80}
         fit = smnp.fit(data, "log(price)", sampler=sampler, warmup=warmup, **budget, **options)
-        longer = fit.extend(20, progress=False)
-        step = (longer.timing["sampling"] - fit.timing["sampling"]) / 20 / fit._settings.thin
-        print(f"  {step * 1e3:.2f} ms a step. {describe(longer)}", flush=True)
+        more = 6 if brief else 20
+        longer = fit.extend(more, progress=False)
+        step = (longer.timing["sampling"] - fit.timing["sampling"]) / more / fit._settings.thin
+        stats = {
+            name: round(float(x.mean()), 1)
+            for name, x in longer.sample_stats.items()
+            if name in ("leaps", "points")
+        }
+        print(f"  {step * 1e3:.2f} ms a step {stats}. {describe(longer)}", flush=True)
     if rows >= 10**6:
         started = time.perf_counter()
-        longer.predict(draws=20)
+        longer.predict(draws=10)
         print(
-            f"  predicting from 20 draws: {time.perf_counter() - started:.0f} s. "
+            f"  predicting from 10 draws: {time.perf_counter() - started:.0f} s. "
             f"{describe(longer)}",
             flush=True,
         )
@@ -72,7 +78,7 @@ def measure(rows, alternatives, seconds):
 
 if __name__ == "__main__":
     options = arguments(
-        __doc__, sizes="10000x4,100000x4,1000000x4,10000x3,10000x6,10000x10,10000x20", seconds=40.0
+        __doc__, sizes="10000x4,100000x4,1000000x4,10000x3,10000x6,10000x10,10000x20", seconds=5.0
     )
     for size in options.sizes.split(","):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
