@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import subprocess
 import tempfile
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -48,6 +49,7 @@ def run_r(package, sweeps, chains):
 
 def sweep_seconds(data):
     """Return the time of one SMNP sweep, as `fit` runs them, with a chain on each core."""
+    warnings.simplefilter("ignore", smnp.ConvergenceWarning)
     chains = len(os.sched_getaffinity(0))
     options = {
         "sampler": "gibbs",

@@ -33,7 +33,7 @@ PAPER = {
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
 STUDIES = {  # as long as an hour on two cores allows
     "detergent": {"splits": 300, "warmup": 100, "draws": 120},
-    "ketchup": {"splits": 300, "warmup": 80, "draws": 80},
+    "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
     "detergent_log": {"splits": 10, "warmup": 100, "draws": 120},
 }
 FLOOR = 1e-4
