@@ -56,7 +56,7 @@ def measure(rows, alternatives, seconds):
         budget = {"max_seconds": seconds, "draws": 10**5, "thin": 1 if brief else 20}
         budget = budget if sampler == "gibbs" else {"draws": 8 if brief else 80}
         fit = smnp.fit(data, "log(price)", sampler=sampler, warmup=warmup, **budget, **options)
-        more = 6 if brief else 20
+        more = 50 if sampler == "gibbs" else 6 if brief else 20
         longer = fit.extend(more, progress=False)
         step = (longer.timing["sampling"] - fit.timing["sampling"]) / more / fit._settings.thin
         stats = {

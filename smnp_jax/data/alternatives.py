@@ -37,7 +37,7 @@ def warn_of_slips(
     """In a long table a mistyped label would quietly become an alternative of its own."""
     counts = np.bincount(codes, minlength=len(names))
     plain = [unicodedata.normalize("NFKC", name).casefold() for name in names]
-    for place in np.flatnonzero((counts <= 3) & (10 * counts <= counts.max())):
+    for place in np.flatnonzero((counts <= 3) & (10 * counts <= counts.max())).tolist():
         if near := difflib.get_close_matches(plain[place], np.array(plain)[counts > 3].tolist(), 1):
             warn(
                 f"Column {column.name!r} has {names[place]!r} only in {where(codes == place)}. "

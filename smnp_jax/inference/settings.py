@@ -17,9 +17,9 @@ from smnp_jax.sampling.devices import host_memory
 
 MODELS = ("smnp", "mnp")
 _MOST_STEPS = 2**31 - 1
-# The collapsed sampler gave more effective draws a second at every size up to this that
-# `benchmarks/scale.py` measures. Past it, its mode search alone outlasts the default budget.
-_MOST_COLLAPSED = 20
+# Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
+# sampler's mode search alone took over six minutes, and it cannot be cut short by a budget.
+_MOST_COLLAPSED = 12
 
 
 @dataclass(frozen=True)

@@ -79,14 +79,20 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
             state, info = step(index, carry[0])
             return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
 
-        def keep(state: Any, draw: Array) -> tuple[Any, Draws]:
+        def keep(draw: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
             first = span.first + draw * span.thin
-            last = jnp.where(draw < span.kept, first + span.thin, first)
-            state, info = lax.fori_loop(first, last, accumulate, (state, blank))
-            return state, Draws(state.theta, info)
+            state, info = lax.fori_loop(first, first + span.thin, accumulate, (carry[0], blank))
+            return state, jax.tree.map(
+                lambda x, y: x.at[draw].set(y), carry[1], Draws(state.theta, info)
+            )
 
-        state, draws = lax.scan(keep, state, jnp.arange(BLOCK, dtype=span.first.dtype))
-        theta, info = draws
+        # This is `lax.scan` with a length known only at run time, so one program serves all chunks.
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((BLOCK, *x.shape), x.dtype), Draws(state.theta, blank)
+        )
+        state, (theta, info) = lax.fori_loop(
+            jnp.zeros_like(span.kept), span.kept, keep, (state, empty)
+        )
         info = jax.tree.map(lambda x: x / span.thin if inexact(x) else x, info)
         return state, Draws(theta._replace(beta=theta.beta @ design.units.T), info)
 

@@ -37,7 +37,7 @@ def _peaks(
 ) -> Float[np.ndarray, " S"]:
     """Return where each draw's profit peaks, by a parabola through its best three points."""
     best = profits.argmax(axis=1)
-    around = np.clip(best, 1, len(grid) - 2)[:, None] + [-1, 0, 1]
+    around: Any = np.clip(best, 1, len(grid) - 2)[:, None] + [-1, 0, 1]
     x, slopes = (
         grid[around],
         np.diff(np.take_along_axis(profits, around, 1)) / np.diff(grid[around]),

@@ -21,6 +21,7 @@ Objective = Callable[[Position], tuple[Float[Array, ""], Position]]
 _POINTS = {False: 13, True: 23}  # with few, noise adds optima and misjudges their weights
 _ITERATIONS = 150
 _RANDOM_SHAPES, _RANDOM_SKEWS = 8, 2
+_MOST_STARTS = 48  # in the third pass, unless one mode's directions are more
 _FIRST, _SYMMETRIC, _SKEWED = range(3)
 _SAME_MODE = 0.35  # optima closer than this in shape are one mode
 _NEGLIGIBLE = 7.0  # a mode this far below the best in log weight gets no label and no chain
@@ -106,13 +107,17 @@ def _starts(
     starts = (
         jnp.tile(centres[0], (1 + _RANDOM_SHAPES, 1)).at[1:, y].set(jnp.vstack([noise, -noise]))
     )
-    count = jnp.where((stage == _FIRST) | (y.stop == y.start), 1, len(starts))
+    # In many dimensions a random start is costly, and finds nothing that a few would not.
+    wanted = 1 if y.stop == y.start else len(starts) if y.stop - y.start < 30 else 3
+    count = jnp.where(stage == _FIRST, 1, wanted)
     if not target.prior.skewed:
         return starts, count
     skewed = lax.map(lambda centre: _skews(skew_key, target, centre), centres)
+    each = skewed.shape[1]
+    modes = jnp.minimum(modes, max(_MOST_STARTS // each, 1))
     every = skewed.reshape(-1, coordinates.size)
     starts = jnp.where(stage == _SKEWED, every, jnp.resize(starts, every.shape))
-    return starts, jnp.where(stage == _SKEWED, modes * skewed.shape[1], count)
+    return starts, jnp.where(stage == _SKEWED, modes * each, count)
 
 
 def _distinct(shapes: Float[Array, "S H"], values: Float[Array, " S"]) -> tuple[Array, Array]:
@@ -120,7 +125,9 @@ def _distinct(shapes: Float[Array, "S H"], values: Float[Array, " S"]) -> tuple[
 
     def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(values)
-        near = jnp.sum((shapes - shapes[best]) ** 2, axis=1) < _SAME_MODE**2
+        near = jnp.sum((shapes - shapes[best]) ** 2, axis=1) < _SAME_MODE**2 * max(
+            shapes.shape[1] / 20, 1
+        )
         return jnp.where(near, -jnp.inf, values), (best, values[best])
 
     return lax.scan(take, values, length=SLOTS)[1]

@@ -70,7 +70,7 @@ def _step_sizes(tuning: Tuning, last: Info, gain: float) -> Any:
         # Divergences show a sharp corner, which the mean acceptance rate would hide.
         if len(rates := (last.acceptance - 3 * last.diverging)[last.mode == mode]):
             sizes[mode] *= np.exp(
-                gain * max(rates.mean() - _ACCEPTANCE, -0.6) * min(len(rates) / ROUND, 1)
+                gain * max(float(rates.mean()) - _ACCEPTANCE, -0.6) * min(len(rates) / ROUND, 1)
             )
     return np.minimum(sizes, 1.3)
 
