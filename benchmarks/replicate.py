@@ -34,7 +34,6 @@ QUICK = {"chains": 2, "warmup": 60, "draws": 60}
 STUDIES = {  # as long as an hour on two cores allows
     "detergent": {"splits": 300, "warmup": 100, "draws": 120},
     "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
-    "detergent_log": {"splits": 10, "warmup": 100, "draws": 120},
 }
 FLOOR = 1e-4
 
@@ -102,7 +101,8 @@ def applications(out, cases, options):
 
 
 def table2(out, cases, options):
-    for name, (data, formula) in cases.items():
+    for name in STUDIES:
+        data, formula = cases[name]
         checkpoint, settings = (
             out / f"{name}_study.checkpoint",
             {"chains": 2} | STUDIES[name] | options,
