@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from tests.helpers import BETA, BRANDS, refused, rich_fit, wide_table
+from tests.helpers import BETA, BRANDS, long_table, read_long, refused, rich_fit, wide_table
 
 A, B, C = BRANDS
 
@@ -120,3 +120,28 @@ def test_joint_prices_are_a_maximum_and_extrapolation_warns(rich):
 def test_mistakes_are_named(rich, call, words):
     with refused(words):
         call(rich)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_every_analysis_takes_varying_choice_sets(known):
+    long = long_table(wide_table(40, BRANDS))
+    data = read_long(long[(long["choice"] == 1) | (long.index % 4 > 0)], alternatives=BRANDS)
+    assert not data.available[:, -1].all()
+    up, down = (
+        shares(known, {"price": {A: lambda p, by=by: p * by}}, data=data) for by in (1.01, 1 / 1.01)
+    )
+    found = known.elasticities("price", "sample", data=data)["mean"][A]
+    np.testing.assert_allclose(found, np.log(up / down) / (2 * np.log(1.01)), atol=3e-3)
+    paying = known.willingness_to_pay("time", at="sample", data=data)["mean"]["time"]
+    np.testing.assert_allclose(
+        paying, BETA[-3:] / -BETA[2] / np.nanmean(1 / data.varying["price"], axis=0)
+    )
+    for table in (
+        known.elasticities("price", data=data),
+        known.marginal_effects("region", data=data),
+        known.diversion_ratios("price", data=data),
+        known.asymmetry("price", C, at="sample", data=data),
+        known.optimal_price("price", {A: 0.4}, at="sample", data=data),
+        known.score(data),
+    ):
+        assert np.isfinite(table.to_numpy()).all()
