@@ -2,9 +2,11 @@
 
 --quick runs a few short splits and fits. --paper-protocol uses the paper's sampler, start and
 1,000,000 sweeps, which takes days on a CPU. Every run is checkpointed, so the same command resumes.
---only takes some of figure1, simulations, applications and table2, with commas between.
+--only takes some of figure1, simulations, applications and table2, with commas between, and
+--data some of detergent, ketchup and detergent_log for the last two.
 """
 
+import time
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +34,11 @@ PAPER = {
 }
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
 STUDIES = {  # as long as an hour on two cores allows
-    "detergent": {"splits": 300, "warmup": 100, "draws": 120},
+    "detergent": {"splits": 300, "warmup": 60, "draws": 50},
     "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
+    "detergent_log": {"splits": 30, "warmup": 60, "draws": 50},  # not in the paper
 }
+CONVERGED = {"detergent": 5, "ketchup": 5}  # the first splits are refitted with default chains
 FLOOR = 1e-4
 
 
@@ -100,20 +104,25 @@ def applications(out, cases, options):
         figures.application(fits, priced, shown).savefig(out / f"{name}.png")
 
 
+def run_study(out, name, data, formula, settings):
+    started, checkpoint = time.perf_counter(), out / f"{name}_study.checkpoint"
+    study = smnp.split_study(data, formula, floor=FLOOR, checkpoint=checkpoint, **settings)
+    study.save(checkpoint.with_suffix(".nc"))
+    medians = study.diagnostics.groupby("model").median()
+    print(f"\n{name}, {time.perf_counter() - started:.0f} s\n{study}\n{medians}", flush=True)
+    return study
+
+
 def table2(out, cases, options):
-    for name in STUDIES:
-        data, formula = cases[name]
-        checkpoint, settings = (
-            out / f"{name}_study.checkpoint",
-            {"chains": 2} | STUDIES[name] | options,
-        )
-        study = smnp.split_study(data, formula, floor=FLOOR, checkpoint=checkpoint, **settings)
-        study.save(checkpoint.with_suffix(".nc"))
+    """Table 2. Short chains are checked against converged ones, unless `options` replace them."""
+    for name, case in cases.items():
+        study = run_study(out, name, *case, {"chains": 2} | STUDIES[name] | options)
         (out / f"table2_{name}.md").write_text(study.to_markdown(), "utf-8")
         (out / f"table2_{name}.tex").write_text(study.to_latex(), "utf-8")
-        print(
-            f"\nTable 2, {name}\n{study}\n{study.diagnostics.groupby('model').median()}", flush=True
-        )
+        if name in CONVERGED and not options:
+            longer = run_study(out, f"{name}_converged", *case, {"splits": CONVERGED[name]})
+            gaps = (study.scores["LS"] - longer.scores["LS"]).dropna().groupby(["model", "sample"])
+            print(f"Log score, short less converged:\n{gaps.agg(['mean', 'std'])}", flush=True)
 
 
 def main():
@@ -123,6 +132,7 @@ def main():
         quick=False,
         paper_protocol=False,
         only="figure1,simulations,applications,table2",
+        data=",".join(STUDIES),
     )
     mode = "quick" if options.quick else "paper" if options.paper_protocol else "full"
     (out := Path(options.out) / mode).mkdir(parents=True, exist_ok=True)
@@ -139,6 +149,7 @@ def main():
             "ketchup": (smnp.datasets.load("ketchup"), "log(price)"),
             "detergent_log": (soap, "log(price)"),
         }
+        cases = {name: cases[name] for name in options.data.split(",")}
         if "applications" in parts:
             applications(out, cases, fitting)
         if "table2" in parts:

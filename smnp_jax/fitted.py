@@ -65,7 +65,7 @@ def fit(
         sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
         prior: By default the paper's, on standardised variables.
         warmup: Steps to discard. By default 10,000 for Gibbs, and for the collapsed sampler 200,
-            or up to 800 on small data.
+            or up to 800 on small data, and three times that if the posterior proves curved.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
         thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.
         max_seconds: The budget, without compilation. With `draws` left out, it is 900 for the

@@ -77,6 +77,15 @@ def _loo_lines(loo: pd.DataFrame) -> list[str]:
     return lines
 
 
+def _loo(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[str]]:
+    """Return PSIS-LOO's table and its reading, or None and the reason why not."""
+    _require_same_choices(fits)
+    if (obstacle := _loo_obstacle(fits)) is not None:
+        return None, [obstacle]
+    table = _loo_table(fits)
+    return table, _loo_lines(table)
+
+
 def _convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
     failed = [name for name, fit in fits.items() if not fit.converged]
     return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed)
@@ -103,8 +112,7 @@ def compare(
         raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
-    if new is None:
-        _require_same_choices(fits)
+    loo, reading = _loo(fits) if new is None else (None, [])
     scores = {
         name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()
     }
@@ -116,11 +124,7 @@ def compare(
         table[f"difference{suffix}"] = differences.mean(axis=0)
         table[f"se{suffix}"] = standard_error(differences)
         table[f"p_gw{suffix}"] = p_value(differences)
-    lines, loo = _convergence_lines(fits), None
-    if new is None:
-        if (obstacle := _loo_obstacle(fits)) is None:
-            loo = _loo_table(fits)
-        lines += [str(obstacle)] if loo is None else _loo_lines(loo)
+    lines = _convergence_lines(fits) + reading
     where = (
         "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
     )
@@ -158,14 +162,9 @@ def skewness(fit: Estimate, mnp: Estimate | None = None, *, interval: float = 0.
     else:
         answer = f"There is no clear skewness. At the most, {describe(sure.idxmax())}"
     fits = {"SMNP": fit} if mnp is None else {"MNP": mnp, "SMNP": fit}
-    lines, loo = [*_convergence_lines(fits), f"{answer}, relative to {fit.data.base}."], None
-    if mnp is None:
-        lines.append("Give the MNP fit too, to see whether skewness improves prediction.")
-    else:
-        _require_same_choices(fits)
-        if (obstacle := _loo_obstacle(fits)) is None:
-            loo = _loo_table(fits)
-        lines += [str(obstacle)] if loo is None else _loo_lines(loo)
+    advice = ["Give the MNP fit too, to see whether skewness improves prediction."]
+    loo, reading = (None, advice) if mnp is None else _loo(fits)
+    lines = [*_convergence_lines(fits), f"{answer}, relative to {fit.data.base}.", *reading]
     result = HeadedTable.of(table, "\n".join(lines))
     result.loo = loo
     return result

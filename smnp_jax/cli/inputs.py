@@ -8,7 +8,6 @@ import smnp_jax as smnp
 from smnp_jax.errors import InputError
 from smnp_jax.files import require_file, require_writable
 
-_EXAMPLES = ("ketchup", "detergent", "simulated")
 _WIDE, _LONG = ("choice", "varying"), ("case", "alternative", "chosen")
 _COMMON = (
     "available",
@@ -44,9 +43,11 @@ def _patterns(varying: list[str]) -> dict[str, str]:
 
 def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
     """Return the data and the formula."""
+    from smnp_jax.data.examples import NAMES  # here, so that --help does not wait for JAX
+
     source, formula = options["data"], options["formula"]
     given = {name: options[name] for name in (*_WIDE, *_LONG, *_COMMON) if options[name]}
-    if source in _EXAMPLES and not (given and Path(source).is_file()):
+    if source in NAMES and not (given and Path(source).is_file()):
         if given:
             raise InputError(
                 f"The example {source!r} is already laid out. Leave out "
@@ -55,7 +56,7 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
         return smnp.datasets.load(source, options["path"]), formula or "log(price)"
     if not Path(source).suffix and not Path(source).exists():
         raise InputError(
-            f"There is no file or example {source!r}. The examples are {', '.join(_EXAMPLES)}."
+            f"There is no file or example {source!r}. The examples are {', '.join(NAMES)}."
         )
     require_file(source)
     if formula is None:

@@ -26,7 +26,9 @@ Result = TypeVar("Result", bound=Estimate)
 
 
 def _plan(settings: Settings, draws: int | None, max_seconds: float | None, kept: int) -> Plan:
-    plan = Plan(settings.chains, settings.warmup, settings.thin)
+    plan = Plan(
+        settings.chains, settings.warmup, settings.thin, longest_warmup=settings.longest_warmup
+    )
     if draws is not None:
         return replace(plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
     judge = partial(diagnostics.judge, skewed=settings.skewed)

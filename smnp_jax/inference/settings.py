@@ -17,6 +17,7 @@ from smnp_jax.sampling.devices import host_memory
 
 MODELS = ("smnp", "mnp")
 _MOST_STEPS = 2**31 - 1
+_PROLONGED = 3  # how many times longer the default warm-up may become
 # Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
 # sampler's mode search alone took over six minutes, and it cannot be cut short by a budget.
 _MOST_COLLAPSED = 12
@@ -31,6 +32,7 @@ class Settings:
     prior: Prior
     chains: int
     warmup: int
+    longest_warmup: int
     thin: int
     seed: int
     start: Start
@@ -131,7 +133,10 @@ def make_settings(
         sampler = "collapsed" if layout.dimension < _MOST_COLLAPSED else "gibbs"
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
     settings = Settings(
-        model, sampler, prior, int(chains), 0, 1, int(seed), origin, size, precision
+        model, sampler, prior, int(chains), 0, 0, 1, int(seed), origin, size, precision
     )
-    warmup = settings.kernel.warmup(len(design.choice)) if warmup is None else int(warmup)
-    return replace(settings, warmup=warmup, thin=int(thin or settings.kernel.thin))
+    steps = settings.kernel.warmup(len(design.choice)) if warmup is None else int(warmup)
+    longest = steps * (_PROLONGED if warmup is None else 1)
+    return replace(
+        settings, warmup=steps, longest_warmup=longest, thin=int(thin or settings.kernel.thin)
+    )

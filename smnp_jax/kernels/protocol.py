@@ -20,6 +20,7 @@ class Kernel(NamedTuple):
         step: One transition. Its info is a named tuple of arrays.
         adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
             gets their states, each step's info so far, and the length of the whole warm-up.
+        unsettled: Whether the states at the end of warm-up call for a longer one.
         round: The steps in such a round.
         warmup: The default number of steps to discard, given the number of observations.
         thin: The default number of steps for each kept draw.
@@ -30,6 +31,7 @@ class Kernel(NamedTuple):
     start: Callable[[PRNGKeyArray, Any, Any, Design, PriorArrays], Any]
     step: Callable[[PRNGKeyArray, Any, Design, PriorArrays], tuple[Any, Any]]
     adapt: Callable[[Any, Any, int], Any] | None
+    unsettled: Callable[[Any], bool] | None
     round: int
     warmup: Callable[[int], int]
     thin: int

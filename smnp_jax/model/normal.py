@@ -57,11 +57,6 @@ def cdf_exponent(bound: Values) -> Values:
     return 0.5 * jnp.minimum(bound, 0) ** 2
 
 
-def log_cdf(bound: Values) -> Values:
-    """Return log Φ(b)."""
-    return jnp.log(cdf_mantissa(bound)) - cdf_exponent(bound)
-
-
 @jax.jit
 def hazard(bound: Values, mantissa: Values) -> Values:
     """Return φ(b) / Φ(b): the slope of log Φ, and minus the mean of a normal cut off at b."""

@@ -41,7 +41,11 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Keep `draws` for each chain, or stop sooner when `judge` passes or the time is up."""
+    """Keep `draws` for each chain, or stop sooner when `judge` passes or the time is up.
+
+    A warm-up that leaves the kernel unsettled goes on to `longest_warmup`. That would tie one
+    posterior's draws to the others in its batch, so studies do without.
+    """
 
     chains: int
     warmup: int
@@ -49,6 +53,7 @@ class Plan:
     draws: float = math.inf
     max_seconds: float = math.inf
     judge: Callable[[Draws], Verdict] | None = None
+    longest_warmup: int = 0
 
     def next_stop(self, kept: int) -> int:
         """Return the next count of draws at which to judge or finish. No clock decides it."""
@@ -64,7 +69,7 @@ class Run:
 
     Attributes:
         states: The kernel's states, (posterior, chain, ...).
-        warmup: The length of the warm-up, which a time budget may have cut.
+        warmup: The length of the warm-up, which may have been prolonged, or cut by a time budget.
         step: The steps made so far by the chains that are still going.
         history: The warm-up's info, while the kernel still adapts.
         draws: For each posterior, its pieces of (chain, draw, ...).

@@ -108,6 +108,8 @@ class Runner:
             return replace(run, states=self._steps(problems, run, 1, steps)[0], step=step)
         states, draws = self._steps(problems, run, steps, 1)
         history = draws.info if run.history is None else join([run.history, draws.info], 2)
+        if step == run.warmup == plan.warmup and kernel.unsettled and kernel.unsettled(states):
+            run = replace(run, warmup=max(step, plan.longest_warmup))
         if step % kernel.round == 0 or step == run.warmup:
             tuned = [
                 kernel.adapt(take(states, index), take(history, index), run.warmup)

@@ -27,7 +27,7 @@ long = pytest.mark.long
     [(1, True, True), (3, True, True), (3, True, False), (4, False, True)],
 )
 def test_the_jacobian_matches_autodiff(size, skewed, intercept):
-    coordinates = Coordinates(Layout(size, intercept, generic=2), skewed)
+    coordinates = Coordinates(Layout(size, intercept, generic=2, individual=1, specific=1), skewed)
 
     def flat(position):
         beta, delta, gamma, psi = coordinates.parameters(position)[0]

@@ -18,7 +18,8 @@ def test_truncated_normal_matches_scipy_to_forty_standard_deviations(dtype, tole
     found = normal.truncated_normal(jnp.asarray(uniform), jnp.asarray(bound))
     np.testing.assert_allclose(found, expected, atol=tolerance, rtol=tolerance / 10)
     logs = special.log_ndtr(bound.astype(float))
-    np.testing.assert_allclose(normal.log_cdf(jnp.asarray(bound)), logs, tolerance, tolerance)
+    found = jnp.log(normal.cdf_mantissa(bound)) - normal.cdf_exponent(jnp.asarray(bound))
+    np.testing.assert_allclose(found, logs, tolerance, tolerance)
 
 
 def test_the_generator_is_jaxs_threefry():

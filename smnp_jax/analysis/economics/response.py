@@ -113,7 +113,8 @@ def respond(
 
     pieces: list[tuple[int, ChoiceData]] = []
     for setting, data in enumerate(settings):
-        arrays(fit, data)  # so that a refusal counts all the rows affected
+        if len(data) > _ROWS:
+            arrays(fit, data)  # so that a refusal counts the rows affected in every piece
         for start in range(0, len(data), _ROWS):
             pieces.append((setting, data.take(slice(start, start + _ROWS))))
             if sum(len(piece) for _, piece in pieces) >= _ROWS:

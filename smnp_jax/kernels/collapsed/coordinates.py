@@ -5,12 +5,13 @@ pin down is the utilities' mean and covariance Ω = LL', so a position holds
 
     t   J values that give δ its direction, and its size through r = |t| (SMNP only)
     y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
-    b   the mean utilities and the slopes, in units where Ω₁₁ = 1
+    b   the mean utilities and the slopes, each over the typical sd of the utilities that it enters
 
 and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
-Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b - √(2/π) d on the intercepts).
+Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b · sd - √(2/π) d on the intercepts), where Ω₁₁ = 1.
 
 The entries of L itself would not do: the data fix each row's length, which bends the posterior.
+Nor would plain coefficients: they grow with all the other sds when the first is weakly identified.
 """
 
 import math
@@ -76,6 +77,10 @@ class Coordinates(NamedTuple):
         t, b = position[: self.skews], position[self.shapes :]
         root, jacobian = self.root(position)
         omega = product(root, root.T)
+        enters = np.zeros((coefficients, size))
+        enters[self.layout.entries.coefficient, self.layout.entries.row] = 1
+        variances = (enters * jnp.diag(omega)).sum(axis=1) / enters.sum(axis=1)
+        b, jacobian = b * jnp.sqrt(variances), jacobian + 0.5 * jnp.log(variances).sum()
         if not self.skewed:
             return Parameters.from_sigma_u(b, jnp.zeros(size), omega), jacobian
         r = jnp.sqrt(jnp.sum(t**2) + 1e-12)

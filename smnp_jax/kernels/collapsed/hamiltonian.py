@@ -36,22 +36,22 @@ def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     """Integrate from a fresh momentum, and accept or reject the end point."""
     momentum_key, size_key, accept_key = random.split(key, 3)
     tuning, shapes = state.tuning, target.coordinates.shapes
-    factor = tuning.modes.factor[state.mode]
+    factor = tuning.inverse_mass[state.label]
     # The count of leaps follows the step's number, so that all chains stay in lockstep.
     turn = (state.steps * _GOLDEN) % 1
     leaps = jnp.maximum(jnp.round(tuning.leaps * (0.5 + turn)), 1).astype("int32")
     # An occasional short step frees a chain from a corner that is too sharp for the usual one.
-    size = tuning.step_size[state.mode] * jnp.minimum(0.2 + 4 * random.uniform(size_key, ()), 1)
+    size = tuning.step_size[state.label] * jnp.minimum(0.2 + 4 * random.uniform(size_key, ()), 1)
     first_momentum = random.normal(momentum_key, state.position.shape)
 
     def evaluate(position: Position) -> Value:
         value = target.value(position, state.order, state.shift, tuning.rule)
         if not shapes:
             return value
-        label, pull = jax.value_and_grad(lambda x: tuning.modes.log_labels(x[:shapes])[state.mode])(
-            position
-        )
-        return Value(value.log_density + label, value.gradient + pull, value.rows)
+        belonging, pull = jax.value_and_grad(
+            lambda x: tuning.modes.log_labels(x[:shapes])[state.label]
+        )(position)
+        return Value(value.log_density + belonging, value.gradient + pull, value.rows)
 
     def leap(index: Int[Array, ""], carry: tuple) -> tuple:
         position, momentum, first, _ = carry

@@ -10,17 +10,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from smnp_jax.model import random
 from smnp_jax.model.small import product
 
-SLOTS = 6
-_MEMORY = 0.7
+SLOTS = 10
+_MEMORY = 0.7  # the correlation of z before and after a jump
+_JUMP_FREEDOM = 20
 _FREEDOM = 6.0  # heavy tails keep the borders between labels soft
 
 
+def log_tail(distance: Any, size: int, xp: Any = jnp) -> Any:
+    """Return a label's log density at a squared distance from its centre, up to a constant."""
+    return -0.5 * (_FREEDOM + size) * xp.log1p(distance / _FREEDOM)
+
+
 class Modes(NamedTuple):
-    """The modes, heaviest first. A slot that is not in use has a log weight of -∞.
+    """A slot for each mode, or part of one. A slot that is not in use has a log weight of -∞.
 
     `centre + factor @ z` is roughly a posterior draw for standard normal z, and `whiten` is the
     inverse of `factor`. The first entries of z give the shape alone, and the very first |t|.
@@ -37,23 +44,27 @@ class Modes(NamedTuple):
         """Return log r(m | t, y)."""
         size = len(shape)
         z = (self.whiten[:, :size, :size] * (shape - self.centre[:, :size])[:, None]).sum(axis=2)
-        tails = 0.5 * (_FREEDOM + size) * jnp.log1p((z**2).sum(axis=1) / _FREEDOM)
-        return jax.nn.log_softmax(self.log_score - tails)
+        return jax.nn.log_softmax(self.log_score + log_tail((z**2).sum(axis=1), size))
 
     def transport(
         self,
         position: Float[Array, " D"],
         origin: Int[Array, ""],
         goal: Int[Array, ""],
-        noise: Float[Array, " D"],
+        key: PRNGKeyArray,
     ) -> tuple[Float[Array, " D"], Float[Array, ""]]:
         """Propose a point that stands to mode `goal` much as `position` stands to `origin`.
 
-        Return it with the proposal's log ratio. The noise makes each attempt a new chance.
+        Return it with the proposal's log ratio. The noise makes each attempt a new chance. It
+        preserves a Student t distribution of z, so that a chain far out in a tail can still leave.
         """
         z = product(self.whiten[origin], position - self.centre[origin])
-        moved = _MEMORY * z + (1 - _MEMORY**2) ** 0.5 * noise
-        ratio = 0.5 * jnp.sum(moved**2 - z**2) + self.log_volume[goal] - self.log_volume[origin]
+        size, length = len(z), _JUMP_FREEDOM + jnp.sum(z**2)
+        normals = random.normal(key, (2 * size + _JUMP_FREEDOM,))
+        variance = length / jnp.sum(normals[size:] ** 2)
+        moved = _MEMORY * z + jnp.sqrt((1 - _MEMORY**2) * variance) * normals[:size]
+        ratio = 0.5 * (_JUMP_FREEDOM + size) * jnp.log((_JUMP_FREEDOM + jnp.sum(moved**2)) / length)
+        ratio += self.log_volume[goal] - self.log_volume[origin]
         return self.centre[goal] + product(self.factor[goal], moved), ratio
 
 

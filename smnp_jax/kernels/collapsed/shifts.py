@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.modes import Modes
-from smnp_jax.kernels.collapsed.state import State
+from smnp_jax.kernels.collapsed.state import ROUND, State
 from smnp_jax.kernels.collapsed.target import Position, Shift, Target
 from smnp_jax.model import random
 
@@ -25,7 +25,7 @@ _REFRESH, _LEAVE, _WEIGH, _FIRST_JUMP = range(4)
 
 class _Progress(NamedTuple):
     position: Position
-    mode: Int[Array, ""]
+    label: Int[Array, ""]
     shift: Shift
     landing: Shift  # the point to step back through, once a jump has been accepted
     log_density: Float[Array, ""]
@@ -45,7 +45,7 @@ def _propose_jump(
     others = jnp.where(jnp.eye(len(modes.centre), dtype=bool), -1e30, 0.5 * modes.log_weight)
     moves = jax.nn.log_softmax(others, axis=1)
     goal = _categorical(goal_key, moves[origin])
-    there, ratio = modes.transport(position, origin, goal, random.normal(noise_key, position.shape))
+    there, ratio = modes.transport(position, origin, goal, noise_key)
     ratio += modes.log_labels(there[:shapes])[goal] - modes.log_labels(position[:shapes])[origin]
     return goal, there, ratio + moves[goal, origin] - moves[origin, goal]
 
@@ -55,7 +55,7 @@ def refresh_and_jump(
 ) -> tuple[State, Bool[Array, ""], Float[Array, ""]]:
     """Draw the mode's label, propose a fresh shift for every row, and then any jumps that are due.
 
-    Return the state, whose `rows` are now stale, whether it ended in another mode, and the log
+    Return the state, whose `rows` are now stale, whether it ended under another label, and the log
     likelihood's variance over the shifts.
     """
     if not len(state.shift):  # binary MNP has nothing to integrate, and one mode
@@ -68,7 +68,7 @@ def refresh_and_jump(
 
     def evaluate(stage: Int[Array, ""], now: _Progress) -> _Progress:
         jump_key, select_key, accept_key = random.split(random.fold_in(stage_key, stage), 3)
-        goal, there, ratio = _propose_jump(jump_key, now.position, now.mode, tuning.modes, shapes)
+        goal, there, ratio = _propose_jump(jump_key, now.position, now.label, tuning.modes, shapes)
         jumping, rules = stage >= _FIRST_JUMP, (tuning.fine_rule, tuning.rule)
         value, rows, point = target.select(
             select_key,
@@ -83,7 +83,7 @@ def refresh_and_jump(
         variance = 0.5 * jnp.sum((rows - state.rows) ** 2).astype(float)
         return _Progress(
             position=jnp.where(accepted, there, now.position),
-            mode=jnp.where(accepted, goal, now.mode),
+            label=jnp.where(accepted, goal, now.label),
             shift=jnp.where(taken, point, now.shift),
             landing=jnp.where(accepted, point, now.landing),
             log_density=jnp.where(accepted | ~jumping, value, now.log_density),
@@ -92,9 +92,10 @@ def refresh_and_jump(
         )
 
     due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)
+    due &= state.steps >= ROUND  # until warm-up has had its first say
     zero = jnp.zeros(())
     start = _Progress(state.position, origin, state.shift, state.shift, zero, zero > 0, zero)
     done = lax.fori_loop(0, jnp.where(due, _FIRST_JUMP + tuning.attempts, 1), evaluate, start)
     shift = jnp.where(done.moved, done.landing, done.shift)
-    moved = state._replace(position=done.position, mode=done.mode, shift=shift)
-    return moved, done.mode != origin, done.variance
+    moved = state._replace(position=done.position, label=done.label, shift=shift)
+    return moved, done.label != origin, done.variance

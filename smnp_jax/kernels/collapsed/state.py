@@ -8,11 +8,15 @@ from smnp_jax.kernels.collapsed.modes import Modes
 from smnp_jax.model.lattice import Lattice
 from smnp_jax.model.parameters import Parameters
 
+ROUND = 10  # the steps between two retunings
+
 
 class Tuning(NamedTuple):
     """The settings that warm-up chooses. All the chains of one posterior share them."""
 
     modes: Modes
+    family: Int[Array, " M"]  # the mode of the survey from which each slot descends
+    inverse_mass: Float[Array, "M D D"]  # its root
     step_size: Float[Array, " M"]
     leaps: Float[Array, ""]  # the mean number of leapfrog steps
     rule: Lattice
@@ -27,7 +31,7 @@ class State(NamedTuple):
     theta: Parameters
     position: Float[Array, " D"]
     gradient: Float[Array, " D"]
-    mode: Int[Array, ""]
+    label: Int[Array, ""]  # a slot of `tuning.modes`
     order: Int[Array, "K N"]
     shift: Float[Array, "K-1 N"]
     rows: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
@@ -40,12 +44,13 @@ class Info(NamedTuple):
 
     acceptance: Float[Array, ""]  # the probability of accepting the HMC proposal
     diverging: Float[Array, ""]  # one if its energy blew up
-    jumped: Float[Array, ""]  # one if the step jumped to another mode
-    mode: Int[Array, ""]
+    jumped: Float[Array, ""]  # one if the step jumped to another label
+    mode: Int[Array, ""]  # the family of the chain's label
+    label: Int[Array, ""]
     leaps: Float[Array, ""]
     points: Int[Array, ""]
     log_density: Float[Array, ""]
     variance: Float[Array, ""]  # of the log likelihood over the shifts
-    noise: Float[Array, ""]  # the variance of a whitened gradient entry over the shifts
+    noise: Float[Array, ""]  # the variance of a whitened gradient entry over the shifts, or 0
     position: Float[Array, " D"]
     gradient: Float[Array, " D"]

@@ -20,10 +20,12 @@ from smnp_jax.model.prior import PriorArrays
 Objective = Callable[[Position], tuple[Float[Array, ""], Position]]
 _POINTS = {False: 13, True: 23}  # with few, noise adds optima and misjudges their weights
 _ITERATIONS = 150
+_PROBE = 0.1  # the step of the Hessian's differences, in standard deviations
 _RANDOM_SHAPES, _RANDOM_SKEWS = 8, 2
-_MOST_STARTS = 48  # in the third pass, unless one mode's directions are more
+_WORK = 1.2e7  # climbs × rows × constraints² in the third pass, which makes 6 to 48 climbs
 _FIRST, _SYMMETRIC, _SKEWED = range(3)
-_SAME_MODE = 0.35  # optima closer than this in shape are one mode
+_MOST_MODES = 6  # the other slots are for warm-up to divide these
+_VALLEY = 1.0  # a shallower dip in log density between two optima is only the lattice's noise
 _NEGLIGIBLE = 7.0  # a mode this far below the best in log weight gets no label and no chain
 
 
@@ -44,7 +46,9 @@ class _Climb(NamedTuple):
     calls: Int[Array, ""]
 
 
-def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> tuple[Array, Array]:
+def climb(
+    objective: Objective, start: Position, scale: Float[Array, "D D"], calls: Array
+) -> tuple[Array, Array]:
     """Maximise by L-BFGS over `start + scale @ z`, and return the optimum and its value.
 
     The backtracking is written out because optax's line searches call the objective from several
@@ -65,7 +69,7 @@ def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> 
         return chosen._replace(calls=now.calls + 1)
 
     def unfinished(now: _Climb) -> Array:
-        return (now.calls < _ITERATIONS) & (now.slope * now.length > 2e-3)
+        return (now.calls < calls) & (now.slope * now.length > 2e-3)
 
     zero, one = jnp.zeros_like(start), jnp.ones(())
     first = _Climb(zero, -jnp.inf * one, zero, one, one, optimiser.init(zero), jnp.zeros((), int))
@@ -73,11 +77,36 @@ def climb(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> 
     return start + scale @ last.z, last.value
 
 
-def _spread(objective: Objective, optimum: Position, scale: Float[Array, "D D"]) -> Array:
-    """Return a root of the inverse Hessian, by differences of the gradient along `scale`."""
-    probes = optimum + 0.1 * jnp.pad(scale.T, ((1, 0), (0, 0)))
-    gradients = lax.map(lambda position: objective(position)[1], probes) @ scale
-    hessian = jnp.nan_to_num((gradients[0] - gradients[1:]) / 0.1)
+def _climb_best(
+    objective: Objective,
+    starts: Float[Array, "S D"],
+    scale: Float[Array, "D D"],
+    count: Array,
+    most: Array,
+) -> tuple[Float[Array, "S D"], Float[Array, " S"]]:
+    """Climb from the first `count` starts, or from the `most` highest of them if they are more."""
+    looks = jnp.where(count > most, count, 0)
+
+    def visit(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        optima, values, heights = carry
+        looking = index < looks
+        which = jnp.where(looking, index, jnp.argmax(heights))
+        end, value = climb(objective, starts[which], scale, jnp.where(looking, 1, _ITERATIONS))
+        return (
+            optima.at[which].set(end),
+            values.at[which].set(jnp.where(looking, -jnp.inf, value)),
+            heights.at[which].set(jnp.where(looking, value, -jnp.inf)),
+        )
+
+    waiting = jnp.where(jnp.arange(len(starts)) < count, 0.0, -jnp.inf)
+    empty = starts, jnp.full(len(starts), -jnp.inf), waiting
+    return lax.fori_loop(0, looks + jnp.minimum(count, most), visit, empty)[:2]
+
+
+def _spread(gradients: Float[Array, "D+1 D"], scale: Float[Array, "D D"]) -> Float[Array, "D D"]:
+    """Return a root of the inverse Hessian, from gradients at an optimum and along `scale`."""
+    gradients @= scale
+    hessian = jnp.nan_to_num((gradients[0] - gradients[1:]) / _PROBE)
     values, vectors = jnp.linalg.eigh(hessian)
     root = scale @ vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), 1e-6))
     # A flat direction says little about the spread, which no coordinate has much above one.
@@ -112,25 +141,42 @@ def _starts(
     count = jnp.where(stage == _FIRST, 1, wanted)
     if not target.prior.skewed:
         return starts, count
-    skewed = lax.map(lambda centre: _skews(skew_key, target, centre), centres)
+    skewed = lax.map(lambda centre: _skews(skew_key, target, centre), centres[:_MOST_MODES])
     each = skewed.shape[1]
-    modes = jnp.minimum(modes, max(_MOST_STARTS // each, 1))
     every = skewed.reshape(-1, coordinates.size)
     starts = jnp.where(stage == _SKEWED, every, jnp.resize(starts, every.shape))
     return starts, jnp.where(stage == _SKEWED, modes * each, count)
 
 
-def _distinct(shapes: Float[Array, "S H"], values: Float[Array, " S"]) -> tuple[Array, Array]:
-    """Return the indices and values of the highest optima that differ in shape."""
+def _distinct(
+    objective: Objective,
+    optima: Float[Array, "S D"],
+    values: Float[Array, " S"],
+    scale: Float[Array, "D D"],
+) -> tuple[Float[Array, "M D"], Float[Array, "M D D"], Float[Array, " M"]]:
+    """Return the highest optima that valleys part, with each one's `_spread` and value."""
+    steps = _PROBE * jnp.pad(scale.T, ((1, 0), (0, 0)))
 
-    def take(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = jnp.argmax(values)
-        near = jnp.sum((shapes - shapes[best]) ** 2, axis=1) < _SAME_MODE**2 * max(
-            shapes.shape[1] / 20, 1
-        )
-        return jnp.where(near, -jnp.inf, values), (best, values[best])
+    def probe(wanted: tuple[Array, Position]) -> tuple[Array, Position]:
+        return lax.cond(wanted[0], objective, lambda x: (jnp.zeros(()), x), wanted[1])
 
-    return lax.scan(take, values, length=SLOTS)[1]
+    def take(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        slot, left, *found = carry
+        best = optima[jnp.argmax(left)]
+        places = jnp.vstack([(optima + best) / 2, best + steps])
+        wanted = jnp.pad(jnp.isfinite(left), (0, len(steps)), constant_values=True)
+        heights, gradients = lax.map(probe, (wanted, places))
+        mode = best, _spread(gradients[len(optima) :], scale), left.max()
+        left = jnp.where(heights[: len(optima)] < left - _VALLEY, left, -jnp.inf)
+        return slot + 1, left, *(x.at[slot].set(y) for x, y in zip(found, mode, strict=True))
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _MOST_MODES) & jnp.isfinite(carry[1]).any()
+
+    centres, roots = jnp.tile(optima[0], (SLOTS, 1)), jnp.tile(scale, (SLOTS, 1, 1))
+    values = jnp.where(values > values.max() - 1.5 * _NEGLIGIBLE, values, -jnp.inf)
+    empty = jnp.zeros((), int), values, centres, roots, jnp.full(SLOTS, -jnp.inf)
+    return lax.while_loop(unfinished, take, empty)[2:]  # type: ignore[return-value]
 
 
 def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
@@ -147,6 +193,8 @@ def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
     shift = target.draw_shift(shift_key)
     rule = lattice(_POINTS[prior.skewed] if len(shift) else 1, len(shift))
 
+    most = int(np.clip(_WORK / (len(design.choice) * target.constraints**2), 6, 48))
+
     def search(stage: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
         symmetric, scale = found[0][0], found[1][0]
         order = target.order(symmetric)
@@ -156,22 +204,14 @@ def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
         def objective(position: Position) -> tuple[Array, Array]:
             return target.value(position, order, shift, rule)[:2]
 
-        def ascend(index: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            optimum, value = climb(objective, starts[index], scale * free[:, None])
-            return ends[0].at[index].set(optimum), ends[1].at[index].set(value)
-
-        unvisited = starts, jnp.full(len(starts), -jnp.inf)
-        optima, values = lax.fori_loop(0, count, ascend, unvisited)
-        chosen, values = _distinct(optima[:, :shapes], values)
-        values = jnp.where(values > values[0] - 1.5 * _NEGLIGIBLE, values, -jnp.inf)
-        centres = optima[chosen]
-        roots = lax.fori_loop(
-            0,
-            jnp.isfinite(values).sum(),
-            lambda m, roots: roots.at[m].set(_spread(objective, centres[m], scale)),
-            jnp.tile(scale, (SLOTS, 1, 1)),
+        optima, values = _climb_best(
+            objective,
+            starts,
+            scale * free[:, None],
+            count,
+            jnp.where(stage == _SKEWED, most, count),
         )
-        return centres, roots, values, order
+        return *_distinct(objective, optima, values, scale), order
 
     guess = (
         jnp.tile(coordinates.equicorrelated(), (SLOTS, 1)),

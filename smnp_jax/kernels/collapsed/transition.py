@@ -7,10 +7,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.hamiltonian import hamiltonian_move
 from smnp_jax.kernels.collapsed.shifts import refresh_and_jump
-from smnp_jax.kernels.collapsed.state import Info, State, Tuning
+from smnp_jax.kernels.collapsed.state import ROUND, Info, State, Tuning
 from smnp_jax.kernels.collapsed.survey import Survey, survey
 from smnp_jax.kernels.collapsed.target import Target
-from smnp_jax.kernels.collapsed.warmup import ROUND, adapt
+from smnp_jax.kernels.collapsed.warmup import adapt, unsettled
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
@@ -52,6 +52,8 @@ def _start(
     size = coordinates.size
     tuning = Tuning(
         modes,
+        family=jnp.arange(len(modes.centre), dtype="int32"),
+        inverse_mass=modes.factor,
         step_size=jnp.full(len(modes.centre), 0.6 * size**-0.25, float),
         leaps=jnp.asarray(2.5 * size**0.25, float),
         rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
@@ -88,19 +90,23 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: PriorArrays) ->
     """Refresh the shifts, perhaps jump to another mode, and move θ by HMC."""
     target = Target(design, prior)
     shift_key, move_key = random.split(key, 2)
+    before = state
     state, jumped, variance = refresh_and_jump(shift_key, state, target)
     move = hamiltonian_move(move_key, state, target)
-    change = product(move.first_gradient - state.gradient, state.tuning.modes.factor[state.mode])
+    change = product(move.first_gradient - state.gradient, state.tuning.inverse_mass[state.label])
+    # Only where θ and its label stayed put do the shifts alone account for that change.
+    stayed = (state.position == before.position).all() & (state.label == before.label)
     info = Info(
         acceptance=move.acceptance,
         diverging=move.diverging.astype(float),
         jumped=jumped.astype(float),
-        mode=state.mode,
+        mode=state.tuning.family[state.label],
+        label=state.label,
         leaps=move.leaps.astype(float),
         points=jnp.asarray(state.tuning.rule.size),
         log_density=move.value.log_density,
         variance=variance,
-        noise=0.5 * jnp.mean(change**2),
+        noise=jnp.where(stayed, 0.5 * jnp.mean(change**2), 0),
         position=move.position,
         gradient=move.value.gradient,
     )
@@ -122,6 +128,7 @@ def kernel(start: Start = "dispersed", points: int | None = None) -> Kernel:
         start=partial(_start, start=start, points=points),
         step=step,
         adapt=partial(adapt, tune_lattice=points is None),
+        unsettled=unsettled,
         round=ROUND,
         warmup=lambda rows: 100 * min(max(10_000 // rows, 2), 8),  # small samples are less normal
         thin=1,

@@ -119,6 +119,7 @@ def kernel(start: Start = "dispersed") -> Kernel:
         start=lambda key, survey, chain, design, prior: init(key, design, prior, start),
         step=step,
         adapt=None,
+        unsettled=None,
         round=10_000,
         warmup=lambda rows: 10_000,
         thin=20,

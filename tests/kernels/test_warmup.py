@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+import smnp_jax as smnp
+from smnp_jax.kernels.collapsed import mixture, transition
+from smnp_jax.kernels.collapsed.modes import describe
+from smnp_jax.kernels.collapsed.state import Info, Tuning
+from tests.helpers import QUICK
+
+
+def remeasured(bend):
+    """Fit three slots, one of them in use, to exact draws of x₁ = noise + bend · x₀²."""
+    x = np.random.default_rng(0).normal(size=(2, 400, 2))
+    noise = x[..., 1].copy()
+    x[..., 1] += bend * x[..., 0] ** 2
+    gradient = np.stack([2 * bend * x[..., 0] * noise - x[..., 0], -noise], axis=-1)
+    slots = [describe(np.zeros(2), np.eye(2), w, 0, 2, np) for w in (0, -np.inf, -np.inf)]
+    modes = jax.tree.map(lambda *xs: np.stack(xs), *slots)
+    tuning = Tuning(modes, np.arange(3), modes.factor, np.full(3, 0.5), *[None] * 5)
+    steps = Info(*[None] * len(Info._fields))._replace(position=x, gradient=gradient)
+    return mixture.remeasure(tuning, steps, 0, 2)
+
+
+def test_a_normal_mode_is_measured_and_left_whole():
+    tuning = remeasured(0)
+    assert np.isfinite(tuning.modes.log_weight).tolist() == [True, False, False]
+    root = tuning.inverse_mass[0]
+    np.testing.assert_allclose(root @ root.T, np.eye(2), atol=1e-9)
+
+
+def test_a_curved_mode_is_divided_but_stays_one_mode():
+    tuning = remeasured(2)
+    assert np.isfinite(tuning.modes.log_weight).tolist() == [True, True, False]
+    assert np.exp(tuning.modes.log_weight).sum() == pytest.approx(1)
+    assert tuning.family.tolist() == [0, 0, 2]
+
+
+def test_only_a_default_warm_up_is_prolonged(small, monkeypatch):
+    kernel = transition.kernel("dispersed", None)
+    kernel = kernel._replace(unsettled=lambda states: True, warmup=lambda rows: 20)
+    monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
+    for warmup, expected in ((None, 60), (20, 20)):
+        options = QUICK | {"sampler": "collapsed", "warmup": warmup}
+        with pytest.warns(smnp.ConvergenceWarning):
+            fit = smnp.fit(small, "log(price)", "mnp", **options)
+        assert fit._settings.warmup == expected
+        assert fit.posterior.sizes["draw"] == QUICK["draws"]
