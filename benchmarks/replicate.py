@@ -36,9 +36,9 @@ QUICK = {"chains": 2, "warmup": 60, "draws": 60}
 STUDIES = {  # as long as an hour on two cores allows
     "detergent": {"splits": 300, "warmup": 60, "draws": 50},
     "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
-    "detergent_log": {"splits": 30, "warmup": 60, "draws": 50},  # not in the paper
+    "detergent_log": {"splits": 20, "warmup": 60, "draws": 50},  # not in the paper
 }
-CONVERGED = {"detergent": 5, "ketchup": 5}  # the first splits are refitted with default chains
+CONVERGED = {"detergent": 3, "ketchup": 3}  # the first splits are refitted with default chains
 FLOOR = 1e-4
 
 

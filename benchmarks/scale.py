@@ -1,7 +1,8 @@
 """Measure time and peak memory as the cases and the alternatives grow, for SMNP.
 
 Each size runs in a process of its own. --sizes takes CASESxALTERNATIVES, with commas between.
-At a million cases, float32 is checked against float64 too.
+From --check cases up, it predicts too, and checks float32 against float64. Pin it to one core,
+as in `taskset -c 0 python benchmarks/scale.py`, so that times are those of one chain.
 """
 
 import multiprocessing
@@ -11,65 +12,85 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
+import jax
 import numpy as np
-from common import arguments, synthetic, worst
+from common import arguments, compiled, synthetic
 
 import smnp_jax as smnp
+from smnp_jax.data.preparation import raw_design
+from smnp_jax.inference.problem import prior_arrays, standardise
+from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.model.lattice import lattice
 
 
 def describe(fit):
-    settings, (ess, r_hat) = fit._settings, worst(fit)
+    settings = fit._settings
     steps = settings.warmup + fit.posterior.sizes["draw"] * settings.thin
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return (
         f"{fit.sampler}: compile {fit.timing['compile']:.0f} s, run {fit.timing['sampling']:.0f} s "
-        f"for {settings.chains} chains of {steps} steps, ESS {ess:.0f}, R-hat {r_hat:.3f}, "
-        f"converged {fit.converged}, peak {peak:.2f} GiB"
+        f"for {settings.chains} chains of {steps} steps, peak {peak:.2f} GiB"
     )
 
 
-def precision(fit, steps=5):
-    """Go on from one state with the same random numbers in both precisions."""
+def precision(fit, steps=6, places=10):
+    """Compare float32 with float64: the density about the mode, then steps from one state."""
+    design, states = raw_design(fit._regressors, fit.data), fit._states
+    centre, factor = (
+        states[f"states.tuning.modes.{name}"][0, 0, 0] for name in ("centre", "factor")
+    )
+    positions = centre + np.random.default_rng(0).normal(size=(places, len(centre))) @ factor.T
+    order, shift = (states[f"states.{name}"][0, 0] for name in ("order", "shift"))
+    rule, values = lattice(int(states["states.tuning.rule.size"][0, 0]), len(shift)), []
+
+    def evaluate(positions, target, *rest):
+        return jax.lax.map(lambda x: target.value(x, *rest)[:2], positions)
+
+    with jax.enable_x64(True):
+        for dtype in ("float32", "float64"):
+            target = Target(*standardise(design, prior_arrays(design, fit._settings), True, dtype))
+            values.append(compiled(evaluate, positions, target, order, shift.astype(dtype), rule)())
+    heights, slopes = (np.subtract(*map(np.asarray, pair)) for pair in zip(*values, strict=True))
+    # To first order, an error in the gradient moves the mean by the covariance times that error.
+    moved = np.linalg.norm(slopes.mean(axis=0) @ factor)
+    print(
+        f"  float32 against float64: the error in the log density varies by {heights.std():.4f} "
+        f"over the posterior, and moves no mean by more than {moved:.4f} sd."
+    )
     double = replace(fit, _settings=replace(fit._settings, precision="float64"))
     runs = [x.extend(steps, progress=False) for x in (fit, double)]
     rates = [x.sample_stats["acceptance"][:, -steps:].to_numpy() for x in runs]
-    densities = [x.sample_stats["log_density"][:, -steps:].to_numpy() for x in runs]
-    beta = [
-        x.posterior["beta"][:, -steps:] / fit.posterior["beta"].std(["chain", "draw"]) for x in runs
-    ]
     print(
-        f"  float32 and float64: acceptance {rates[0].mean():.4f} and {rates[1].mean():.4f}, "
-        f"largest gap {np.abs(rates[0] - rates[1]).max():.4f};"
-    )
-    print(
-        f"  paired draws differ by a median {float(abs(beta[0] - beta[1]).median()):.4f} sd, and "
-        f"log densities vary by {np.std(densities[0] - densities[1]):.4f}"
+        f"  With the same random numbers, acceptance is {rates[0].mean():.4f} and "
+        f"{rates[1].mean():.4f}, and differs by at most {np.abs(rates[0] - rates[1]).max():.4f}."
     )
 
 
-def measure(rows, alternatives, seconds):
+def measure(rows, alternatives, seconds, check):
     warnings.simplefilter("ignore", smnp.ConvergenceWarning)
     data, options = synthetic(rows, alternatives), {"chains": 2, "progress": False}
     print(f"{rows:,} cases, {alternatives} alternatives")
-    brief = rows * alternatives >= 200_000  # too slow to run long enough for a useful ESS
-    for sampler, warmup in (("gibbs", 100), ("collapsed", 30 if brief else 100)):
-        budget = {"max_seconds": seconds, "draws": 10**5, "thin": 1 if brief else 20}
-        budget = budget if sampler == "gibbs" else {"draws": 8 if brief else 80}
-        fit = smnp.fit(data, "log(price)", sampler=sampler, warmup=warmup, **budget, **options)
-        more = 50 if sampler == "gibbs" else 6 if brief else 20
+    # The lattice is fixed, so that the sizes compare.
+    samplers = {
+        "gibbs": {"warmup": 20, "thin": 5, "draws": 10**5, "max_seconds": seconds},
+        "collapsed": {"warmup": 20, "points": 7, "draws": 2},
+    }
+    for sampler, budget in samplers.items():
+        fit = smnp.fit(data, "log(price)", sampler=sampler, **budget, **options)
+        more = max(10**6 // (rows * alternatives), 4)
         longer = fit.extend(more, progress=False)
-        step = (longer.timing["sampling"] - fit.timing["sampling"]) / more / fit._settings.thin
-        stats = {
-            name: round(float(x.mean()), 1)
-            for name, x in longer.sample_stats.items()
-            if name in ("leaps", "points")
-        }
-        print(f"  {step * 1e3:.2f} ms a step {stats}. {describe(longer)}", flush=True)
-    if rows >= 10**6:
+        seconds = (longer.timing["sampling"] - fit.timing["sampling"]) / options["chains"]
+        step = seconds / more / fit._settings.thin
+        text = f"{step * 1e3:.2f} ms a step"
+        if sampler == "collapsed":
+            gradients = float(longer.sample_stats["leaps"][:, -more:].mean()) + 1
+            text += f", or {step * 1e3 / gradients:.2f} ms for each of its gradients"
+        print(f"  {text}. {describe(longer)}", flush=True)
+    if rows >= check:
         started = time.perf_counter()
         longer.predict(draws=10)
         print(
-            f"  predicting from 10 draws: {time.perf_counter() - started:.0f} s. "
+            f"  Predicting from 10 draws: {time.perf_counter() - started:.0f} s. "
             f"{describe(longer)}",
             flush=True,
         )
@@ -78,8 +99,13 @@ def measure(rows, alternatives, seconds):
 
 if __name__ == "__main__":
     options = arguments(
-        __doc__, sizes="10000x4,100000x4,1000000x4,10000x3,10000x6,10000x10,10000x20", seconds=5.0
+        __doc__,
+        sizes="10000x4,100000x4,1000000x4,10000x3,10000x6,10000x10,10000x20",
+        seconds=3.0,
+        check=10**6,
     )
     for size in options.sizes.split(","):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(measure, *map(int, size.split("x")), options.seconds).result()
+            pool.submit(
+                measure, *map(int, size.split("x")), options.seconds, options.check
+            ).result()

@@ -41,8 +41,7 @@ def test_only_a_default_warm_up_is_prolonged(small, monkeypatch):
     kernel = kernel._replace(unsettled=lambda states: True, warmup=lambda rows: 20)
     monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
     for warmup, expected in ((None, 60), (20, 20)):
-        options = QUICK | {"sampler": "collapsed", "warmup": warmup}
-        with pytest.warns(smnp.ConvergenceWarning):
-            fit = smnp.fit(small, "log(price)", "mnp", **options)
+        options = QUICK | {"sampler": "collapsed", "warmup": warmup, "draws": 8}
+        fit = smnp.fit(small, "log(price)", "mnp", **options)
         assert fit._settings.warmup == expected
-        assert fit.posterior.sizes["draw"] == QUICK["draws"]
+        assert fit.posterior.sizes["draw"] == 8

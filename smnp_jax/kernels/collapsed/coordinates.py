@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.kernels.collapsed.modes import telling
 from smnp_jax.model.design import Layout
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.small import product
@@ -48,6 +49,11 @@ class Coordinates(NamedTuple):
     def shapes(self) -> int:
         """The length of t and y together, which give the errors their shape."""
         return self.skews + math.comb(self.layout.dimension + 1, 2) - 1
+
+    @property
+    def telling(self) -> int:
+        """How many leading coordinates decide a mode's label."""
+        return telling(self.skews, self.shapes)
 
     @property
     def size(self) -> int:

@@ -35,7 +35,7 @@ class Move(NamedTuple):
 def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     """Integrate from a fresh momentum, and accept or reject the end point."""
     momentum_key, size_key, accept_key = random.split(key, 3)
-    tuning, shapes = state.tuning, target.coordinates.shapes
+    tuning, shapes = state.tuning, target.coordinates.telling
     factor = tuning.inverse_mass[state.label]
     # The count of leaps follows the step's number, so that all chains stay in lockstep.
     turn = (state.steps * _GOLDEN) % 1

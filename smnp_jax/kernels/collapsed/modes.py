@@ -16,9 +16,18 @@ from smnp_jax.model import random
 from smnp_jax.model.small import product
 
 SLOTS = 10
+_MOST_TELLING = 25
 _MEMORY = 0.7  # the correlation of z before and after a jump
 _JUMP_FREEDOM = 20
 _FREEDOM = 6.0  # heavy tails keep the borders between labels soft
+
+
+def telling(skews: int, shapes: int) -> int:
+    """Return how many leading coordinates decide the label: t and y, or t alone if they are many.
+
+    In many dimensions the borders between labels grow so sharp that chains cannot cross them.
+    """
+    return skews if skews and shapes > _MOST_TELLING else shapes
 
 
 def log_tail(distance: Any, size: int, xp: Any = jnp) -> Any:

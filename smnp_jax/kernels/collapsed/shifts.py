@@ -61,7 +61,7 @@ def refresh_and_jump(
     if not len(state.shift):  # binary MNP has nothing to integrate, and one mode
         return state, jnp.zeros((), bool), jnp.zeros(())
     label_key, fresh_key, rows_key, stage_key = random.split(key, 4)
-    tuning, shapes = state.tuning, target.coordinates.shapes
+    tuning, shapes = state.tuning, target.coordinates.telling
     origin = _categorical(label_key, tuning.modes.log_labels(state.position[:shapes]))
     fresh = target.draw_shift(fresh_key)
     threshold = state.rows + jnp.log(random.uniform(rows_key, state.rows.shape, state.rows.dtype))

@@ -188,7 +188,7 @@ def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:
     """
     target = Target(design, prior)
     coordinates = target.coordinates
-    size, skews, shapes = coordinates.size, coordinates.skews, coordinates.shapes
+    size, skews, shapes = coordinates.size, coordinates.skews, coordinates.telling
     shift_key, start_key = random.split(key, 2)
     shift = target.draw_shift(shift_key)
     rule = lattice(_POINTS[prior.skewed] if len(shift) else 1, len(shift))

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from smnp_jax.kernels.collapsed import mixture
-from smnp_jax.kernels.collapsed.modes import Modes
+from smnp_jax.kernels.collapsed.modes import Modes, telling
 from smnp_jax.kernels.collapsed.state import ROUND, Info, State, Tuning
 from smnp_jax.model.lattice import lattice
 
@@ -31,11 +31,9 @@ def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) ->
     """Retune `states` (chains, ...) from `history` (chains, steps, ...) of `length` steps."""
     chains, done = history.mode.shape
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
-    size, shapes = (
-        states.theta.delta.shape[1],
-        states.position.shape[1] - states.theta.beta.shape[1],
-    )
+    size = states.theta.delta.shape[1]
     skews = size * (states.order.shape[1] > size)
+    shapes = telling(skews, states.position.shape[1] - states.theta.beta.shape[1])
     last, recent = _since(history, done - ROUND), _since(history, done // 3)
     jumping = done > ROUND and tuning.jump_period > 0
     if shapes and 2 * ROUND <= done <= 0.4 * length and not jumping:
@@ -60,7 +58,7 @@ def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) ->
         tuning = tuning._replace(leaps=_leaps(tuning, recent, shapes))
     if done == length >= 10 * ROUND:
         tuning = mixture.reweigh(tuning, _since(history, done * 3 // 5), shapes)
-    period, attempts = _jump_schedule(tuning)
+    period, attempts = _jump_schedule(tuning, _since(history, length // 2))
     jumping |= done >= 0.5 * length or done + ROUND >= length
     tuning = tuning._replace(jump_period=period * jumping, attempts=attempts)
     return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
@@ -113,14 +111,17 @@ def _lattices(tuning: Tuning, recent: Info, tune: bool) -> tuple[Any, Any]:
     return rule if tune else tuning.rule, sized(recent.variance, 5, _SIZES[-1])
 
 
-def _jump_schedule(tuning: Tuning) -> tuple[Any, Any]:
+def _jump_schedule(tuning: Tuning, tried: Info) -> tuple[Any, Any]:
     """Return the period and the attempts. The lighter the other modes, the less time they get."""
     minor = float(np.sort(np.exp(tuning.modes.log_weight))[:-1].sum())
     if not minor:
         return 0, 1
     # In units of one lattice point's gradient: 4 to set up, and a half for a value alone.
     move, attempt = (tuning.rule.size + 4) * (tuning.leaps + 1), (tuning.fine_rule.size + 4) / 2
-    affordable = float(move / attempt) * min(60 * minor, 0.5 + 3 * minor, 1.5)
+    hoped = minor * tried.jumped.size
+    futile = hoped > 60 and tried.jumped.sum() < 0.05 * hoped  # as in very many dimensions
+    share = 0.1 if futile else min(60 * minor, 0.5 + 3 * minor, 1.5)
+    affordable = float(move / attempt) * share
     return math.ceil(3 / affordable), int(np.clip(affordable - 1, 1, 16))
 
 
