@@ -106,7 +106,7 @@ def plot(rates, path):
 
 
 def main():
-    options = arguments(__doc__, seconds=130.0, plot="", sweeps_only=False)
+    options = arguments(__doc__, seconds=180.0, plot="", sweeps_only=False)
     os.sched_setaffinity(0, CORES)
     data = detergent(options.detergent)
     peers = {
@@ -142,7 +142,7 @@ def main():
         chains=2,
         thin=50,
         draws=10**5,
-        max_seconds=options.seconds / 3,
+        max_seconds=options.seconds,
     )
     print(
         f"That is {ours('ketchup SMNP, collapsed', ketchup, 'smnp', draws=600) / slow:.0f} times "

@@ -68,8 +68,8 @@ def fit(
             or up to 800 on small data, and three times that if the posterior proves curved.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
         thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.
-        max_seconds: The budget, without compilation. With `draws` left out, it is 900 for the
-            collapsed sampler and 60 for Gibbs by default.
+        max_seconds: The budget, without compilation. With `draws` left out, the default is 60
+            for Gibbs, and for the collapsed sampler 900, or up to 3,600 on large problems.
         seed: The same seed gives the same draws on the same machine.
         start: "dispersed", "paper" for Appendix B's values, or a δ for every chain to start at.
         points: Fixes the collapsed sampler's lattice size, which warm-up otherwise tunes.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,23 +16,25 @@ from smnp_jax.inference.estimate import Estimate, verdict_text
 from smnp_jax.inference.problem import prior_arrays, standardise
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, require_budget
+from smnp_jax.model.design import Design
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.checkpoint import Checkpoint, digest, flatten, pack, unflatten, unpack
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, as_given, join
 from smnp_jax.sampling.runner import Runner
 
-DEFAULT_SECONDS = {"gibbs": 60.0, "collapsed": 900.0}
 Result = TypeVar("Result", bound=Estimate)
 
 
-def _plan(settings: Settings, draws: int | None, max_seconds: float | None, kept: int) -> Plan:
+def _plan(
+    settings: Settings, design: Design, draws: int | None, max_seconds: float | None, kept: int
+) -> Plan:
     plan = Plan(
         settings.chains, settings.warmup, settings.thin, longest_warmup=settings.longest_warmup
     )
     if draws is not None:
         return replace(plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
     judge = partial(diagnostics.judge, skewed=settings.skewed)
-    return replace(plan, judge=judge, max_seconds=max_seconds or DEFAULT_SECONDS[settings.sampler])
+    return replace(plan, judge=judge, max_seconds=max_seconds or settings.default_seconds(design))
 
 
 def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict, last: bool = False) -> None:
@@ -69,7 +71,7 @@ def sample(
     data, regressors, design = prepared
     kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
     settings.require_room(design.layout, len(data), kept + (draws or 1000))
-    plan, timing = _plan(settings, draws, max_seconds, kept), {"compile": 0.0, "sampling": 0.0}
+    plan = _plan(settings, design, draws, max_seconds, kept)
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.to_json()})
     saved = store.read()
@@ -103,7 +105,7 @@ def sample(
             warn(f"Interrupted. The fit holds {made:,} draws a chain.", ConvergenceWarning)
         finally:
             store.write(partial(pack, run), now=True)
-        before: Any = timing if earlier is None else earlier.timing
+        before = {"compile": 0.0, "sampling": 0.0} if earlier is None else earlier.timing
         timing = {
             "compile": before["compile"] + runner.compile_seconds,
             "sampling": before["sampling"] + run.seconds,

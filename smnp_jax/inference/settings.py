@@ -18,6 +18,7 @@ from smnp_jax.sampling.devices import host_memory
 MODELS = ("smnp", "mnp")
 _MOST_STEPS = 2**31 - 1
 _PROLONGED = 3  # how many times longer the default warm-up may become
+_LARGE = 250_000  # cases × alternatives², from which the default budget grows
 # Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
 # sampler's mode search alone took over six minutes, and it cannot be cut short by a budget.
 _MOST_COLLAPSED = 12
@@ -48,6 +49,13 @@ class Settings:
         if self.sampler == "gibbs":
             return sweep.kernel(self.start)
         return transition.kernel(self.start, self.points)
+
+    def default_seconds(self, design: Design) -> float:
+        """Return the budget of a fit that runs until it converges. Large problems get longer."""
+        if self.sampler == "gibbs":
+            return 60.0
+        work = len(design.choice) * (design.layout.dimension + 1) ** 2
+        return 900.0 * min(max(work / _LARGE, 1), 4)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"prior": self.prior._settings()}

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import smnp_jax as smnp
+from smnp_jax.inference.settings import make_settings
 from tests.helpers import DELTA, QUICK, SIGMA, interrupt_after, refused
 
 
@@ -43,6 +44,13 @@ def test_the_budget_ends_a_run_even_in_warm_up(small):
     fit = quick(small, draws=None, warmup=10**9, max_seconds=0.2)
     assert fit.posterior.sizes["draw"] >= 8
     assert fit._settings.warmup < 10**9
+
+
+@pytest.mark.parametrize(("rows", "seconds"), [(200, 900), (50_000, 1620), (10**6, 3600)])
+def test_the_default_budget_grows_with_the_data_up_to_an_hour(small, rows, seconds):
+    design = smnp.prepare(small, "log(price)")[0]
+    longer = replace(design, choice=np.resize(design.choice, rows))
+    assert make_settings(design, "smnp").default_seconds(longer) == pytest.approx(seconds)
 
 
 @pytest.mark.parametrize("factor", [100, 1e-6])
