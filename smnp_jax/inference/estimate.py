@@ -12,7 +12,7 @@ import xarray as xr
 from smnp_jax.data.choice_data import ChoiceData
 from smnp_jax.data.regressors import Regressors
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference import diagnostics
+from smnp_jax.inference import diagnostics, valleys
 from smnp_jax.inference.arviz_bridge import diagnose
 from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.posterior import free_names, free_values, label
@@ -89,6 +89,8 @@ class Estimate:
         skip = len(self._regressors.coefficients)
         values = free_values(self._draws.theta, self._settings.skewed)[..., skip:]
         labels = self._draws.info.get("mode", np.zeros(values.shape[:2], int))
+        values = values.reshape(labels.size, -1)
+        labels = valleys.join(values, labels.ravel())
         rows = [
             [(labels == x).mean(), *values[labels == x].mean(axis=0)] for x in np.unique(labels)
         ]
