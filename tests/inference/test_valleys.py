@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from smnp_jax.inference.valleys import join
+from smnp_jax.sampling.chunks import Draws
 
 
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.02])
@@ -31,3 +34,12 @@ def test_a_tail_joins_its_own_mode_and_not_the_heaviest():
 def test_chains_that_never_moved_stay_apart():
     labels = np.repeat([0, 1], 50)
     np.testing.assert_array_equal(join(np.outer(labels, [1.0, 2.0]), labels), labels)
+
+
+def test_the_summary_describes_the_modes_that_a_valley_parts(rich):
+    theta, labels = rich._draws.theta, np.tile(np.repeat([0, 1, 2], [250, 150, 100]), (4, 1))
+    moved = theta._replace(delta=np.where(labels[..., None] == 2, -theta.delta, theta.delta))
+    fit = replace(rich, _draws=Draws(moved, rich._draws.info | {"mode": labels}))
+    np.testing.assert_allclose(fit.modes["weight"], [0.8, 0.2])
+    assert "2 modes matter" in repr(fit)
+    assert "mode 2, weight 0.20" in repr(fit)
