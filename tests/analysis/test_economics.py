@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.analysis.economics.scenarios import usual_range
 from tests.helpers import BETA, BRANDS, long_table, read_long, refused, rich_fit, wide_table
 
 A, B, C = BRANDS
@@ -77,6 +78,12 @@ def test_curves_and_asymmetry_agree_with_single_points(rich):
     ].to_numpy()
     found = rich.asymmetry("price", B, 0.2)["mean"]
     np.testing.assert_allclose(found[["rise", "cut"]].T, [rise - base, cut - base], atol=1e-6)
+
+
+def test_a_curve_leaves_out_a_stray_value_but_not_a_rare_indicator():
+    prices = usual_range(np.append(np.linspace(1, 2, 999), 50))
+    np.testing.assert_allclose(prices[[0, -1]], [1, 2], atol=0.01)
+    assert usual_range(np.append(np.zeros(999), 1))[-1] == 1
 
 
 def test_the_optimal_price_beats_a_grid(rich):

@@ -120,6 +120,12 @@ def asymmetry(
     return table if np.ndim(change) else table.droplevel("change")
 
 
+def usual_range(seen: np.ndarray) -> np.ndarray:
+    """Span the central 99% of `seen`, since one stray price would squash the rest of a curve."""
+    low, high = np.quantile(seen, [0.005, 0.995], method="inverted_cdf")
+    return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), _CURVE_POINTS)
+
+
 def _curve(
     fit: Estimate,
     variable: str,
@@ -132,7 +138,7 @@ def _curve(
 ) -> pd.DataFrame:
     name, place = _target(fit, variable, alternative)
     if values is None:
-        values = np.linspace((seen := observed(fit, name, place)).min(), seen.max(), _CURVE_POINTS)
+        values = usual_range(observed(fit, name, place))
     grid, cases = _grid("values", values), situation(fit, at, data)
     settings = [changed(fit, cases, _change(name, alternative, value)) for value in grid]
     response = respond(fit, sample_of(fit), settings, name if slopes else None, relative=True)
@@ -153,9 +159,10 @@ def probability_curve(
     data: Any = None,
     interval: float = 0.95,
 ) -> pd.DataFrame:
-    """Return every share as one alternative's value runs over `values`, or its observed range.
+    """Return every share as one alternative's value runs over `values`.
 
-    Leave `alternative` out for an individual variable. The rest is as in `elasticities`.
+    By default they span the central 99% of those observed. Leave `alternative` out for an
+    individual variable. The rest is as in `elasticities`.
     """
     return _curve(fit, variable, alternative, values, at, data, interval, slopes=False)
 
