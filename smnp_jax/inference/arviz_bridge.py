@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from scipy.special import logsumexp
+
+_TAIL = 0.05  # ArviZ smooths at least this share of up to 3,600 draws
+_FLAT = 1e-5
 
 
 @contextmanager
@@ -49,9 +53,17 @@ def diagnose(draws: Float[np.ndarray, "C S P"], mcse: bool = False) -> dict[str,
 
 def leave_one_out(log_likelihood: Float[np.ndarray, "S N"]) -> tuple[np.ndarray, np.ndarray]:
     """Return each case's PSIS-LOO log density and Pareto shape, from nearly independent draws."""
-    pointwise = xr.Dataset({"choice": (("chain", "draw", "case"), log_likelihood[None])})
-    groups = bundle({"posterior": pointwise.isel(case=0), "log_likelihood": pointwise})
-    with _arviz() as arviz:
-        result = arviz.loo(groups, pointwise=True, reff=1.0)
-    densities = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
-    return np.asarray(densities), np.asarray(result.pareto_k)
+    densities = np.log(len(log_likelihood)) - logsumexp(-log_likelihood.astype(float), axis=0)
+    shapes = np.zeros_like(densities)
+    # A choice that is all but certain has equal weights. They need no smoothing, and ArviZ either
+    # refuses them or calls them unreliable.
+    tailed = np.quantile(log_likelihood, _TAIL, axis=0) - log_likelihood.min(axis=0) > _FLAT
+    if tailed.any():
+        values = log_likelihood[None, :, tailed]
+        pointwise = xr.Dataset({"choice": (("chain", "draw", "case"), values)})
+        groups = bundle({"posterior": pointwise.isel(case=0), "log_likelihood": pointwise})
+        with _arviz() as arviz:
+            result = arviz.loo(groups, pointwise=True, reff=1.0)
+        densities[tailed] = result.elpd_i if hasattr(result, "elpd_i") else result.loo_i
+        shapes[tailed] = result.pareto_k
+    return densities, shapes

@@ -4,6 +4,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.scores import pointwise
+from smnp_jax.inference.arviz_bridge import leave_one_out
 from tests.helpers import (
     BETA,
     BRANDS,
@@ -107,3 +108,15 @@ def test_arviz_takes_the_fit(rich):
     converted = rich.to_arviz()
     assert len(arviz.summary(converted, var_names=["beta"])) == len(BETA)
     assert arviz.loo(converted).se > 0
+
+
+def test_leave_one_out_takes_choices_that_are_all_but_certain():
+    varying = np.random.default_rng(0).normal(-1, 0.1, size=(400, 2))
+    certain = np.full((400, 1), -1e-9)
+
+    densities, shapes = leave_one_out(np.hstack([varying, certain]))
+
+    np.testing.assert_allclose(densities[:2], leave_one_out(varying)[0])
+    np.testing.assert_allclose(densities[:2], -np.log(np.exp(-varying).mean(axis=0)), atol=2e-3)
+    np.testing.assert_allclose([densities[2], shapes[2]], 0, atol=1e-8)
+    np.testing.assert_allclose(leave_one_out(certain), 0, atol=1e-8)
