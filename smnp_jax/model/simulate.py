@@ -18,9 +18,10 @@ def draw_errors(
     """Draw ε = δw + u, with w half-normal and u ~ N(0, Σ - δδ'). Return ε and w."""
     uniforms = random.uniform(key, (len(delta) + 1, count), sigma.dtype)
     noise = truncated_normal(uniforms, jnp.full_like(uniforms, jnp.inf))
-    # Unlike a Cholesky factor, this root exists on the edge where Σ - δδ' is singular.
+    # Unlike a Cholesky factor, the symmetric root exists on the edge where Σ - δδ' is singular.
+    # It is also unique, whereas the eigenvectors of tied eigenvalues differ between machines.
     values, vectors = jnp.linalg.eigh(sigma - jnp.outer(delta, delta))
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0))
+    root = jnp.matmul(vectors * jnp.sqrt(jnp.maximum(values, 0)), vectors.T, precision=HIGHEST)
     weights = jnp.abs(noise[0])
     return delta[:, None] * weights + jnp.matmul(root, noise[1:], precision=HIGHEST), weights
 

@@ -86,6 +86,14 @@ def test_a_wrong_or_failed_download_says_how_to_get_the_file(cran, tmp_path):
         smnp.datasets.load("detergent")
 
 
+def test_a_seed_gives_the_same_choices_however_a_machine_rounds():
+    data = smnp.ChoiceData.from_wide(wide_table(3)).take(np.zeros(500, int))
+    sigmas = [np.eye(2) + 1e-13 * np.array(x) for x in ([[1, 0], [0, 0]], [[0, 1], [1, 0]])]
+    first, second = (smnp.simulate(data, "log(price)", beta=BETA[:3], sigma=x) for x in sigmas)
+    assert len(set(first.choice)) > 1
+    np.testing.assert_array_equal(first.choice, second.choice)
+
+
 def test_simulated_choices_have_the_models_probabilities():
     data = smnp.ChoiceData.from_wide(wide_table(3)).take(np.zeros(100_000, int))
     prices = np.log(data.varying["price"][0])
