@@ -33,7 +33,7 @@ PAPER = {
     "draws": 10_000,
 }
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
-STUDIES = {  # as long as an hour on two cores allows
+STUDIES = {  # short chains, which are enough for mean scores: see `CONVERGED`
     "detergent": {"splits": 300, "warmup": 60, "draws": 50},
     "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
     "detergent_log": {"splits": 20, "warmup": 60, "draws": 50},  # not in the paper

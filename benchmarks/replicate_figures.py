@@ -38,7 +38,8 @@ def simulation(fits, delta, oracle):
     """The posterior of δ against the truth, and the probability curves against the oracle's."""
     figure, axes = panels(1, 3)
     plots.delta(fits["SMNP"], ax=axes[0])
-    axes[0].vlines(delta, 0, axes[0].get_ylim()[1], plots.canvas.COLOURS[:2], "dotted")
+    for truth, colour in zip(delta, plots.canvas.COLOURS, strict=False):
+        axes[0].axvline(truth, color=colour, linestyle="dotted")
     grid = np.geomspace(0.02, 10, 40)
     for ax, place in zip(axes[1:], (1, 2), strict=True):
         name = fits["SMNP"].alternatives[place]

@@ -20,7 +20,7 @@ _MOST_STEPS = 2**31 - 1
 _PROLONGED = 3  # how many times longer the default warm-up may become
 _LARGE = 250_000  # cases × alternatives², from which the default budget grows
 # Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
-# sampler's mode search alone took over six minutes, and it cannot be cut short by a budget.
+# sampler's mode search alone takes about five minutes, and no budget can cut it short.
 _MOST_COLLAPSED = 12
 
 
