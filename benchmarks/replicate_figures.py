@@ -40,6 +40,7 @@ def simulation(fits, delta, oracle):
     plots.delta(fits["SMNP"], ax=axes[0])
     for truth, colour in zip(delta, plots.canvas.COLOURS, strict=False):
         axes[0].axvline(truth, color=colour, linestyle="dotted")
+    axes[0].set_xlim(right=2)
     grid = np.geomspace(0.02, 10, 40)
     for ax, place in zip(axes[1:], (1, 2), strict=True):
         name = fits["SMNP"].alternatives[place]
