@@ -94,7 +94,7 @@ def remeasure(tuning: Tuning, recent: Info, skews: int, shapes: int) -> Tuning:
     held = modes.centre, modes.factor @ modes.factor.mT, modes.log_weight
     slots = _Slots(*map(np.array, (*held, tuning.inverse_mass, tuning.family, tuning.step_size)))
     curved = []
-    for slot in np.flatnonzero(np.bincount(labels.ravel()) >= _FEWEST):
+    for slot in map(int, np.flatnonzero(np.bincount(labels.ravel()) >= _FEWEST)):
         draws = recent.position[labels == slot], recent.gradient[labels == slot]
         slots.measure(slot, *draws)
         width, along = widest(slots.inverse_mass[slot], draws[0])

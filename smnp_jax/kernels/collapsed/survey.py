@@ -175,8 +175,8 @@ def _distinct(
 
     centres, roots = jnp.tile(optima[0], (SLOTS, 1)), jnp.tile(scale, (SLOTS, 1, 1))
     values = jnp.where(values > values.max() - 1.5 * _NEGLIGIBLE, values, -jnp.inf)
-    empty = jnp.zeros((), int), values, centres, roots, jnp.full(SLOTS, -jnp.inf)
-    return lax.while_loop(unfinished, take, empty)[2:]  # type: ignore[return-value]
+    empty: Any = jnp.zeros((), int), values, centres, roots, jnp.full(SLOTS, -jnp.inf)
+    return lax.while_loop(unfinished, take, empty)[2:]
 
 
 def survey(key: PRNGKeyArray, design: Design, prior: PriorArrays) -> Survey:

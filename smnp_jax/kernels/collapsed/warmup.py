@@ -35,7 +35,7 @@ def adapt(states: Any, history: Info, length: int, tune_lattice: bool = True) ->
     skews = size * (states.order.shape[1] > size)
     shapes = telling(skews, states.position.shape[1] - states.theta.beta.shape[1])
     last, recent = _since(history, done - ROUND), _since(history, done // 3)
-    jumping = done > ROUND and tuning.jump_period > 0
+    jumping = done > ROUND and bool(tuning.jump_period > 0)
     if shapes and 2 * ROUND <= done <= 0.4 * length and not jumping:
         states = _rescue(states, last, tuning.modes, shapes)
     tuning = tuning._replace(
