@@ -165,6 +165,11 @@ def skewness(fit: Estimate, mnp: Estimate | None = None, *, interval: float = 0.
     advice = ["Give the MNP fit too, to see whether skewness improves prediction."]
     loo, reading = (None, advice) if mnp is None else _loo(fits)
     lines = [*_convergence_lines(fits), f"{answer}, relative to {fit.data.base}.", *reading]
+    if len(names) > 1:
+        lines.append(
+            f"The prior treats the first alternative, {names[0]}, differently, and that can decide "
+            "which one looks skewed. To check, refit with another first in alternatives=."
+        )
     result = HeadedTable.of(table, "\n".join(lines))
     result.loo = loo
     return result

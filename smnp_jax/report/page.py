@@ -122,6 +122,7 @@ def _skewness(main: Fit) -> dict[str, Any]:
     names = {"mean": "δ", "p_positive": "P(δ > 0)"}
     return {
         "answer": answer,
+        "first": table.index[0] if len(table) > 1 else None,
         "table": _table(
             table.iloc[:, :4].rename(columns=names), "Alternative", {}, "{:.2f}".format
         ),

@@ -100,6 +100,7 @@ def test_comparison_finds_the_model_that_made_the_data(rich, rich_mnp):
     answer = rich.skewness(rich_mnp).headline
     assert f"There is skewness: {BRANDS[1]} is skewed to the right" in answer
     assert "better, by over two" in answer
+    assert f"the first alternative, {BRANDS[0]}, differently" in answer
     assert smnp.compare({"mnp": rich_mnp, "smnp": rich}, TABLE).loo is None
 
 
