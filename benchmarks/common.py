@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import smnp_jax as smnp
-from smnp_jax.sampling.devices import compile_tuned, cores
+from smnp_jax.sampling.compilation import compile_tuned
+from smnp_jax.sampling.threads import cores
 
 
 def arguments(description, **defaults):

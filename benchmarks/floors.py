@@ -13,8 +13,9 @@ from jax.scipy import special
 import smnp_jax as smnp
 from smnp_jax.kernels import gibbs
 from smnp_jax.kernels.collapsed.target import Target
-from smnp_jax.model import normal, random
-from smnp_jax.model.lattice import lattice
+from smnp_jax.model import random
+from smnp_jax.model.integration import normal
+from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.simulate import frequencies
 
 KEY, POINTS = random.make_key(0), 17
@@ -69,7 +70,7 @@ def kernels(design, prior):
     calls |= {draws: compiled(repeat(200, draws), bounds) for draws in (our_draws, jax_draws)}
     report("Gibbs sweep", race(calls), 200)
     target = Target(design, prior)
-    position = target.coordinates.equicorrelated() + 0.1
+    position = target.model.coordinates.equicorrelated() + 0.1
     shift = target.draw_shift(KEY)
     fixed = target, jax.jit(Target.order)(target, position), shift, lattice(POINTS, len(shift))
     gradients = repeat(20, lambda key, x, target, *rest: x + 1e-9 * target.value(x, *rest).gradient)

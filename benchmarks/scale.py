@@ -17,10 +17,10 @@ import numpy as np
 from common import arguments, compiled, synthetic
 
 import smnp_jax as smnp
-from smnp_jax.data.preparation import raw_design
-from smnp_jax.inference.problem import prior_arrays, standardise
+from smnp_jax.data.design.preparation import raw_design
+from smnp_jax.inference.problem import standardise
 from smnp_jax.kernels.collapsed.target import Target
-from smnp_jax.model.lattice import lattice
+from smnp_jax.model.integration.lattice import lattice
 
 
 def describe(fit):
@@ -48,7 +48,11 @@ def precision(fit, steps=6, places=10):
 
     with jax.enable_x64(True):
         for dtype in ("float32", "float64"):
-            target = Target(*standardise(design, prior_arrays(design, fit._settings), True, dtype))
+            target = Target(
+                *standardise(
+                    design, fit._settings.model, fit._settings.scaling._replace(precision=dtype)
+                )
+            )
             values.append(compiled(evaluate, positions, target, order, shift.astype(dtype), rule)())
     heights, slopes = (np.subtract(*map(np.asarray, pair)) for pair in zip(*values, strict=True))
     # To first order, an error in the gradient moves the mean by the covariance times that error.

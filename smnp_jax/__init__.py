@@ -11,17 +11,17 @@ from smnp_jax.errors import ConvergenceWarning, DataWarning, InputError
 if TYPE_CHECKING:
     from smnp_jax import datasets, plots
     from smnp_jax.analysis.comparison import compare
-    from smnp_jax.analysis.studies.result import Study, load_study
-    from smnp_jax.analysis.studies.simulations import simulation_study
-    from smnp_jax.analysis.studies.splits import split_study
-    from smnp_jax.data.choice_data import ChoiceData
+    from smnp_jax.data.choices.choice_data import ChoiceData
     from smnp_jax.data.simulation import simulate
     from smnp_jax.fitted import Fit, fit, load
     from smnp_jax.inference.problem import prepare
     from smnp_jax.model.distribution import SkewProbit
-    from smnp_jax.model.prior import Prior
+    from smnp_jax.model.priors.paper import Prior
     from smnp_jax.model.probabilities import choice_probabilities
     from smnp_jax.report.page import write_report
+    from smnp_jax.studies.result import Study, load_study
+    from smnp_jax.studies.simulations import simulation_study
+    from smnp_jax.studies.splits import split_study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -47,20 +47,20 @@ __all__ = [
     "write_report",
 ]
 _HOMES = {
-    "ChoiceData": "data.choice_data",
+    "ChoiceData": "data.choices.choice_data",
     "Fit": "fitted",
-    "Prior": "model.prior",
+    "Prior": "model.priors.paper",
     "SkewProbit": "model.distribution",
-    "Study": "analysis.studies.result",
+    "Study": "studies.result",
     "choice_probabilities": "model.probabilities",
     "compare": "analysis.comparison",
     "fit": "fitted",
     "load": "fitted",
-    "load_study": "analysis.studies.result",
+    "load_study": "studies.result",
     "prepare": "inference.problem",
     "simulate": "data.simulation",
-    "simulation_study": "analysis.studies.simulations",
-    "split_study": "analysis.studies.splits",
+    "simulation_study": "studies.simulations",
+    "split_study": "studies.splits",
     "write_report": "report.page",
 }
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from smnp_jax.analysis import comparison, prediction, scores
 from smnp_jax.analysis.economics import effects, pricing, scenarios
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.preparation import prepare_data
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.files import PathLike
 from smnp_jax.inference import fitting, storage
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.settings import make_settings
-from smnp_jax.model.prior import Prior
+from smnp_jax.model.priors.base import BasePrior
 
 
 class Fit(Estimate):
@@ -43,7 +43,7 @@ def fit(
     model: str = "smnp",
     *,
     sampler: str = "auto",
-    prior: Prior | None = None,
+    prior: BasePrior | None = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,

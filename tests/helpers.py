@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.data.preparation import prepare_data
+from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.chunks import Draws

@@ -11,10 +11,10 @@ from smnp_jax.analysis import intervals
 from smnp_jax.analysis.prediction import log_likelihood
 from smnp_jax.analysis.scores import case_scores
 from smnp_jax.analysis.significance import p_value, standard_error
-from smnp_jax.data.conform import conform
+from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.headed import HeadedTable
 
 _LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
@@ -142,7 +142,7 @@ def skewness(fit: Estimate, mnp: Estimate | None = None, *, interval: float = 0.
     Args:
         mnp: The MNP fit to the same data. With it, the answer includes the predictive gain.
     """
-    if not fit._settings.skewed:
+    if not model_of(fit).specification.skewed:
         raise InputError('This is an MNP fit, which has no skewness. Fit with model="smnp".')
     if mnp is not None and not (isinstance(mnp, Estimate) and mnp.model == "mnp"):
         raise InputError('mnp must be a fit made with model="mnp".')

@@ -17,14 +17,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.errors import require_count
-from smnp_jax.inference.estimate import Estimate
-from smnp_jax.inference.posterior import scale_matrices
-from smnp_jax.model.constraints import Event, tightest_first
+from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.design import Layout
-from smnp_jax.model.lattice import Lattice, lattice
-from smnp_jax.model.parameters import joint_covariance
+from smnp_jax.model.integration.constraints import Event, tightest_first
+from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.parameters import joint_covariance, scale_matrices
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift, log_probability
-from smnp_jax.sampling.devices import compile_tuned, in_threads
+from smnp_jax.sampling.compilation import compile_tuned
+from smnp_jax.sampling.threads import in_threads
 
 DRAWS, POINTS = 400, 61
 _BLOCK = 50  # draws in one call
@@ -59,7 +59,13 @@ class Sample(NamedTuple):
 
 
 def sample_of(fit: Estimate, draws: int | None = DRAWS, points: int = POINTS) -> Sample:
-    return Sample.of(fit._draws.theta, fit._regressors.layout, fit._settings.skewed, draws, points)
+    return Sample.of(
+        model_of(fit).draws.theta,
+        model_of(fit).regressors.layout,
+        model_of(fit).specification.skewed,
+        draws,
+        points,
+    )
 
 
 def _evaluate(

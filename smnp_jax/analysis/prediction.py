@@ -21,17 +21,17 @@ from smnp_jax.analysis.integration import (
     log_mean_exp,
     sample_of,
 )
-from smnp_jax.data.cases import offered
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.conform import conform
-from smnp_jax.data.preparation import checked_features
+from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.arviz_bridge import bundle
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.settings import require_memory
 from smnp_jax.model import random
 from smnp_jax.model.simulate import frequencies
-from smnp_jax.sampling.devices import in_threads
+from smnp_jax.sampling.threads import in_threads
 
 _CELLS = 2**22  # the most values that one chunk holds for all its draws
 _CHEAP_LOG_LIKELIHOOD = 4e7  # cases times draws
@@ -40,7 +40,7 @@ _CHEAP_LOG_LIKELIHOOD = 4e7  # cases times draws
 def arrays(fit: Estimate, data: ChoiceData) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the features and availability, with the cases along the last axis."""
     return checked_features(
-        fit._regressors, data
+        model_of(fit).regressors, data
     ), None if data.available is None else data.available.T
 
 
@@ -184,7 +184,7 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
         pointwise: Include each case's log likelihood, for `arviz.loo`. By default it is included
             unless that would take more than some seconds.
     """
-    fixed = ["delta", "alpha"] * (not fit._settings.skewed) + ["gamma", "psi"] * (
+    fixed = ["delta", "alpha"] * (not model_of(fit).specification.skewed) + ["gamma", "psi"] * (
         len(fit.alternatives) == 2
     )
     stats = fit.sample_stats

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from smnp_jax.analysis.integration import DRAWS, POINTS, log_mean_exp, sample_of
 from smnp_jax.analysis.prediction import arrays, log_predictive
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.conform import conform
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference.estimate import Estimate
 

@@ -148,8 +148,8 @@ def predict(
     sheet: o.Sheet = None,
 ) -> None:
     """Write each case's choice probabilities as CSV."""
-    from smnp_jax.data.conform import conform
-    from smnp_jax.data.tables import FileOptions
+    from smnp_jax.data.choices.conform import conform
+    from smnp_jax.data.reading.tables import FileOptions
 
     require_output(out, fit, new)
     fitted = smnp.load(fit)

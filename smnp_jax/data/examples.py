@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.simulation import simulate
 from smnp_jax.errors import InputError, require_option
 from smnp_jax.files import PathLike, replacing

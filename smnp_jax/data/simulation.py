@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smnp_jax.data import labels
-from smnp_jax.data.choice_data import ChoiceData, require_data
-from smnp_jax.data.formula import parse_formula
-from smnp_jax.data.preparation import raw_design
-from smnp_jax.data.regressors import Regressors
+from smnp_jax.data.choices.choice_data import ChoiceData, require_data
+from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.preparation import raw_design
+from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError, listing, require_count
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.probabilities import check_errors

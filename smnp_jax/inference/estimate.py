@@ -3,25 +3,44 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.regressors import Regressors
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference import diagnostics, valleys
 from smnp_jax.inference.arviz_bridge import diagnose
 from smnp_jax.inference.headed import HeadedTable
-from smnp_jax.inference.posterior import free_names, free_values, label
+from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
-from smnp_jax.model.prior import Prior
+from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.model.specification import Specification
 from smnp_jax.sampling.checkpoint import Arrays
 from smnp_jax.sampling.chunks import Draws
 
 _MODE_MATTERS = 0.01
+
+
+class FittedModel(NamedTuple):
+    """All that analyses may know of a fit, beside its public attributes. See `model_of`."""
+
+    specification: Specification
+    regressors: Regressors
+    draws: Draws
+
+    @property
+    def free_values(self) -> Float[np.ndarray, "chains draws P"]:
+        return self.specification.free_values(self.draws.theta)
+
+    @property
+    def free_names(self) -> list[str]:
+        regressors = self.regressors
+        return self.specification.free_names(regressors.coefficients, regressors.alternatives)
 
 
 @dataclass(eq=False, repr=False)
@@ -37,14 +56,14 @@ class Estimate:
 
     @property
     def model(self) -> str:
-        return self._settings.model
+        return self._settings.model_name
 
     @property
     def sampler(self) -> str:
         return self._settings.sampler
 
     @property
-    def prior(self) -> Prior:
+    def prior(self) -> BasePrior:
         return self._settings.prior
 
     @property
@@ -69,8 +88,8 @@ class Estimate:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        found = diagnose(free_values(self._draws.theta, self._settings.skewed), mcse=True)
-        names = pd.Index(free_names(self._regressors, self._settings.skewed), name="parameter")
+        found = diagnose(model_of(self).free_values, mcse=True)
+        names = pd.Index(model_of(self).free_names, name="parameter")
         return pd.DataFrame(found, names)
 
     @property
@@ -87,21 +106,21 @@ class Estimate:
     def modes(self) -> pd.DataFrame:
         """Each mode's posterior weight and mean δ and Σ, heaviest first. Gibbs gives one row."""
         skip = len(self._regressors.coefficients)
-        values = free_values(self._draws.theta, self._settings.skewed)[..., skip:]
+        values = model_of(self).free_values[..., skip:]
         labels = self._draws.info.get("mode", np.zeros(values.shape[:2], int))
         values = values.reshape(labels.size, -1)
         labels = valleys.join(values, labels.ravel())
         rows = [
             [(labels == x).mean(), *values[labels == x].mean(axis=0)] for x in np.unique(labels)
         ]
-        columns = ["weight", *free_names(self._regressors, self._settings.skewed)[skip:]]
+        columns = ["weight", *model_of(self).free_names[skip:]]
         index = pd.RangeIndex(1, len(rows) + 1, name="mode")
         return pd.DataFrame(sorted(rows, reverse=True), index, columns)
 
     def summary(self, interval: float = 0.95) -> HeadedTable:
         """Return each parameter's mean, interval and diagnostics, under the verdict."""
         require_fraction("interval", interval)
-        values = free_values(self._draws.theta, self._settings.skewed)
+        values = model_of(self).free_values
         values = values.reshape(-1, values.shape[-1])
         lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
         moments = {
@@ -123,6 +142,10 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def model_of(estimate: Estimate) -> FittedModel:
+    return FittedModel(estimate._settings.specification, estimate._regressors, estimate._draws)
 
 
 def verdict_text(estimate: Estimate) -> str:
@@ -157,7 +180,7 @@ def notes(estimate: Estimate) -> list[str]:
         lines[0] += (
             f" Acceptance rate {info['acceptance'].mean():.2f}, {estimate.divergences} divergences."
         )
-    elif estimate._settings.skewed:
+    elif estimate.model == "smnp":
         lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
     if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
@@ -167,7 +190,7 @@ def notes(estimate: Estimate) -> list[str]:
             f"{len(modes)} modes matter, and the table averages over them. They differ most in:"
         )
         means = modes.drop(columns="weight")
-        spread = free_values(estimate._draws.theta, estimate._settings.skewed).std(axis=(0, 1))
+        spread = model_of(estimate).free_values.std(axis=(0, 1))
         telling = ((means.max() - means.min()) / spread[-means.shape[1] :]).nlargest(3).index
         for number, mode in modes.iterrows():
             each = ", ".join(f"{name} {mode[name]:+.2f}" for name in means if name in telling)

@@ -8,12 +8,12 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from smnp_jax.data.preparation import Prepared, raw_design
+from smnp_jax.data.design.preparation import Prepared, raw_design
 from smnp_jax.errors import ConvergenceWarning, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.estimate import Estimate, verdict_text
-from smnp_jax.inference.problem import prior_arrays, standardise
+from smnp_jax.inference.problem import standardise
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, require_budget
 from smnp_jax.model.design import Design
@@ -33,7 +33,7 @@ def _plan(
     )
     if draws is not None:
         return replace(plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
-    judge = partial(diagnostics.judge, skewed=settings.skewed)
+    judge = partial(diagnostics.judge, specification=settings.specification)
     return replace(plan, judge=judge, max_seconds=max_seconds or settings.default_seconds(design))
 
 
@@ -70,17 +70,14 @@ def sample(
     require_budget(draws, max_seconds)
     data, regressors, design = prepared
     kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
-    settings.require_room(design.layout, len(data), kept + (draws or 1000))
+    settings.require_room(len(data), kept + (draws or 1000))
     plan = _plan(settings, design, draws, max_seconds, kept)
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.to_json()})
     saved = store.read()
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling", 0)
-        prior = prior_arrays(design, settings)
-        shared = jax.device_get(
-            standardise(design, prior, settings.prior.autoscale, settings.precision)
-        )
+        shared = jax.device_get(standardise(design, settings.model, settings.scaling))
         problems = Problems(make_key(settings.seed)[None], None, shared, as_given, len(data))
         runner = Runner(settings.kernel, problems, settings.chains)
         bar.show("Starting", 0)
@@ -96,7 +93,7 @@ def sample(
                 due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
                 if progress and plan.judge is None and due:
                     watched = run.kept(plan.thin)
-                    runner.verdict = diagnostics.judge(join(run.draws[0]), settings.skewed)
+                    runner.verdict = diagnostics.judge(join(run.draws[0]), settings.specification)
                 _show(bar, plan, run, runner.verdict)
         except KeyboardInterrupt:
             if not run.draws[0]:

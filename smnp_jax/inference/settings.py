@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smnp_jax.errors import InputError, require_count, require_option
-from smnp_jax.kernels.collapsed import transition
+from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import sweep
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.design import Design, Layout
-from smnp_jax.model.prior import Prior, derive
-from smnp_jax.sampling.devices import host_memory
+from smnp_jax.model.priors import base
+from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.model.priors.paper import Prior
+from smnp_jax.model.specification import Model, Specification
+from smnp_jax.sampling.memory import host_memory
 
 MODELS = ("smnp", "mnp")
 _MOST_STEPS = 2**31 - 1
@@ -24,13 +27,20 @@ _LARGE = 250_000  # cases × alternatives², from which the default budget grows
 _MOST_COLLAPSED = 12
 
 
+class Scaling(NamedTuple):
+    """How a design is standardised."""
+
+    autoscale: bool
+    precision: str
+
+
 @dataclass(frozen=True)
 class Settings:
     """Everything but the data that decides the draws."""
 
-    model: str
+    specification: Specification
     sampler: str
-    prior: Prior
+    prior: BasePrior
     chains: int
     warmup: int
     longest_warmup: int
@@ -41,14 +51,24 @@ class Settings:
     precision: str
 
     @property
-    def skewed(self) -> bool:
-        return self.model == "smnp"
+    def model_name(self) -> str:
+        return "smnp" if self.specification.skewed else "mnp"
+
+    @property
+    def model(self) -> Model:
+        """The model, with its prior not yet put into the design's units."""
+        structure = self.specification
+        return Model(base.density(self.prior, structure.layout, structure.skewed), structure)
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(self.prior.autoscale, self.precision)
 
     @property
     def kernel(self) -> Kernel:
         if self.sampler == "gibbs":
             return sweep.kernel(self.start)
-        return transition.kernel(self.start, self.points)
+        return collapsed.kernel(self.specification, self.start, self.points)
 
     def default_seconds(self, design: Design) -> float:
         """Return the budget of a fit that runs until it converges. Large problems get longer."""
@@ -58,28 +78,30 @@ class Settings:
         return 900.0 * min(max(work / _LARGE, 1), 4)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"prior": self.prior._settings()}
+        plain = {name: x for name, x in vars(self).items() if name != "specification"}
+        return {"model": self.model_name} | plain | {"prior": base.to_json(self.prior)}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Settings":
+    def from_json(cls, stored: dict[str, Any], layout: Layout) -> "Settings":
         start = stored["start"] if isinstance(stored["start"], str) else tuple(stored["start"])
-        return replace(cls(**stored), prior=Prior(**stored["prior"]), start=start)
+        fields: dict[str, Any] = stored | {"prior": base.from_json(stored["prior"]), "start": start}
+        return cls(Specification(layout, fields.pop("model") == "smnp"), **fields)
 
-    def bytes_needed(self, layout: Layout, rows: int, draws: float) -> int:
+    def bytes_needed(self, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""
-        width = np.dtype(self.precision).itemsize
+        layout, width = self.specification.layout, np.dtype(self.precision).itemsize
         values = layout.coefficients + 3 * layout.dimension * (layout.dimension + 1) + 12
         working = rows * (self.kernel.floats(layout.dimension) + layout.features) * width
         return int(self.chains * (working + (3 * draws + 1000) * values * 8))
 
-    def require_room(self, layout: Layout, rows: int, draws: float) -> None:
+    def require_room(self, rows: int, draws: float) -> None:
         """Refuse a run that cannot fit in memory."""
         if self.warmup + draws * self.thin > _MOST_STEPS:
             raise InputError(
                 f"A chain can make at most {_MOST_STEPS:,} steps. Lower draws or thin."
             )
         require_memory(
-            self.bytes_needed(layout, rows, draws),
+            self.bytes_needed(rows, draws),
             f"Running {self.chains:,} chains of {draws:,} draws on {rows:,} cases",
             "Use fewer chains or cases, or fewer draws with a larger thin.",
         )
@@ -116,7 +138,7 @@ def make_settings(
     model: str,
     *,
     sampler: str = "auto",
-    prior: Prior | None = None,
+    prior: BasePrior | None = None,
     chains: int = 4,
     warmup: int | None = None,
     thin: int | None = None,
@@ -134,14 +156,15 @@ def make_settings(
     for name, value in counts.items():
         if value is not None or name in ("chains", "seed"):
             require_count(name, value, 0 if name in ("seed", "warmup") else 1)
-    if not isinstance(prior := prior or Prior(), Prior):
+    if not isinstance(prior := prior or Prior(), BasePrior):
         raise InputError(f"prior must be made with smnp_jax.Prior(...), not {prior!r}.")
-    derive(prior, layout.dimension, layout.coefficients, model == "smnp")
+    specification = Specification(layout, model == "smnp")
+    base.density(prior, layout, specification.skewed)
     if sampler == "auto":
         sampler = "collapsed" if layout.dimension < _MOST_COLLAPSED else "gibbs"
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
     settings = Settings(
-        model, sampler, prior, int(chains), 0, 0, 1, int(seed), origin, size, precision
+        specification, sampler, prior, int(chains), 0, 0, 1, int(seed), origin, size, precision
     )
     steps = settings.kernel.warmup(len(design.choice)) if warmup is None else int(warmup)
     longest = steps * (_PROLONGED if warmup is None else 1)

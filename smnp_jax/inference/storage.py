@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from smnp_jax.data import labels
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.formula import parse_formula
-from smnp_jax.data.regressors import Regressors
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, replacing, require_file, require_format
 from smnp_jax.inference.estimate import Estimate
@@ -146,7 +146,7 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
         draws = Draws(
             Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"])
         )
-        settings = Settings.from_json(header["settings"])
+        settings = Settings.from_json(header["settings"], regressors.layout)
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 
     return read_groups(path, "fit", FORMAT_VERSION, build)

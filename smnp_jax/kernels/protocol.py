@@ -6,17 +6,24 @@ from typing import Any, NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from smnp_jax.model.design import Design
-from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.specification import Model
 
 Start = str | tuple[float, ...]  # a rule's name, or the δ at which every chain starts
+
+# The names that these fields of states and infos have in files and in `Fit.sample_stats`.
+STORED_NAMES = {
+    "case_log_likelihood": "rows",
+    "inverse_mass_root": "inverse_mass",
+    "leapfrog_steps": "leaps",
+}
 
 
 class Kernel(NamedTuple):
     """A sampler. Its state is a pytree with the current `Parameters` as `theta`.
 
     Attributes:
-        survey: Work done once for each posterior, which all its chains share.
-        start: One chain's first state, from the survey and the chain's number.
+        search: Work done once for each posterior, which all its chains share.
+        start: One chain's first state, from the search and the chain's number.
         step: One transition. Its info is a named tuple of arrays.
         adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
             gets their states, each step's info so far, and the length of the whole warm-up.
@@ -27,9 +34,9 @@ class Kernel(NamedTuple):
         floats: Roughly how many numbers one chain works on for each observation, given J.
     """
 
-    survey: Callable[[PRNGKeyArray, Design, PriorArrays], Any]
-    start: Callable[[PRNGKeyArray, Any, Any, Design, PriorArrays], Any]
-    step: Callable[[PRNGKeyArray, Any, Design, PriorArrays], tuple[Any, Any]]
+    search: Callable[[PRNGKeyArray, Design, Model], Any]
+    start: Callable[[PRNGKeyArray, Any, Any, Design, Model], Any]
+    step: Callable[[PRNGKeyArray, Any, Design, Model], tuple[Any, Any]]
     adapt: Callable[[Any, Any, int], Any] | None
     unsettled: Callable[[Any], bool] | None
     round: int

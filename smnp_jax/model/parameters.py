@@ -1,8 +1,9 @@
 """The identified parameters θ = (β, δ, γ, ψ), and the matrices that follow from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -46,3 +47,22 @@ def joint_covariance(
         return sigma
     corner = jnp.ones((1, 1), sigma.dtype)
     return jnp.block([[sigma, -delta[:, None]], [-delta[None, :], corner]])
+
+
+def outer(x: Float[np.ndarray, "*draws J"]) -> Float[np.ndarray, "*draws J J"]:
+    return x[..., :, None] * x[..., None, :]
+
+
+def conditional_covariances(theta: Any) -> Float[np.ndarray, "*draws J J"]:
+    """`Parameters.sigma_u` over any leading axes, in NumPy, so that nothing is compiled."""
+    first = 1 - theta.delta[..., :1] ** 2
+    sigma_u = outer(np.concatenate([first, theta.gamma], axis=-1)) / first[..., None]
+    sigma_u[..., 1:, 1:] += theta.psi
+    return sigma_u
+
+
+def scale_matrices(theta: Any) -> Float[np.ndarray, "*draws J J"]:
+    """`Parameters.sigma` likewise."""
+    sigma = conditional_covariances(theta) + outer(theta.delta)
+    sigma[..., 0, 0] = 1
+    return sigma

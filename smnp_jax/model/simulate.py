@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.model import random
 from smnp_jax.model.design import HIGHEST
-from smnp_jax.model.normal import truncated_normal
+from smnp_jax.model.integration.normal import truncated_normal
 
 
 def draw_errors(

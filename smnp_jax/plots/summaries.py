@@ -8,8 +8,8 @@ from matplotlib.colors import CenteredNorm
 from scipy import stats
 
 from smnp_jax.data import labels
-from smnp_jax.data.cases import offered
-from smnp_jax.data.conform import conform
+from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.fitted import Fit
 from smnp_jax.plots import canvas

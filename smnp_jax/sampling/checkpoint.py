@@ -12,6 +12,7 @@ import numpy as np
 
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_format, require_writable
+from smnp_jax.kernels.protocol import STORED_NAMES
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Run, join
@@ -23,7 +24,8 @@ _MOST_OVERHEAD = 0.03  # the share of the time that writing may take
 
 
 def _name(prefix: str, path: Any) -> str:
-    return f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}"
+    fields = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+    return ".".join([prefix, *(STORED_NAMES.get(field, field) for field in fields)])
 
 
 def flatten(prefix: str, tree: Any) -> Arrays:

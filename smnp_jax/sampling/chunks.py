@@ -12,10 +12,10 @@ from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.specification import Model
 
 BLOCK = 250  # the most draws that one chunk keeps
-Bind = Callable[[Any, Any], tuple[Design, PriorArrays]]
+Bind = Callable[[Any, Any], tuple[Design, Model]]
 
 
 class Draws(NamedTuple):
@@ -37,16 +37,16 @@ class Span(NamedTuple):
 
 
 def starter(static: tuple[Kernel, Bind, int]) -> Callable[[Any, Any], Any]:
-    """Return the function that surveys one posterior and starts its chains."""
+    """Return the function that searches one posterior and starts its chains."""
     kernel, bind, chains = static
 
     def start(lane: tuple[PRNGKeyArray, Any], shared: Any) -> Any:
-        design, prior = bind(lane[1], shared)
-        survey_key, start_key = random.split(lane[0], 2)
-        survey = kernel.survey(survey_key, design, prior)
+        design, model = bind(lane[1], shared)
+        search_key, start_key = random.split(lane[0], 2)
+        found = kernel.search(search_key, design, model)
         return lax.map(
             lambda chain: kernel.start(
-                random.fold_in(start_key, chain), survey, chain, design, prior
+                random.fold_in(start_key, chain), found, chain, design, model
             ),
             jnp.arange(chains),
         )
@@ -63,12 +63,12 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
 
     def advance(lane: tuple[PRNGKeyArray, Any, Any, Any], shared: tuple[Span, Any]) -> Any:
         base, problem, chain, state = lane
-        span, (design, prior) = shared[0], bind(problem, shared[1])
+        span, (design, model) = shared[0], bind(problem, shared[1])
         key = random.fold_in(base, 2 + chain)
 
         @jax.jit  # so that the step is traced once, for its shapes and for the loop
         def step(index: Array, state: Any) -> Any:
-            return kernel.step(random.fold_in(key, index), state, design, prior)
+            return kernel.step(random.fold_in(key, index), state, design, model)
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, span.first, state)[1])
 

@@ -6,88 +6,19 @@ on every host that `jax.distributed` has joined.
 """
 
 import math
-import os
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smnp_jax.sampling import cache
-
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Keep optimisation barriers until after fusion, and leave small loops whole.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
-    # Each core has its own chain, so helper threads would only get in the way.
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-
-
-def compile_tuned(lowered: Any) -> Any:
-    """Compile with the options that suit this package, which change speed alone."""
-    if jax.default_backend() == "cpu":
-        try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):  # XLA does not promise to keep its options
-                raise
-    return lowered.compile()
-
-
-def cores() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def host_memory() -> int:
-    """Return the bytes free, within a container's or a Slurm job's limit."""
-    free, root = psutil.virtual_memory().available, Path("/sys/fs/cgroup")
-    try:
-        group = root / Path("/proc/self/cgroup").read_text().rsplit(":", 1)[-1].strip().lstrip("/")
-        limits = [folder / "memory.max" for folder in (group, *group.parents)]
-        texts = [limit.read_text().strip() for limit in limits if limit.exists()]
-    except OSError:
-        return free
-    return min([free, *(int(text) for text in texts if text.isdigit())])
-
-
-def free_memory() -> int:
-    """Return the bytes that a batch may take, over all devices."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    device = (
-        stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
-    ) * jax.device_count()
-    return int(agree(min(host_memory(), device) / 2**20)) * 2**20
-
-
-def agree(value: float) -> float:
-    """Return the first host's value, so that all hosts take the same decisions."""
-    if jax.process_count() == 1:
-        return value
-    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
-
-
-def in_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
-    """Map over `items` on every core. Ctrl-C drops the calls that have not begun."""
-
-    def call(item: Any) -> Any:
-        with jax.enable_x64(True):  # the setting belongs to a thread
-            return function(item)
-
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(call, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+from smnp_jax.sampling.compilation import compile_tuned
+from smnp_jax.sampling.threads import in_threads
 
 
 def vector_width(lanes: int, rows: int) -> int:

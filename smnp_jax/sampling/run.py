@@ -16,7 +16,7 @@ _FIRST_CHECK, _GROWTH = 250, 1.25
 
 
 class Problems(NamedTuple):
-    """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and prior of number p."""
+    """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and model of number p."""
 
     keys: UInt32[np.ndarray, "P 2"]
     lanes: Any

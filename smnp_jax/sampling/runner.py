@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from smnp_jax.kernels.protocol import Kernel
+from smnp_jax.kernels.protocol import STORED_NAMES, Kernel
 from smnp_jax.sampling.chunks import BLOCK, Draws, Span, chunk, starter
-from smnp_jax.sampling.devices import Program, agree, shapes, take, vector_width
+from smnp_jax.sampling.devices import Program, shapes, take, vector_width
 from smnp_jax.sampling.run import FEWEST_DRAWS, Plan, Problems, Run, Verdict, join
+from smnp_jax.sampling.threads import agree
 
 _CHUNK_SECONDS = 1.0  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
 
@@ -50,7 +51,7 @@ class Runner:
         self.compile_seconds = time.perf_counter() - started
 
     def start(self, problems: Problems, plan: Plan) -> Run:
-        """Survey each posterior, and start its chains."""
+        """Search each posterior, and start its chains."""
         started, count = time.perf_counter(), len(problems.keys)
         states = self._start((problems.keys, problems.lanes), self._shared)
         seconds = agree(time.perf_counter() - started)
@@ -125,7 +126,8 @@ class Runner:
         stop = plan.next_stop(kept)
         count = min(max(steps // plan.thin, 1), stop - kept, BLOCK)
         states, draws = self._steps(problems, run, count, plan.thin)
-        info = {name: x for name, x in draws.info._asdict().items() if x.ndim == 3}
+        fields = draws.info._asdict().items()
+        info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}
         draws = Draws(draws.theta, info)
         pieces, going = list(run.draws), run.going.copy()
         for place, index in enumerate(np.flatnonzero(run.going)):

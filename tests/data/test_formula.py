@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from smnp_jax import ChoiceData, DataWarning
-from smnp_jax.data.preparation import prepare_data
+from smnp_jax.data.design.preparation import prepare_data
 from tests.helpers import FORMULA, refused, wide_table
 
 TABLE = wide_table(60)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smnp_jax import ChoiceData, DataWarning
-from smnp_jax.data.formula import parse_formula
-from smnp_jax.data.regressors import Regressors
+from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.regressors import Regressors
 from tests.helpers import assert_same_data, long_table, read_long, refused, wide_table
 
 WIDE = wide_table(12)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.inference.posterior import free_values
+from smnp_jax.inference.estimate import model_of
 from tests.references import POSTERIORS
 
 pytestmark = pytest.mark.long
@@ -22,7 +22,7 @@ def assert_matches(draws, name):
 
 
 def draws_of(fit):
-    return np.concatenate(free_values(fit._draws.theta, fit.model == "smnp"))
+    return np.concatenate(model_of(fit).free_values)
 
 
 @pytest.fixture

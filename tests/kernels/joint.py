@@ -3,38 +3,27 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 
 from smnp_jax import Prior
-from smnp_jax.inference.posterior import free_values
+from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.design import Design, Layout
-from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.prior import derive
 
 FALSE_ALARM = 1e-3  # each test's chance of failing a right sampler
+PAPER = Prior(beta_mean=0.2, beta_variance=0.6)
 
 
-def draw_prior(prior, count, seed):
-    random, rest = np.random.default_rng(seed), len(prior.gamma_mean)
-    beta = random.multivariate_normal(prior.beta_mean, np.linalg.inv(prior.beta_precision), count)
-    delta = np.zeros((count, rest + 1))
-    if prior.skewed:
-        sd = np.sqrt(prior.tau_delta)
-        delta = random.normal(0, sd, delta.shape)
-        delta[:, 0] = stats.truncnorm(-prior.c / sd, prior.c / sd, 0, sd).rvs(count, random)
-    gamma = random.normal(prior.gamma_mean, np.sqrt(prior.tau_gamma), (count, rest))
-    psi = stats.invwishart(float(prior.psi_df), prior.psi_scale).rvs(count, random) if rest else []
-    return Parameters(beta, delta, gamma, np.reshape(psi, (count, rest, rest)))
+def draw_prior(model, count, seed):
+    return model.density.draw(np.random.default_rng(seed), count)
 
 
-def statistics(theta, skewed):
+def statistics(theta, model):
     """Return what users read, and γ and ψ too, in which a wrong step shows more clearly."""
     diagonal = np.diagonal(theta.psi, axis1=1, axis2=2)
-    return np.column_stack([free_values(theta, skewed), theta.gamma, diagonal])
+    return np.column_stack([model.specification.free_values(theta), theta.gamma, diagonal])
 
 
-def toy_problem(size, skewed, rows, gaps=False, intercept=True):
-    """Return a design, whose last row is masked, and a prior. `gaps` varies the choice sets."""
+def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER):
+    """Return a design, whose last row is masked, and a model. `gaps` varies the choice sets."""
     layout, random = (
         Layout(size, intercept, generic=1, individual=int(size == 2)),
         np.random.default_rng(0),
@@ -49,9 +38,7 @@ def toy_problem(size, skewed, rows, gaps=False, intercept=True):
     design = Design(
         np.zeros(rows, "int32"), features, mask, available, np.eye(layout.coefficients), layout
     )
-    return design, derive(
-        Prior(beta_mean=0.2, beta_variance=0.6), size, layout.coefficients, skewed
-    )
+    return design, make_settings(design, "smnp" if skewed else "mnp", prior=prior).model
 
 
 def draw_data(key, theta, design):

@@ -7,12 +7,13 @@ import pytest
 from scipy import special, stats
 
 import smnp_jax as smnp
-from smnp_jax.kernels.collapsed import transition
-from smnp_jax.kernels.collapsed.coordinates import Coordinates
+from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.collapsed.transition import step as transition
+from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
-from smnp_jax.model.lattice import lattice
-from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.run import Plan, Problems, join
 from smnp_jax.sampling.runner import Runner
@@ -51,7 +52,7 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     target = jax.device_put(
         Target(replace(design, choice=choice, features=design.features.astype(float)), prior)
     )
-    position = target.coordinates.equicorrelated() + 0.2
+    position = target.model.coordinates.equicorrelated() + 0.2
     order, shift = jax.jit(target.order)(position), target.draw_shift(make_key(0))
     value = jax.jit(lambda x: target.value(x, order, shift, lattice(3, 3)))
     differences = [
@@ -68,7 +69,7 @@ def with_choice(choice, shared):
 def run(design, prior, choices, plan):
     """Sample one posterior for each row of `choices`."""
     # A new function, so that nothing compiled before a bug was planted is used after it.
-    kernel = transition.kernel()._replace(step=lambda *x: transition.step(*x))
+    kernel = collapsed.kernel(prior.specification)._replace(step=lambda *x: transition.step(*x))
     keys = np.stack([make_key(index) for index in range(len(choices))])
     problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
     runner = Runner(kernel, problems, plan.chains)
@@ -94,7 +95,7 @@ def calibration(size, skewed, gaps=False, intercept=True, count=256):
             theta.beta[0]
         )
         values = np.column_stack(
-            [statistics(theta, skewed), np.abs(theta.delta[:, : size * skewed]), fit]
+            [statistics(theta, prior), np.abs(theta.delta[:, : size * skewed]), fit]
         )
         ranks.append((values[1:] < values[0]).sum(axis=0))
     spread = (ranks + np.random.default_rng(0).random(np.shape(ranks))) / 40
@@ -124,7 +125,7 @@ def test_calibration_finds_a_missing_jacobian(monkeypatch):
     assert calibration(2, False) < FALSE_ALARM
 
 
-class TwoPeaks(PriorArrays):
+class TwoPeaks(PaperDensity):
     """A prior on δ₁ with a gap that HMC cannot cross, and peaks of different widths."""
 
     def log_density(self, theta):
@@ -147,11 +148,16 @@ def mode_weight_error():
         base = np.interp(-(a + b * x), scores, base.clip(0, 1))
         likelihood = np.where(choice == 1, base, 1 - base).prod(axis=1)
         density = 0.3 * stats.norm.pdf(delta, -0.6, 0.02) + 0.7 * stats.norm.pdf(delta, 0.7, 0.05)
-        density *= np.exp(-0.5 * delta**2 / prior.tau_delta)
+        density *= np.exp(-0.5 * delta**2 / prior.density.tau_delta)
         masses.append(density * likelihood @ np.exp(-((a - 0.2) ** 2 + (b - 0.2) ** 2) / 1.2)[:, 0])
     expected = np.sum(masses, where=deltas > 0) / np.sum(masses)
     assert 0.1 < expected < 0.9
-    (draws,) = run(design, TwoPeaks(*prior), [np.append(choice, choice[0])], Plan(4, 200, 1, 3000))
+    (draws,) = run(
+        design,
+        replace(prior, density=TwoPeaks(*prior.density)),
+        [np.append(choice, choice[0])],
+        Plan(4, 200, 1, 3000),
+    )
     return (draws.theta.delta > 0).mean() - expected
 
 
@@ -209,9 +215,11 @@ def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
     right = transition.refresh_and_jump
 
     def wrong(key, state, target):
-        return right(key, state._replace(rows=state.rows - jnp.inf), target)
+        return right(
+            key, state._replace(case_log_likelihood=state.case_log_likelihood - jnp.inf), target
+        )
 
     monkeypatch.setattr(transition, "refresh_and_jump", wrong)
-    kernel = transition.kernel("dispersed", 1)._replace(step=lambda *x: transition.step(*x))
-    monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
+    make, fresh = collapsed.kernel, lambda *x: transition.step(*x)
+    monkeypatch.setattr(collapsed, "kernel", lambda x, *_: make(x, points=1)._replace(step=fresh))
     assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2)) > 4

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from smnp_jax.kernels.collapsed import transition
+from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import sweep
 from smnp_jax.sampling.chunks import Span, chunk, starter
 from smnp_jax.sampling.devices import batched, shapes
@@ -10,11 +10,10 @@ from smnp_jax.sampling.run import as_given
 from tests.kernels.joint import toy_problem
 
 
-@pytest.mark.parametrize(
-    "kernel", [sweep.kernel(), transition.kernel()], ids=["gibbs", "collapsed"]
-)
-def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, kernel):
+@pytest.mark.parametrize("sampler", ["gibbs", "collapsed"])
+def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
     shared, keys = toy_problem(2, True, 20, gaps=True), np.zeros((3, 2), "uint32")
+    kernel = sweep.kernel() if sampler == "gibbs" else collapsed.kernel(shared[1].specification)
 
     def lower(function, *arguments):
         exported = jax.export.export(jax.jit(batched(function, 3)), platforms=["cuda"])(*arguments)

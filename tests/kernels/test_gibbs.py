@@ -46,7 +46,7 @@ def geweke(size, skewed, gaps, count=6000, sweeps=15):
 
     starts = jax.random.split(jax.random.key(1), count), draw_prior(prior, count, seed=2)
     theta, squares, weights = jax.device_get(jax.jit(batched(chain, 20))(starts, None))
-    ours, theirs = (statistics(x, skewed) for x in (theta, draw_prior(prior, 20 * count, seed=3)))
+    ours, theirs = (statistics(x, prior) for x in (theta, draw_prior(prior, 20 * count, seed=3)))
     assert (theta.beta != starts[1].beta).all()
     values = [*stats.ks_2samp(ours, theirs).pvalue, *stats.ks_2samp(ours**2, theirs**2).pvalue]
     values += [stats.kstest(squares, stats.chi2(6 * size).cdf).pvalue]
@@ -100,12 +100,12 @@ def step_one(first, rows):
     theta = Parameters(np.zeros(1), np.array([first, 0.4]), np.array([0.05]), np.array([[0.5]]))
     w = np.abs(random.normal(size=rows))
     r = np.outer(w, theta.delta) + random.multivariate_normal([0, 0], theta.sigma_u, rows)
-    grid = prior.c * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 3001))
+    grid = prior.density.c * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 3001))
     logs = []
     for x in grid:
         covariance = [[1 - x * x, 0.05], [0.05, 0.5 + 0.05**2 / (1 - x * x)]]
         fit = stats.multivariate_normal.logpdf(r - np.outer(w, [x, 0.4]), cov=covariance).sum()
-        logs.append(fit - 0.5 * x * x / prior.tau_delta)
+        logs.append(fit - 0.5 * x * x / prior.density.tau_delta)
     masses = np.exp(logs - np.max(logs)) * np.gradient(grid)
     residuals = Residuals(*map(jnp.asarray, (float(rows), r.T @ r, r.T @ w, w @ w)))
 
@@ -117,7 +117,7 @@ def step_one(first, rows):
     starts = np.interp(random.random(40_000), cumulative, grid).clip(grid[1], grid[-2])
     keys = jax.random.split(jax.random.key(0), (len(starts), 5))
     draws, accepted = jax.lax.map(lambda x: jax.lax.scan(move, *x), (starts, keys))
-    assert np.abs(draws).max() < prior.c
+    assert np.abs(draws).max() < prior.density.c
     assert accepted.mean() > 0.4
     return stats.kstest(draws, lambda x: np.interp(x, grid, cumulative)).pvalue
 

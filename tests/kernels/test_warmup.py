@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.kernels.collapsed import mixture, transition
-from smnp_jax.kernels.collapsed.modes import describe
+from smnp_jax.kernels.collapsed import kernel as collapsed
+from smnp_jax.kernels.collapsed.modes import mixture
+from smnp_jax.kernels.collapsed.modes.approximation import Labelling, approximate_mode
 from smnp_jax.kernels.collapsed.state import Info, Tuning
 from tests.helpers import QUICK
 
@@ -15,17 +16,20 @@ def remeasured(bend):
     noise = x[..., 1].copy()
     x[..., 1] += bend * x[..., 0] ** 2
     gradient = np.stack([2 * bend * x[..., 0] * noise - x[..., 0], -noise], axis=-1)
-    slots = [describe(np.zeros(2), np.eye(2), w, 0, 2, np) for w in (0, -np.inf, -np.inf)]
+    slots = [
+        approximate_mode(np.zeros(2), np.eye(2), w, Labelling(0, 2), np)
+        for w in (0, -np.inf, -np.inf)
+    ]
     modes = jax.tree.map(lambda *xs: np.stack(xs), *slots)
     tuning = Tuning(modes, np.arange(3), modes.factor, np.full(3, 0.5), *[None] * 5)
     steps = Info(*[None] * len(Info._fields))._replace(position=x, gradient=gradient)
-    return mixture.remeasure(tuning, steps, 0, 2)
+    return mixture.remeasure(tuning, steps, Labelling(0, 2))
 
 
 def test_a_normal_mode_is_measured_and_left_whole():
     tuning = remeasured(0)
     assert np.isfinite(tuning.modes.log_weight).tolist() == [True, False, False]
-    root = tuning.inverse_mass[0]
+    root = tuning.inverse_mass_root[0]
     np.testing.assert_allclose(root @ root.T, np.eye(2), atol=1e-9)
 
 
@@ -37,9 +41,9 @@ def test_a_curved_mode_is_divided_but_stays_one_mode():
 
 
 def test_only_a_default_warm_up_is_prolonged(small, monkeypatch):
-    kernel = transition.kernel("dispersed", None)
+    kernel = collapsed.kernel(smnp.prepare(small, "log(price)", model="mnp")[1].specification)
     kernel = kernel._replace(unsettled=lambda states: True, warmup=lambda rows: 20)
-    monkeypatch.setattr(transition, "kernel", lambda *_: kernel)
+    monkeypatch.setattr(collapsed, "kernel", lambda *_: kernel)
     for warmup, expected in ((None, 60), (20, 20)):
         options = QUICK | {"sampler": "collapsed", "warmup": warmup, "draws": 8}
         fit = smnp.fit(small, "log(price)", "mnp", **options)

@@ -5,7 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from smnp_jax.model import normal, random
+from smnp_jax.model import random
+from smnp_jax.model.integration import normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from smnp_jax import Prior
-from smnp_jax.inference.posterior import scale_matrices
-from smnp_jax.model.prior import derive
+from smnp_jax.model.parameters import scale_matrices
+from smnp_jax.model.priors.paper import derive
 from tests.helpers import refused
-from tests.kernels.joint import draw_prior
 
 
 def test_the_constants_are_appendix_as():
@@ -20,7 +19,7 @@ def test_the_constants_are_appendix_as():
 @pytest.mark.parametrize("skewed", [True, False])
 @pytest.mark.parametrize("prior", [Prior(), Prior(tau_delta=0.1, c=0.9, psi_df=12)])
 def test_the_mean_of_sigma_is_equicorrelated(size, skewed, prior):
-    sigma = scale_matrices(draw_prior(derive(prior, size, 1, skewed), 100_000, seed=0))
+    sigma = scale_matrices(derive(prior, size, 1, skewed).draw(np.random.default_rng(0), 100_000))
     np.testing.assert_allclose(sigma.mean(axis=0), 0.5 + 0.5 * np.eye(size), atol=0.025)
 
 

@@ -24,10 +24,10 @@ from smnp_jax.analysis.economics.situations import (
 from smnp_jax.analysis.integration import sample_of
 from smnp_jax.analysis.prediction import arrays
 from smnp_jax.data import labels
-from smnp_jax.data.cases import offered
-from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError, listing, warn
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 
 
 def _matrix(fit: Estimate, name: str, draws: np.ndarray, interval: float) -> pd.DataFrame:
@@ -126,7 +126,7 @@ def diversion_ratios(
 
 def _utilities(fit: Estimate, cases: ChoiceData, given: Any = None, xp: Any = np) -> Any:
     """Return the mean of what each coefficient multiplies in each utility, (J + 1, k)."""
-    regressors, offers = fit._regressors, offered(cases)
+    regressors, offers = model_of(fit).regressors, offered(cases)
     weights, own = offers / offers.sum(axis=0), np.eye(offers.shape[1])
     blocks = [np.zeros_like(own[:, :-1])] * regressors.formula.intercept
     for column, values in zip(regressors.columns, regressors.values(cases, given, xp), strict=True):
@@ -163,7 +163,10 @@ def willingness_to_pay(
         variable_name(fit, variable),
         variable_name(fit, price, numeric=True, varying=True),
     )
-    cases, beta = situation(fit, at, data), np.concatenate(np.asarray(fit._draws.theta.beta))
+    cases, beta = (
+        situation(fit, at, data),
+        np.concatenate(np.asarray(model_of(fit).draws.theta.beta)),
+    )
     if not offered(cases).any(axis=0).all():
         raise InputError(
             "Some alternative is unavailable in all these cases. Use cases that offer each."

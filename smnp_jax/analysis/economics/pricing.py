@@ -18,7 +18,7 @@ from smnp_jax.analysis.economics.situations import (
     variable_name,
 )
 from smnp_jax.analysis.integration import sample_of
-from smnp_jax.data.cases import offered
+from smnp_jax.data.choices.cases import offered
 from smnp_jax.errors import InputError, warn
 from smnp_jax.inference.estimate import Estimate
 

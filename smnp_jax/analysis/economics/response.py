@@ -12,10 +12,10 @@ from jaxtyping import Float
 from smnp_jax.analysis.economics.situations import full_values
 from smnp_jax.analysis.integration import Sample, Tile, distinct_rows, over_tiles
 from smnp_jax.analysis.prediction import arrays
-from smnp_jax.data.cases import offered
-from smnp_jax.data.choice_data import ChoiceData
+from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 
 _ROWS = 50_000  # cases whose tangents are held at once
 
@@ -41,7 +41,7 @@ def tangents(
 
     def slope(step: jax.Array) -> jax.Array:
         return jax.jvp(
-            lambda x: fit._regressors.features(data, {name: x}, jnp), (values,), (step,)
+            lambda x: model_of(fit).regressors.features(data, {name: x}, jnp), (values,), (step,)
         )[1]
 
     with jax.enable_x64(True):

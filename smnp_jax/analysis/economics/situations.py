@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.cases import offered, values_of, with_values
-from smnp_jax.data.choice_data import ChoiceData
-from smnp_jax.data.conform import conform
-from smnp_jax.data.preparation import checked_features
-from smnp_jax.data.regressors import numbers
-from smnp_jax.data.validation import categorical_variables
+from smnp_jax.data.choices.cases import offered, values_of, with_values
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.design.preparation import checked_features
+from smnp_jax.data.design.regressors import numbers
+from smnp_jax.data.design.validation import categorical_variables
 from smnp_jax.errors import InputError, require_option
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 
 At = str | Mapping[str, Any]
 
@@ -35,7 +35,7 @@ def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool
 
 
 def is_categorical(fit: Estimate, name: str) -> bool:
-    return name in categorical_variables(fit._regressors, fit.data)
+    return name in categorical_variables(model_of(fit).regressors, fit.data)
 
 
 def place_of(fit: Estimate, alternative: Any) -> int:
@@ -60,7 +60,7 @@ def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
 
 def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     """Return one case with each variable's mean, or its commonest level."""
-    checked_features(fit._regressors, data)
+    checked_features(model_of(fit).regressors, data)
     offers = np.atleast_2d(offered(data).any(axis=0))
     case = replace(
         data.take([0]),

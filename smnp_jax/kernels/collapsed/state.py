@@ -1,11 +1,11 @@
 """What a chain of the collapsed sampler carries, and what each step reports."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxtyping import Array, Float, Int
 
-from smnp_jax.kernels.collapsed.modes import Modes
-from smnp_jax.model.lattice import Lattice
+from smnp_jax.kernels.collapsed.modes.approximation import Modes
+from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.parameters import Parameters
 
 ROUND = 10  # the steps between two retunings
@@ -15,10 +15,10 @@ class Tuning(NamedTuple):
     """The settings that warm-up chooses. All the chains of one posterior share them."""
 
     modes: Modes
-    family: Int[Array, " M"]  # the mode of the survey from which each slot descends
-    inverse_mass: Float[Array, "M D D"]  # its root
+    family: Int[Array, " M"]  # the mode of the search from which each slot descends
+    inverse_mass_root: Float[Array, "M D D"]
     step_size: Float[Array, " M"]
-    leaps: Float[Array, ""]  # the mean number of leapfrog steps
+    leapfrog_steps: Float[Array, ""]  # the mean number of leapfrog steps
     rule: Lattice
     fine_rule: Lattice  # for jumps between modes
     jump_period: Int[Array, ""]  # zero for no jumps
@@ -34,7 +34,7 @@ class State(NamedTuple):
     label: Int[Array, ""]  # a slot of `tuning.modes`
     order: Int[Array, "K N"]
     shift: Float[Array, "K-1 N"]
-    rows: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
+    case_log_likelihood: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
     steps: Int[Array, ""]
     tuning: Tuning
 
@@ -47,10 +47,18 @@ class Info(NamedTuple):
     jumped: Float[Array, ""]  # one if the step jumped to another label
     mode: Int[Array, ""]  # the family of the chain's label
     label: Int[Array, ""]
-    leaps: Float[Array, ""]
+    leapfrog_steps: Float[Array, ""]
     points: Int[Array, ""]
     log_density: Float[Array, ""]
     variance: Float[Array, ""]  # of the log likelihood over the shifts
     noise: Float[Array, ""]  # the variance of a whitened gradient entry over the shifts, or 0
     position: Float[Array, " D"]
     gradient: Float[Array, " D"]
+
+
+Record = TypeVar("Record", State, Tuning)
+
+
+def revised(record: Record, **changes: object) -> Record:
+    """Replace fields by NumPy values, which is what states hold between compiled chunks."""
+    return record._replace(**changes)  # type: ignore[arg-type]

@@ -14,21 +14,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from smnp_jax.kernels.collapsed.coordinates import Coordinates
-from smnp_jax.model import ghk, random
-from smnp_jax.model.constraints import Event, tightest_first, whiten
+from smnp_jax.model import random
 from smnp_jax.model.design import HIGHEST, Design
-from smnp_jax.model.lattice import Lattice
-from smnp_jax.model.parameters import Parameters, joint_covariance
-from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.integration import ghk
+from smnp_jax.model.integration.constraints import Event, tightest_first, whiten
+from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.probabilities import log_probability
+from smnp_jax.model.specification import Model, Position
 
-Position = Float[Array, " D"]
 Shift = Float[Array, "K-1 N"]
-_TILE = {"cpu": 1536}
-_DEVICE_TILE = 2**17
+_TILE = {"cpu": 1536}  # rows whose work fits a core's second-level cache
+_DEVICE_TILE = 2**17  # enough rows to fill a GPU
 
 
 def _over_tiles(visit: Callable[..., tuple[Any, Any]], rows: Any, outputs: Any, sums: Any) -> Any:
@@ -58,28 +56,18 @@ class Value(NamedTuple):
 
     log_density: Float[Array, ""]
     gradient: Position
-    rows: Float[Array, " N"]
+    case_log_likelihood: Float[Array, " N"]
 
 
 class Target(NamedTuple):
-    """One posterior. The bound on δ₁ is left to `allows`, so that the density stays smooth."""
+    """One posterior, as a function of the position."""
 
     design: Design
-    prior: PriorArrays
-
-    @property
-    def coordinates(self) -> Coordinates:
-        return Coordinates(self.design.layout, self.prior.skewed)
+    model: Model
 
     @property
     def constraints(self) -> int:
-        return self.design.layout.dimension + self.prior.skewed
-
-    def parameters(self, position: Position) -> Parameters:
-        return self.coordinates.parameters(position)[0]
-
-    def allows(self, position: Position) -> Bool[Array, ""]:
-        return jnp.abs(self.parameters(position).delta[0]) < self.prior.c
+        return self.model.specification.constraints
 
     def draw_shift(self, key: PRNGKeyArray) -> Shift:
         shape = (self.constraints - 1, len(self.design.choice))
@@ -87,11 +75,11 @@ class Target(NamedTuple):
 
     def _unpack(self, position: Position) -> tuple[Array, Array, Array]:
         """Return the loading and covariance that the rows need, and the log prior."""
-        theta, jacobian = self.coordinates.parameters(position)
-        covariance = joint_covariance(theta.sigma, theta.delta if self.prior.skewed else None)
+        theta, jacobian = self.model.coordinates.parameters(position)
+        covariance = self.model.specification.covariance(theta)
         dtype = self.design.features.dtype
         loading = self.design.layout.loading(theta.beta)
-        log_prior = self.prior.log_density(theta) + jacobian
+        log_prior = self.model.log_prior(theta) + jacobian
         return loading.astype(dtype), covariance.astype(dtype), log_prior
 
     @property
@@ -151,7 +139,7 @@ class Target(NamedTuple):
             mean = jnp.matmul(loading, features, precision=HIGHEST)
             system = whiten(mean, covariance, event, order).system
             rows, point = ghk.select_point(random.fold_in(key, index), system, shift, rule)
-            return (jnp.where(mask, rows + math.log(2) * self.prior.skewed, 0), point), None
+            return (jnp.where(mask, rows + math.log(2) * self.model.skewed, 0), point), None
 
         empty = jnp.zeros(self.design.choice.shape, loading.dtype), jnp.zeros_like(shift)
         rows, point = _over_tiles(visit, (self._rows, order, shift), empty, None)[0]

@@ -5,12 +5,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from smnp_jax.kernels.gibbs.conjugacy import conjugate
 from smnp_jax.kernels.gibbs.moments import Moments, Residuals
-from smnp_jax.model import normal, random
+from smnp_jax.model import random
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.integration import normal
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.prior import PriorArrays
 from smnp_jax.model.small import canonical_normal, cholesky, inverse, product
+from smnp_jax.model.specification import Model
 
 _keep = lax.optimization_barrier
 
@@ -29,15 +31,16 @@ def _normal_beyond(
 
 
 def sample_other_skewness(
-    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: PriorArrays
+    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: Model
 ) -> Float[Array, " J-1"]:
     """Draw δ₂, ..., δ_J given δ₁ (step 2).
 
     Before conditioning on δ₁, the precision is G Σwᵢ² + I / τ_δ and the shift G Σwᵢrᵢ.
     """
-    assert prior.tau_delta is not None
+    paper = conjugate(prior)
+    assert paper.tau_delta is not None
     g = inverse(theta.sigma_u)
-    precision = residuals.ww * g + jnp.eye(len(g)) / prior.tau_delta
+    precision = residuals.ww * g + jnp.eye(len(g)) / paper.tau_delta
     shift = product(g, residuals.rw)[1:] - precision[1:, 0] * theta.delta[0]
     return canonical_normal(random.normal(key, shift.shape), precision[1:, 1:], shift)
 
@@ -61,26 +64,28 @@ def sample_mixing_weights(
 
 
 def sample_gamma(
-    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: PriorArrays
+    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: Model
 ) -> Float[Array, " J-1"]:
     """Draw γ, the slope of ηᵢ on eᵢ / (1 - δ₁²), where uᵢ = (eᵢ, ηᵢ) (step 4)."""
     scatter, s = residuals.scatter(theta.delta), 1 - theta.delta[0] ** 2
     weight = inverse(theta.psi)
-    precision = weight * scatter[0, 0] / s**2 + jnp.eye(len(weight)) / prior.tau_gamma
-    shift = product(weight, scatter[1:, 0]) / s + prior.gamma_mean / prior.tau_gamma
+    paper = conjugate(prior)
+    precision = weight * scatter[0, 0] / s**2 + jnp.eye(len(weight)) / paper.tau_gamma
+    shift = product(weight, scatter[1:, 0]) / s + paper.gamma_mean / paper.tau_gamma
     return canonical_normal(random.normal(key, shift.shape), precision, shift)
 
 
 def sample_psi(
-    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: PriorArrays
+    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: Model
 ) -> Float[Array, "J-1 J-1"]:
     """Draw ψ ~ IW(ν + N, V + Σζᵢζᵢ'), with ζᵢ the residuals of step 4's regression (step 5)."""
     size = len(theta.gamma)
     scatter, slope = residuals.scatter(theta.delta), theta.gamma / (1 - theta.delta[0] ** 2)
     half = jnp.outer(scatter[1:, 0] - 0.5 * scatter[0, 0] * slope, slope)
-    factor = cholesky(prior.psi_scale + scatter[1:, 1:] - half - half.T)
+    paper = conjugate(prior)
+    factor = cholesky(paper.psi_scale + scatter[1:, 1:] - half - half.T)
     diagonal_key, lower_key = random.split(key, 2)
-    squares = random.chi_square(diagonal_key, prior.psi_df + residuals.size - jnp.arange(size))
+    squares = random.chi_square(diagonal_key, paper.psi_df + residuals.size - jnp.arange(size))
     bartlett = jnp.diag(jnp.sqrt(squares)) + jnp.tril(random.normal(lower_key, (size, size)), -1)
     root = solve_triangular(bartlett, factor.T, lower=True)
     return product(root.T, root)
@@ -129,11 +134,12 @@ def sample_utilities(
 
 
 def sample_coefficients(
-    key: PRNGKeyArray, moments: Moments, theta: Parameters, layout: Layout, prior: PriorArrays
+    key: PRNGKeyArray, moments: Moments, theta: Parameters, layout: Layout, prior: Model
 ) -> Float[Array, " k"]:
     """Draw β from the generalised regression of Zᵢ - δwᵢ on Xᵢ (step 7)."""
     response = moments.zf - jnp.outer(theta.delta, moments.wf)
     precision, shift = layout.normal_equations(moments.ff, response, inverse(theta.sigma_u))
-    shift += product(prior.beta_precision, prior.beta_mean)
+    paper = conjugate(prior)
+    shift += product(paper.beta_precision, paper.beta_mean)
     noise = random.normal(key, shift.shape)
-    return canonical_normal(noise, precision + prior.beta_precision, shift)
+    return canonical_normal(noise, precision + paper.beta_precision, shift)

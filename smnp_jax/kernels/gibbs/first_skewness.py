@@ -10,11 +10,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from smnp_jax.kernels.gibbs.conjugacy import conjugate
 from smnp_jax.kernels.gibbs.moments import Residuals
 from smnp_jax.model import random
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.prior import PriorArrays
+from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.small import inverse, product
+from smnp_jax.model.specification import Model
 
 Scalar = Float[Array, ""]
 # The conditional can have two modes, so the search starts once in each quarter of this grid. It
@@ -25,7 +27,7 @@ _FREEDOM = 5
 
 
 def conditional(
-    residuals: Residuals, theta: Parameters, prior: PriorArrays
+    residuals: Residuals, theta: Parameters, prior: PaperDensity
 ) -> Callable[[Scalar], Scalar]:
     """Return the log density of x = artanh(δ₁ / c), given everything else.
 
@@ -82,20 +84,21 @@ def laplace(log_density: Callable[[Scalar], Scalar]) -> tuple[Scalar, Scalar]:
 
 
 def sample_first_skewness(
-    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: PriorArrays
+    key: PRNGKeyArray, residuals: Residuals, theta: Parameters, prior: Model
 ) -> tuple[Scalar, Bool[Array, ""]]:
     """Draw δ₁ = c tanh(x), and say whether it moved (step 1).
 
     The proposal for x is a t₅ at the conditional's mode, with the variance -1 / H.
     """
-    log_density = conditional(residuals, theta, prior)
+    paper = conjugate(prior)
+    log_density = conditional(residuals, theta, paper)
     mode, curvature = laplace(log_density)
     scale = jnp.sqrt(-(_FREEDOM - 2) / (_FREEDOM * curvature))
     # Bailey's polar method makes a t variate from two uniforms.
     radius, angle, chance = lax.optimization_barrier(random.uniform(key, (3,)))
     t = jnp.sqrt(_FREEDOM * (radius ** (-2 / _FREEDOM) - 1)) * jnp.cos(2 * jnp.pi * angle)
-    points = jnp.stack([mode + scale * t, jnp.arctanh(theta.delta[0] / prior.c)])
+    points = jnp.stack([mode + scale * t, jnp.arctanh(theta.delta[0] / paper.c)])
     proposal = -(_FREEDOM + 1) / 2 * jnp.log1p(((points - mode) / scale) ** 2 / _FREEDOM)
     new, old = jax.vmap(log_density)(points) - proposal
     accepted = jnp.log(chance) < new - old
-    return jnp.where(accepted, prior.c * jnp.tanh(points[0]), theta.delta[0]), accepted
+    return jnp.where(accepted, paper.c * jnp.tanh(points[0]), theta.delta[0]), accepted

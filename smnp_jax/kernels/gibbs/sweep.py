@@ -8,14 +8,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smnp_jax.kernels.gibbs import blocks
+from smnp_jax.kernels.gibbs.conjugacy import conjugate
 from smnp_jax.kernels.gibbs.first_skewness import sample_first_skewness
 from smnp_jax.kernels.gibbs.moments import Moments
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.prior import PriorArrays
 from smnp_jax.model.simulate import draw_errors
+from smnp_jax.model.specification import Model
 
 
 class State(NamedTuple):
@@ -55,9 +56,7 @@ def _consistent(utilities: Float[Array, "J+1 N"], design: Design) -> Float[Array
     return jnp.where(design.mask, swapped[:-1] - swapped[-1], 0)
 
 
-def init(
-    key: PRNGKeyArray, design: Design, prior: PriorArrays, start: Start = "dispersed"
-) -> State:
+def init(key: PRNGKeyArray, design: Design, prior: Model, start: Start = "dispersed") -> State:
     """Return a first state.
 
     Args:
@@ -74,7 +73,8 @@ def init(
     else:
         delta = 1.6 * random.uniform(delta_key, (size,)) - 0.8
         delta = delta if isinstance(start, str) else jnp.asarray(start, float)
-        delta = delta.at[0].set(jnp.clip(delta[0], -0.99 * prior.c, 0.99 * prior.c)) * prior.skewed
+        bound = 0.99 * conjugate(prior).c
+        delta = delta.at[0].set(jnp.clip(delta[0], -bound, bound)) * prior.skewed
         spread = random.normal(sigma_key, (2, size - 1))
         beta += 0.5 * random.normal(beta_key, beta.shape)
         psi = jnp.diag(0.6 * jnp.exp(0.5 * spread[1]))
@@ -87,7 +87,7 @@ def init(
     return State(theta, utilities, weights if prior.skewed else None, moments)
 
 
-def step(key: PRNGKeyArray, state: State, design: Design, prior: PriorArrays) -> tuple[State, Info]:
+def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple[State, Info]:
     """Make one sweep. MNP skips steps 1 to 3, and binary choice skips 2, 4 and 5."""
     theta, utilities, weights, moments = state
     keys = dict(enumerate(random.split(key, 7), start=1))
@@ -115,8 +115,8 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: PriorArrays) ->
 def kernel(start: Start = "dispersed") -> Kernel:
     """Return this sampler as the runner takes it."""
     return Kernel(
-        survey=lambda key, design, prior: None,
-        start=lambda key, survey, chain, design, prior: init(key, design, prior, start),
+        search=lambda key, design, prior: None,
+        start=lambda key, found, chain, design, prior: init(key, design, prior, start),
         step=step,
         adapt=None,
         unsettled=None,

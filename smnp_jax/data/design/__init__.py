@@ -1,0 +1,1 @@
+"""A formula and `ChoiceData` to the arrays that the kernels take."""

@@ -1,0 +1,101 @@
+"""Checks that the values a formula needs are there, and are fit for their part of it."""
+
+from typing import Any
+
+import numpy as np
+
+from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import (
+    Cases,
+    column_name,
+    drop_or_refuse,
+    offered,
+    values_of,
+    where,
+)
+from smnp_jax.data.design import expressions
+from smnp_jax.data.design.formula import Formula
+from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Regressors, numbers
+from smnp_jax.errors import InputError, listing
+
+
+def _missing(data: Cases, name: str, as_level: bool) -> np.ndarray:
+    values = values_of(data, name) if as_level else numbers(data, name)
+    absent = labels.encode(values, []) == labels.MISSING if as_level else ~np.isfinite(values)
+    return absent & offered(data)
+
+
+def categorical_variables(regressors: Regressors, data: Cases) -> list[str]:
+    """Return the variables that enter through their levels, by their names in the data."""
+    factors = [x for x in regressors.formula.factors if x.text in regressors.levels]
+    compared = [x for x in regressors.formula.factors if "'" in x.text or '"' in x.text]
+    names = [name for x in factors for name in expressions.names(x.tree)]
+    for name in (name for x in compared for name in expressions.names(x.tree)):
+        names += [name] * (values_of(data, name).dtype == object)
+    return [labels.find("variable", name, data.variables) for name in names]
+
+
+def complete_cases(regressors: Regressors, data: Any, drop: bool | None) -> Any:
+    """Refuse missing values, or drop their cases. `drop` is None where that is not on offer."""
+    levelled = categorical_variables(regressors, data)
+    for name in regressors.formula.variables:
+        if (absent := _missing(data, name, labels.match(name, levelled) is not None)).any():
+            problem = f"{column_name(data, name, absent)} is missing or infinite"
+            if drop is None:
+                raise InputError(f"{problem} in {where(data, absent)}. Fill it in, or remove them.")
+            data = drop_or_refuse(data, absent.any(axis=1), problem, drop)
+    for factor in regressors.formula.factors:
+        if (wrong := ~np.isfinite(regressors.evaluate(factor, data)) & offered(data)).any():
+            name = (expressions.names(factor.tree) or regressors.formula.variables)[0]
+            value = np.broadcast_to(values_of(data, name), wrong.shape)[wrong][0]
+            raise InputError(
+                f"{column_name(data, name, wrong)} is {labels.text(value)} in "
+                f"{where(data, wrong)}, where {factor.text} is not finite. Correct it, mark the "
+                "alternative unavailable there, or use a transform that allows it, such as "
+                f"log1p({name})."
+            )
+    return data
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Which cases have values that differ between alternatives by more than rounding."""
+    return np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)
+
+
+def require_individual(regressors: Regressors, data: Cases) -> None:
+    """Refuse a variable in the second part that varies within a case."""
+    for column, values in zip(regressors.columns, regressors.values(data), strict=True):
+        if column.part == INDIVIDUAL and (differs := _spread(values)).any():
+            raise InputError(
+                f"{column.label!r} differs between alternatives in {where(data, differs)}, so it "
+                "cannot be an individual variable. Move it before the first bar for one "
+                "coefficient, or after the second for one for each alternative."
+            )
+
+
+def _moved(formula: Formula, label: str) -> str:
+    texts = [[":".join(x.text for x in term) for term in part] for part in formula.parts]
+    term = max((x for x in texts[0] + texts[2] if label.startswith(x.split(":")[0])), key=len)
+    parts = [[x for x in part if x != term] for part in texts]
+    parts[1].append(term)
+    return " | ".join(" + ".join(part) or "0" for part in parts).removesuffix(" | 0")
+
+
+def require_variation(regressors: Regressors, data: Cases) -> None:
+    """Refuse a variable whose coefficient the data cannot speak to."""
+    for column, values in zip(regressors.columns, regressors.values(data), strict=True):
+        if column.part != INDIVIDUAL and not _spread(values).any():
+            kind = "a generic coefficient" if column.part == GENERIC else "a coefficient for each"
+            raise InputError(
+                f"Column {column.label!r} is the same for every alternative, so it cannot have "
+                f"{kind}. Move it after the first bar: "
+                f'"{_moved(regressors.formula, column.label)}".'
+            )
+        zero = ~(offered(data) & (values != 0)).any(axis=0)
+        if column.part not in (GENERIC, INDIVIDUAL) and zero.any():
+            raise InputError(
+                f"Column {column.label!r} is always zero for "
+                f"{listing(np.array(data.alternatives, object)[zero])}, so it cannot have a "
+                "coefficient for each alternative. Move it before the first bar, for one "
+                "coefficient."
+            )

@@ -1,0 +1,30 @@
+"""The collapsed sampler as the runner takes it."""
+
+from functools import cache, partial
+
+from smnp_jax.kernels.collapsed.modes.search import find_modes
+from smnp_jax.kernels.collapsed.start import start_chain
+from smnp_jax.kernels.collapsed.state import ROUND
+from smnp_jax.kernels.collapsed.transition.step import step
+from smnp_jax.kernels.collapsed.warmup.adaptation import adapt, unsettled
+from smnp_jax.kernels.collapsed.warmup.schedule import default_length
+from smnp_jax.kernels.protocol import Kernel, Start
+from smnp_jax.model.specification import Specification
+
+
+@cache
+def kernel(
+    specification: Specification, start: Start = "dispersed", points: int | None = None
+) -> Kernel:
+    """Return the sampler for one specification. `points` fixes the lattice's size."""
+    return Kernel(
+        search=find_modes,
+        start=partial(start_chain, start=start, points=points),
+        step=step,
+        adapt=partial(adapt, specification=specification, tune_lattice=points is None),
+        unsettled=unsettled,
+        round=ROUND,
+        warmup=default_length,
+        thin=1,
+        floats=lambda dimension: 7 * dimension + 12,
+    )

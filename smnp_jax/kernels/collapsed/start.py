@@ -1,0 +1,90 @@
+"""A chain's first state, tuned by the curvature of the modes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from smnp_jax.kernels.collapsed.modes.search import Found, find_modes
+from smnp_jax.kernels.collapsed.state import State, Tuning
+from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.protocol import Start
+from smnp_jax.model import random
+from smnp_jax.model.design import Design
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.small import product
+from smnp_jax.model.specification import Model
+
+_POINTS, _FINE_POINTS = 7, 31  # typical of what warm-up ends with
+_DISPERSION = 1.2  # chains start wider than the posterior, so that R-hat means something
+# On a normal posterior HMC's best step falls as D^(-1/4). These give a path of 1.5 sds.
+_STEP_SIZE, _LEAPFROG_STEPS = 0.6, 2.5
+
+
+def start_chain(
+    key: PRNGKeyArray,
+    found: Found,
+    chain: Int[Array, ""] | int,
+    design: Design,
+    model: Model,
+    start: Start,
+    points: int | None,
+) -> State:
+    """Deal the chains out over the modes, and scatter each about its mode."""
+    modes, coordinates = found.modes, model.coordinates
+    position_key, shift_key = random.split(key, 2)
+    active = jnp.isfinite(modes.log_weight).sum()
+    mode = (chain % active).astype("int32")
+    position = modes.centre[mode]
+    if start != "paper":
+        scatter = product(modes.factor[mode], random.normal(position_key, position.shape))
+        position += _DISPERSION * scatter
+    if model.skewed and start != "dispersed":
+        delta = (
+            jnp.zeros(design.layout.dimension) if start == "paper" else jnp.asarray(start, float)
+        )
+        position = coordinates.with_skewness(position, delta)
+    position = model.allowed(position)
+    shift = Target(design, model).draw_shift(shift_key)
+    size = coordinates.size
+    tuning = Tuning(
+        modes,
+        family=jnp.arange(len(modes.centre), dtype="int32"),
+        inverse_mass_root=modes.factor,
+        step_size=jnp.full(len(modes.centre), _STEP_SIZE * size**-0.25, float),
+        leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * size**0.25, float),
+        rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
+        fine_rule=lattice(_FINE_POINTS, len(shift)),
+        attempts=jnp.ones((), "int32"),
+        jump_period=(active > 1).astype("int32"),
+    )
+    return State(
+        theta=model.parameters(position),
+        position=position,
+        gradient=jnp.zeros(size),
+        label=mode,
+        order=found.order,
+        shift=shift,
+        case_log_likelihood=jnp.full(design.choice.shape, -jnp.inf, shift.dtype),
+        steps=jnp.zeros((), "int32"),
+        tuning=tuning,
+    )
+
+
+def init(
+    key: PRNGKeyArray,
+    design: Design,
+    prior: Model,
+    start: Start = "dispersed",
+    points: int | None = None,
+) -> State:
+    """Find the modes, and return a first state tuned by their curvature.
+
+    `step` is exact from this state on. `smnp_jax.fit` goes on to refine the tuning in warm-up.
+
+    Args:
+        start: "dispersed" scatters θ about the heaviest mode, "paper" puts δ at zero, and J
+            numbers put δ as near to them as the other parameters allow.
+        points: The lattice's size. It affects cost and mixing, and never the posterior.
+    """
+    search_key, start_key = random.split(key, 2)
+    found = find_modes(search_key, design, prior)
+    return start_chain(start_key, found, 0, design, prior, start, points)

@@ -1,0 +1,1 @@
+"""One step: fresh lattice shifts, any jumps between modes, and an HMC move."""

@@ -1,0 +1,1 @@
+"""Tuning between rounds of warm-up."""

@@ -1,0 +1,77 @@
+"""Retuning in NumPy, from all the chains of one posterior.
+
+Pooling the chains is what lets a few hundred steps do, and keeps their tuning the same.
+NumPyro's and BlackJAX's adaptation works chain by chain, and knows of no modes or lattices.
+"""
+
+import jax
+import numpy as np
+
+from smnp_jax.kernels.collapsed.modes import mixture
+from smnp_jax.kernels.collapsed.modes.approximation import Labelling, Modes
+from smnp_jax.kernels.collapsed.state import ROUND, Info, State, Tuning, revised
+from smnp_jax.kernels.collapsed.warmup import rules
+from smnp_jax.kernels.collapsed.warmup.schedule import Stage
+from smnp_jax.model.specification import Specification
+
+# A chain is astray beyond this squared distance for each dimension, plus a margin: two standard
+# deviations in every coordinate at once, and four more in one.
+_ASTRAY, _ASTRAY_MARGIN = 4, 16
+_HIGHER = 2  # a chain this far above the others in log density has found something better
+
+
+def adapt(
+    states: State, history: Info, length: int, specification: Specification, tune_lattice: bool
+) -> State:
+    """Retune `states` (chains, ...) from `history` (chains, steps, ...) of `length` steps."""
+    chains, done = history.mode.shape
+    stage, labelling = Stage.after(done, length), Labelling.of(specification)
+    tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
+    last, recent = _since(history, done - ROUND), _since(history, done // 3)
+    jumping = done > ROUND and bool(tuning.jump_period > 0)
+    if stage.rescue and labelling.size and not jumping:
+        states = _rescue(states, last, tuning.modes, labelling.size)
+    tuning = revised(tuning, step_size=rules.step_sizes(tuning, last, stage.gain))
+    if stage.reweigh:
+        jumped = _since(history, max(length // 2, done * 2 // 3))
+        tuning = mixture.reweigh(tuning, jumped, labelling.size)
+    if stage.remeasure:
+        tuning = mixture.remeasure(tuning, recent, labelling)
+    if stage.remeasure and specification.constraints > 1:
+        latest = _since(history, done - max(done // 4, 2 * ROUND - 1))
+        rule = rules.chain_lattice(tuning, latest) if tune_lattice else tuning.rule
+        if rule.size != tuning.rule.size:
+            stale = np.full_like(states.case_log_likelihood, -np.inf)
+            states = revised(states, case_log_likelihood=stale)
+        tuning = revised(tuning, rule=rule, fine_rule=rules.jump_lattice(tuning, latest))
+    if stage.set_path:
+        steps = rules.leapfrog_steps(tuning, recent, labelling.size)
+        tuning = revised(tuning, leapfrog_steps=steps)
+    if stage.final_weights:
+        tuning = mixture.reweigh(tuning, _since(history, done * 3 // 5), labelling.size)
+    period, attempts = rules.jumps(tuning, _since(history, length // 2))
+    tuning = revised(tuning, jump_period=period if jumping or stage.jump else 0, attempts=attempts)
+    return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
+
+
+def unsettled(states: State) -> bool:
+    """Say whether a mode had to be divided. Such a posterior takes longer to map."""
+    return bool((states.tuning.family != np.arange(states.tuning.family.shape[-1])).any())
+
+
+def _since(history: Info, step: int) -> Info:
+    return jax.tree.map(lambda x: x[:, max(step, 0) :], history)
+
+
+def _rescue(states: State, last: Info, modes: Modes, labelled: int) -> State:
+    """Restart the chains that sit far from every mode that matters, unless they sit higher."""
+    distances = mixture.distances(modes, last, labelled)[..., np.isfinite(modes.log_weight)]
+    far = np.median(distances.min(axis=2), axis=1) > _ASTRAY * labelled + _ASTRAY_MARGIN
+    heights = np.asarray(last.log_density).mean(axis=1)
+    if far.all():
+        far[1::2] = False  # half stay, to be compared with the others in the next round
+    else:
+        far &= ~(heights > heights[~far].max() + _HIGHER)
+    position, logs = np.array(states.position), np.array(states.case_log_likelihood)
+    position[far], logs[far] = modes.centre[0], -np.inf
+    return revised(states, position=position, case_log_likelihood=logs)

@@ -1,0 +1,116 @@
+"""Unconstrained coordinates in which the posterior is nearly normal.
+
+In the paper's parameters, δ is tied to the intercepts and to Σ along a curved ridge. What the data
+pin down is the utilities' mean and covariance Ω = LL', so a position holds
+
+    t   J values that give δ its direction, and its size through r = |t| (SMNP only)
+    y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
+    b   the mean utilities and the slopes, each over the typical sd of the utilities that it enters
+
+and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
+Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b · sd - √(2/π) d on the intercepts), where Ω₁₁ = 1.
+
+The entries of L itself would not do: the data fix each row's length, which bends the posterior.
+Nor would plain coefficients: they grow with all the other sds when the first is weakly identified.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smnp_jax.model.design import Layout
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.small import product
+
+_MEAN = math.sqrt(2 / math.pi)  # of a half-normal variable
+_SD = math.sqrt(1 - 2 / math.pi)
+_LONGEST_START = 0.93  # tanh r for a requested δ. Nearer one, Σᵤ is too singular to start from.
+_START_RADIUS = 1.2  # r for a start in a direction of skewness: clearly skewed, yet well inside
+
+
+def _log_cosh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.log(jnp.cosh(x))
+
+
+class Coordinates(NamedTuple):
+    """The map from positions to θ, for one model."""
+
+    layout: Layout
+    skewed: bool
+
+    @property
+    def skewness_size(self) -> int:
+        """The length of t."""
+        return self.layout.dimension * self.skewed
+
+    @property
+    def shape_size(self) -> int:
+        """The length of t and y together, which give the errors their shape."""
+        return self.skewness_size + math.comb(self.layout.dimension + 1, 2) - 1
+
+    @property
+    def size(self) -> int:
+        return self.shape_size + self.layout.coefficients
+
+    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
+        """Return L, and its share of the log Jacobian."""
+        size = self.layout.dimension
+        entries = jnp.pad(position[self.skewness_size : self.shape_size], (1, 0))
+        index = np.zeros((size, size), int)
+        index[np.tril_indices(size)] = np.arange(len(entries))
+        y, below = entries[index], np.tri(size, k=-1)
+        # What is left of each row's length when column k is reached, as a logarithm.
+        left = entries[np.diag(index)][:, None] - (below * _log_cosh(y)) @ below.T
+        powers = below + np.diag(size + 1 + self.skewed - np.arange(size))
+        return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
+
+    def equicorrelated(self) -> Float[Array, " D"]:
+        """Return the position with β = 0, δ = 0 and correlations of one half."""
+        row, column = np.tril_indices(self.layout.dimension)
+        y = np.where(row > column, np.arctanh(1 / (column + 2)), 0)
+        return jnp.pad(y[1:], (self.skewness_size, self.layout.coefficients))
+
+    def parameters(self, position: Float[Array, " D"]) -> tuple[Parameters, Float[Array, ""]]:
+        """Return θ, and the log Jacobian up to a constant."""
+        size, coefficients = self.layout.dimension, self.layout.coefficients
+        t, b = position[: self.skewness_size], position[self.shape_size :]
+        root, jacobian = self.root(position)
+        omega = product(root, root.T)
+        enters = np.zeros((coefficients, size))
+        enters[self.layout.entries.coefficient, self.layout.entries.row] = 1
+        variances = (enters * jnp.diag(omega)).sum(axis=1) / enters.sum(axis=1)
+        b, jacobian = b * jnp.sqrt(variances), jacobian + 0.5 * jnp.log(variances).sum()
+        if not self.skewed:
+            return Parameters.from_sigma_u(b, jnp.zeros(size), omega), jacobian
+        r = jnp.sqrt(jnp.sum(t**2) + 1e-12)
+        shrink = jnp.tanh(r) / r
+        d = product(root, t) * (shrink / _SD)
+        s = (1 + (_MEAN * d[0]) ** 2) ** -0.5
+        if self.layout.intercept:
+            b -= _MEAN * jnp.pad(d, (0, coefficients - size))
+        jacobian += (size - 1) * jnp.log(shrink) - 2 * _log_cosh(r)
+        jacobian += (coefficients + size * (size + 2)) * jnp.log(s)
+        sigma_u = s**2 * (omega - _SD**2 * jnp.outer(d, d))
+        return Parameters.from_sigma_u(s * b, s * d, sigma_u), jacobian
+
+    def with_skewness(
+        self, position: Float[Array, " D"], delta: Float[Array, " J"]
+    ) -> Float[Array, " D"]:
+        """Replace t so that δ is about `delta`, or as far that way as Ω allows."""
+        d = delta / jnp.sqrt(1 - (_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
+        inner = _SD * jnp.linalg.solve(self.root(position)[0], d)
+        length = jnp.sqrt(jnp.sum(inner**2) + 1e-12)
+        t = inner * jnp.arctanh(jnp.minimum(length, _LONGEST_START)) / length
+        return position.at[: self.skewness_size].set(t[: self.skewness_size])
+
+    def skewed_towards(
+        self, position: Float[Array, " D"], directions: Float[Array, "S J"]
+    ) -> Float[Array, "1+S D"]:
+        """Return copies of a position: one with δ = 0, and one with δ along each direction."""
+        inner = jnp.linalg.solve(self.root(position)[0], directions.T).T
+        t = _START_RADIUS * inner / jnp.linalg.norm(inner, axis=1, keepdims=True)
+        t = jnp.pad(t, ((1, 0), (0, 0)))
+        return jnp.tile(position, (len(t), 1)).at[:, : self.skewness_size].set(t)

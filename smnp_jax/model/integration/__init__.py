@@ -1,0 +1,1 @@
+"""Normal orthant probabilities: the GHK estimate on a lattice, and its parts."""

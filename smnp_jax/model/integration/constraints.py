@@ -1,0 +1,147 @@
+"""A choice as a set of linear constraints on a normal vector, ordered and whitened for GHK.
+
+Alternative y is chosen when each rival's utility minus y's is negative. With skewness, -v must
+be negative too, and the probability doubles. A constraint is named by its *slot*: the rival's
+index from 0 to J, or J + 1 for v. An order lists the K slots of one observation.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from smnp_jax.model.integration import normal
+from smnp_jax.model.integration.ghk import REACH, System
+
+_keep = lax.optimization_barrier
+
+
+class Event(NamedTuple):
+    """That each observation chooses `choice` from the alternatives available to it."""
+
+    choice: Int[Array, " n"]
+    available: Bool[Array, "J+1 n"] | None
+
+
+class Whitened(NamedTuple):
+    """A system for GHK, with what `pull_back` needs."""
+
+    system: System
+    contrast: Float[Array, "K K n"]  # (constraint, variable, observation)
+    pivots: list[Float[Array, " n"]]
+
+
+def _moments(
+    mean: Float[Array, "J n"],
+    covariance: Float[Array, "K K"],
+    choice: Int[Array, " n"],
+    order: Int[Array, "K n"],
+) -> tuple[Float[Array, "K K n"], Float[Array, "K n"], Float[Array, "K K n"]]:
+    """Return each constraint's coefficients and limit, and the constraints' covariance.
+
+    Sums of products stand in for gathers here and below, because XLA vectorises them.
+    """
+    dimension, size = len(mean), len(covariance)
+    slots = jnp.array([*range(dimension), dimension + 1][:size], order.dtype)[:, None]
+    chosen = (slots == choice) & (order[:, None] <= dimension)
+    contrast = _keep((slots == order[:, None]).astype(mean.dtype) - chosen)
+    limits = -sum(contrast[:, j] * mean[j] for j in range(dimension))
+    half = _keep(sum(contrast[:, j] * covariance[j][:, None, None] for j in range(size)))
+    joint = sum(contrast[:, j, None] * half[j] for j in range(size))
+    return contrast, _keep(jnp.asarray(limits)), _keep(jnp.asarray(joint))
+
+
+def _binding(event: Event, order: Int[Array, "K n"]) -> Bool[Array, "K n"] | bool:
+    if event.available is None:
+        return True
+    slots = jnp.arange(len(event.available))[:, None, None]
+    return ~((slots == order) & ~event.available[:, None]).any(axis=0)
+
+
+def _pivot(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Return 1 / sd, with a conditional variance that rounding has ruined held above zero."""
+    return lax.rsqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * marginal + 1e-20))
+
+
+def tightest_first(
+    mean: Float[Array, "J n"], covariance: Float[Array, "K K"], event: Event
+) -> Int[Array, "K n"]:
+    """Order the constraints by Genz and Bretz's rule, which cuts GHK's variance a hundredfold.
+
+    Each in turn is the least likely to hold, given the expected values of the earlier ones.
+    """
+    index = jnp.arange(len(covariance), dtype=jnp.int32)[:, None]
+    natural = index + (index >= event.choice)
+    _, limits, joint = _moments(mean, covariance, event.choice, natural)
+    binding = _binding(event, natural)
+    marginal = jnp.diagonal(joint).T
+
+    def take(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], Array]:
+        limits, joint, used = carry
+        pivots = _pivot(jnp.diagonal(joint).T, marginal)
+        bounds = jnp.where(binding, jnp.clip(limits * pivots, -REACH, REACH / 2), REACH)
+        picked = index == jnp.argmin(jnp.where(used, jnp.inf, jnp.nan_to_num(bounds)), axis=0)
+        bound = jnp.where(picked, bounds, 0).sum(axis=0)
+        column = jnp.where(picked[:, None], joint * pivots[:, None], 0).sum(axis=0)
+        limits += column * normal.hazard(bound, normal.cdf_mantissa(bound))
+        carry = limits, joint - column[:, None] * column[None], used | picked
+        return carry, jnp.where(picked, natural, 0).sum(axis=0).astype(jnp.int8)
+
+    start = limits, joint, jnp.zeros(natural.shape, bool)
+    return lax.scan(take, start, length=len(index))[1]  # type: ignore[arg-type]
+
+
+def whiten(
+    mean: Float[Array, "J n"],
+    covariance: Float[Array, "K K"],
+    event: Event,
+    order: Int[Array, "K n"],
+) -> Whitened:
+    """Return the constraints in terms of independent normals, by a Cholesky factor each.
+
+    The factorisation runs along the observations at once; LAPACK would take them one by one.
+    """
+    order = order.astype(jnp.int32)
+    contrast, limits, joint = _moments(mean, covariance, event.choice, order)
+    binding = jnp.broadcast_to(_binding(event, order), order.shape)
+    rests: list[Array] = []  # rests[m] is column m of the factor from row m down, over its pivot
+    pivots: list[Array] = []
+    system = []
+    for k in range(len(order)):
+        earlier = [rests[m][k - m] * pivots[m] for m in range(k)]
+        known = sum(rests[m][k - m :] * (pivots[m] * earlier[m]) for m in range(k))
+        rests.append(_keep(joint[k, k:] - known))
+        pivots.append(_keep(_pivot(rests[k][0], joint[k, k])))
+        limit = jnp.where(binding[k], jnp.minimum(limits[k] * pivots[k], REACH), REACH)
+        system.append(_keep(jnp.stack([limit, *(entry * pivots[k] for entry in earlier)])))
+    return Whitened(system, contrast, pivots)
+
+
+def pull_back(
+    whitened: Whitened, gradient: System
+) -> tuple[Float[Array, "K n"], list[Float[Array, "K n"]], list[Float[Array, "K n"]]]:
+    """Turn a gradient in the system into one in the mean and the covariance.
+
+    The covariance's is the symmetric part of Σₖ aₖbₖ', returned as the a and the b. This is the
+    reverse of a Cholesky factorisation, (L⁻¹D)' tril(L'L̄) (L⁻¹D) with the diagonal halved, for
+    contrasts D. Autodiff through `whiten` takes several times as long.
+    """
+    system, contrast, pivots = whitened
+    size = len(system)
+    by_mean = -sum(contrast[k] * (gradient[k][0] * pivots[k]) for k in range(size))
+    lefts: list[Array] = []
+    rights = []
+    for k, row in enumerate(system):
+        known = sum(row[m + 1] * lefts[m] for m in range(k))
+        lefts.append(_keep(contrast[k] * pivots[k] - known))
+        # Scaling a constraint changes nothing, which gives the gradient in the diagonal of L.
+        diagonal = -jnp.asarray(sum(gradient[k][m] * row[m] for m in range(k + 1)))
+        later = range(k + 1, size)
+        diagonal += sum(system[m][k + 1] * gradient[m][k + 1] for m in later)
+        right = lefts[k] * _keep(0.5 * diagonal)
+        if k:
+            lower = gradient[k][1:] + sum(system[m][k + 1] * gradient[m][1 : k + 1] for m in later)
+            right += sum(entry * lefts[m] for m, entry in enumerate(_keep(lower)))
+        rights.append(_keep(right))
+    return jnp.asarray(by_mean), lefts, rights

@@ -1,0 +1,36 @@
+"""Work on every core, and decisions on which all hosts agree."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+
+def cores() -> int:
+    """Count the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def agree(value: float) -> float:
+    """Return the first host's value, so that all hosts take the same decisions."""
+    if jax.process_count() == 1:
+        return value
+    return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+
+
+def in_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
+    """Map over `items` on every core. Ctrl-C drops the calls that have not begun."""
+
+    def call(item: Any) -> Any:
+        with jax.enable_x64(True):  # the setting belongs to a thread
+            return function(item)
+
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

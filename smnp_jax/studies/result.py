@@ -1,0 +1,200 @@
+"""What a study returns, and its file."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from smnp_jax.analysis.intervals import STATISTICS
+from smnp_jax.analysis.scores import score_names
+from smnp_jax.analysis.significance import p_value
+from smnp_jax.errors import ConvergenceWarning, InputError, warn
+from smnp_jax.files import PathLike
+from smnp_jax.inference.diagnostics import RULE
+from smnp_jax.inference.headed import HeadedTable
+from smnp_jax.inference.storage import read_groups, write_groups
+from smnp_jax.sampling.checkpoint import Arrays
+from smnp_jax.studies import typesetting
+from smnp_jax.studies.batches import Job
+
+FORMAT_VERSION = 1
+_SAMPLES = ["in-sample", "out-of-sample"]
+_DIAGNOSTICS = {
+    "r_hat": float,
+    "ess_bulk": float,
+    "ess_tail": float,
+    "converged": bool,
+    "draws": int,
+    "divergences": int,
+}
+
+
+@dataclass(eq=False, repr=False)
+class Study:
+    """Each split's or simulated data set's scores, diagnostics and estimates."""
+
+    _results: xr.Dataset
+    _about: dict[str, Any]
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        *outer, inner = (values := self._results[name]).dims
+        index = pd.MultiIndex.from_product([values.indexes[dim] for dim in outer], names=outer)
+        columns = values.indexes[inner].rename(None)
+        table = pd.DataFrame(values.to_numpy().reshape(len(index), -1), index, columns)
+        return table.dropna(how="all")  # the oracle has no chains, and MNP no δ
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The scores by split, model and sample."""
+        return self._frame("scores")
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The worst parameter's R-hat and ESS, and the verdict, by split and model."""
+        return self._frame("diagnostics").astype(_DIAGNOSTICS)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """Each parameter's posterior mean and 95% interval, by split and model."""
+        return self._frame("estimates")
+
+    @property
+    def unconverged(self) -> pd.Series:
+        """How many fits of each model did not converge."""
+        return (
+            (~self.diagnostics["converged"])
+            .groupby("model", sort=False)
+            .sum()
+            .rename("unconverged")
+        )
+
+    def _headline(self) -> str:
+        about, count = self._about, self._results.sizes["split"]
+        unit = "simulated data sets" if "truth" in self._results else "splits"
+        failed = ", ".join(f"{n} of {count} for {model}" for model, n in self.unconverged.items())
+        verdict = (
+            f"NOT CONVERGED: {failed} ({RULE})."
+            if self.unconverged.any()
+            else "Every fit converged."
+        )
+        floor = f" Probabilities are floored at {about['floor']:g}." if about["floor"] else ""
+        dropped = f" ({about['dropped']:,} dropped)" * bool(about["dropped"])
+        return (
+            f"{verdict}\nMean scores of {about['formula']} over {count} {unit} of "
+            f"{about['cases']:,} cases{dropped}. Larger is better.{floor}"
+        )
+
+    def table(self) -> HeadedTable:
+        """Return the mean scores in the paper's form, with tests of the differences.
+
+        p_gw is the Giacomini-White test over splits. The splits overlap, so it overstates
+        significance, and p_corrected is Nadeau and Bengio's remedy. Simulated data sets are
+        independent, and there each model is tested against the oracle.
+        """
+        columns: dict[tuple[str, str], np.ndarray] = {}
+        for sample in _SAMPLES:
+            scores = self._results["scores"].sel(sample=sample)
+            by_model = {str(x): scores.sel(model=x).to_numpy() for x in scores["model"].to_numpy()}
+            columns |= {(sample, model): x.mean(axis=0) for model, x in by_model.items()}
+            if (oracle := by_model.pop("oracle", None)) is not None:
+                columns |= {
+                    (sample, f"p_gw {model}"): p_value(x - oracle) for model, x in by_model.items()
+                }
+            elif len(by_model) == 2:
+                differences = np.subtract(*by_model.values())
+                columns[sample, "p_gw"] = p_value(differences)
+                columns[sample, "p_corrected"] = p_value(differences, self._about["overlap"])
+        table = pd.DataFrame(columns, self._results.indexes["score"])
+        return HeadedTable.of(table, self._headline(), decimals=4)
+
+    def recovery(self) -> pd.DataFrame:
+        """Return each parameter's bias, root mean square error and 95% interval coverage."""
+        if "truth" not in self._results:
+            raise InputError(
+                "Only a simulation study knows the truth. See smnp_jax.simulation_study."
+            )
+        found = self.estimates
+        truth = (
+            self._results["truth"].to_series()[found.index.get_level_values("parameter")].to_numpy()
+        )
+        error, covered = (
+            found["mean"] - truth,
+            (found["lower"] <= truth) & (truth <= found["upper"]),
+        )
+        table = pd.DataFrame({"truth": truth, "bias": error, "rmse": error**2, "coverage": covered})
+        table = table.groupby(["model", "parameter"], sort=False).mean()
+        return table.assign(rmse=np.sqrt(table["rmse"]))
+
+    def to_markdown(self) -> str:
+        """Return the table in Markdown, with the better score bold and significance marked."""
+        return typesetting.markdown(self.table())
+
+    def to_latex(self) -> str:
+        """Return the same in LaTeX. It needs the package booktabs."""
+        return typesetting.latex(self.table())
+
+    def save(self, path: PathLike) -> None:
+        """Write the study to one netCDF file, atomically."""
+        write_groups(path, "study", FORMAT_VERSION, self._about, {"results": self._results})
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
+
+
+def load_study(path: PathLike) -> Study:
+    """Open a study that `Study.save` wrote."""
+    return read_groups(
+        path, "study", FORMAT_VERSION, lambda about, groups: Study(groups["results"], about)
+    )
+
+
+def assemble(
+    job: Job, results: dict[str, Arrays], overlap: float, oracle: Any = None, truth: Any = None
+) -> Study:
+    """Label a job's results, and warn of fits that did not converge."""
+    data, regressors, _ = job.prepared
+    names = {
+        "sample": _SAMPLES,
+        "score": score_names(data.alternatives) + ["LS_exact"] * (job.floor is not None),
+        "diagnostic": list(_DIAGNOSTICS),
+        "statistic": list(STATISTICS),
+    }
+    labels = regressors.coefficients, regressors.alternatives
+    every = replace(job.settings[0].specification, skewed=True).free_names(*labels)
+    dimensions = {
+        "scores": ("sample", "score"),
+        "diagnostics": ("diagnostic",),
+        "estimates": ("statistic", "parameter"),
+    }
+    parts = {
+        settings.model_name: xr.Dataset(
+            {
+                name: (("split", *dims), results[settings.model_name][name])
+                for name, dims in dimensions.items()
+            },
+            names | {"parameter": settings.specification.free_names(*labels)},
+        ).reindex(parameter=every)
+        for settings in job.settings
+    }
+    if oracle is not None:
+        blank = xr.full_like(parts[job.settings[0].model_name], np.nan)
+        parts["oracle"] = blank.assign(scores=(blank["scores"].dims, oracle))
+    joined = xr.concat(list(parts.values()), "model").assign_coords(model=list(parts))
+    joined = joined.transpose("split", "model", ..., "statistic").assign_coords(
+        split=np.arange(joined.sizes["split"])
+    )
+    about = {"formula": regressors.formula.text, "cases": len(data), "dropped": data.dropped}
+    about |= {"floor": job.floor, "overlap": overlap, "design": job.identity}
+    about["settings"] = [settings.to_json() for settings in job.settings]
+    study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
+    if study.unconverged.any():
+        warn(
+            f"{study._headline().splitlines()[0]} Allow more draws, or see study.diagnostics.",
+            ConvergenceWarning,
+        )
+    return study
