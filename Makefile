@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-long notebooks replicate
 
 demo: $(VENV)/.has-data
-	$(BIN)/smnp fit ketchup --formula "log(price)" --out ketchup.nc
+	$(BIN)/smnp fit ketchup --formula "log(price)" --prior exchangeable --out ketchup.nc
 
 test: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from smnp_jax.fitted import Fit, fit, load
     from smnp_jax.inference.problem import prepare
     from smnp_jax.model.distribution import SkewProbit
+    from smnp_jax.model.priors.exchangeable import ExchangeablePrior
     from smnp_jax.model.priors.paper import Prior
     from smnp_jax.model.probabilities import choice_probabilities
     from smnp_jax.report.page import write_report
@@ -28,6 +29,7 @@ __all__ = [
     "ChoiceData",
     "ConvergenceWarning",
     "DataWarning",
+    "ExchangeablePrior",
     "Fit",
     "InputError",
     "Prior",
@@ -48,6 +50,7 @@ __all__ = [
 ]
 _HOMES = {
     "ChoiceData": "data.choices.choice_data",
+    "ExchangeablePrior": "model.priors.exchangeable",
     "Fit": "fitted",
     "Prior": "model.priors.paper",
     "SkewProbit": "model.distribution",

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from smnp_jax.analysis import comparison, prediction, scores
+from smnp_jax.analysis import prediction, scores
 from smnp_jax.analysis.economics import effects, pricing, scenarios
+from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.files import PathLike
@@ -25,7 +26,8 @@ class Fit(Estimate):
     predict = prediction.predict
     utilities = prediction.utilities
     score = scores.score
-    skewness = comparison.skewness
+    skewness = skewness
+    pairwise_skewness = pairwise_skewness
     elasticities = effects.elasticities
     marginal_effects = effects.marginal_effects
     diversion_ratios = effects.diversion_ratios
@@ -63,7 +65,8 @@ def fit(
         formula: "generic | individual | alternative-specific", as in "log(price) | income".
         model: "smnp" or "mnp".
         sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
-        prior: By default the paper's, on standardised variables.
+        prior: By default `Prior()`, the paper's. Under `ExchangeablePrior()` the order of the
+            alternatives makes no difference.
         warmup: Steps to discard. By default 10,000 for Gibbs, and for the collapsed sampler 200,
             or up to 800 on small data, and three times that if the posterior proves curved.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.

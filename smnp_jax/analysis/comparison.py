@@ -14,13 +14,12 @@ from smnp_jax.analysis.significance import p_value, standard_error
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
-from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.headed import HeadedTable
 
 _LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
 _FEWEST_LOO_DRAWS = 40
 _WORST_SHAPE = 0.7
-_SURE = 0.975
 _LOO: WeakKeyDictionary[Estimate, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
@@ -77,7 +76,7 @@ def _loo_lines(loo: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _loo(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[str]]:
+def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[str]]:
     """Return PSIS-LOO's table and its reading, or None and the reason why not."""
     _require_same_choices(fits)
     if (obstacle := _loo_obstacle(fits)) is not None:
@@ -86,7 +85,7 @@ def _loo(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[str]]:
     return table, _loo_lines(table)
 
 
-def _convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
+def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
     failed = [name for name, fit in fits.items() if not fit.converged]
     return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed)
 
@@ -112,7 +111,7 @@ def compare(
         raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
-    loo, reading = _loo(fits) if new is None else (None, [])
+    loo, reading = leave_out(fits) if new is None else (None, [])
     scores = {
         name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()
     }
@@ -124,7 +123,7 @@ def compare(
         table[f"difference{suffix}"] = differences.mean(axis=0)
         table[f"se{suffix}"] = standard_error(differences)
         table[f"p_gw{suffix}"] = p_value(differences)
-    lines = _convergence_lines(fits) + reading
+    lines = convergence_lines(fits) + reading
     where = (
         "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
     )
@@ -132,44 +131,5 @@ def compare(
         f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}."
     )
     result = HeadedTable.of(table.rename_axis("score"), "\n".join(lines), decimals=4)
-    result.loo = loo
-    return result
-
-
-def skewness(fit: Estimate, mnp: Estimate | None = None, *, interval: float = 0.95) -> HeadedTable:
-    """Say whether there is skewness, and for which alternative, relative to the base.
-
-    Args:
-        mnp: The MNP fit to the same data. With it, the answer includes the predictive gain.
-    """
-    if not model_of(fit).specification.skewed:
-        raise InputError('This is an MNP fit, which has no skewness. Fit with model="smnp".')
-    if mnp is not None and not (isinstance(mnp, Estimate) and mnp.model == "mnp"):
-        raise InputError('mnp must be a fit made with model="mnp".')
-    names = intervals.named("alternative", fit.alternatives[:-1])
-    delta = fit.posterior["delta"].to_numpy().reshape(-1, len(names))
-    table = pd.DataFrame(intervals.summarise(delta, interval).T, names, list(intervals.STATISTICS))
-    table["p_positive"], table["p_negative"] = (delta > 0).mean(axis=0), (delta < 0).mean(axis=0)
-    sure = table[["p_positive", "p_negative"]].max(axis=1)
-
-    def describe(name: Any) -> str:
-        side = "right" if table["p_positive"][name] > 0.5 else "left"
-        chance = "above 0.99" if sure[name] > 0.99 else f"{sure[name]:.2f}"
-        return f"{name} is skewed to the {side} with probability {chance}"
-
-    if (sure >= _SURE).any():
-        answer = f"There is skewness: {'; '.join(map(describe, names[sure >= _SURE]))}"
-    else:
-        answer = f"There is no clear skewness. At the most, {describe(sure.idxmax())}"
-    fits = {"SMNP": fit} if mnp is None else {"MNP": mnp, "SMNP": fit}
-    advice = ["Give the MNP fit too, to see whether skewness improves prediction."]
-    loo, reading = (None, advice) if mnp is None else _loo(fits)
-    lines = [*_convergence_lines(fits), f"{answer}, relative to {fit.data.base}.", *reading]
-    if len(names) > 1:
-        lines.append(
-            f"The prior treats the first alternative, {names[0]}, differently, and that can decide "
-            "which one looks skewed. To check, refit with another first in alternatives=."
-        )
-    result = HeadedTable.of(table, "\n".join(lines))
     result.loo = loo
     return result

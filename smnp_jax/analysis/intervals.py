@@ -21,10 +21,15 @@ def summarise(
     return np.concatenate([draws.mean(axis=0)[None], ends])
 
 
-def frame(summary: Float[np.ndarray, "3 R C"], rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+def frame(
+    summary: Float[np.ndarray, "3 R C"],
+    rows: pd.Index,
+    columns: pd.Index,
+    keys: Sequence[str] = STATISTICS,
+) -> pd.DataFrame:
     """Return a table in which ["mean"], ["lower"] and ["upper"] are each rows by columns."""
     tables = [pd.DataFrame(values, rows, columns) for values in summary]
-    return pd.concat(tables, axis=1, keys=STATISTICS)
+    return pd.concat(tables, axis=1, keys=keys)
 
 
 def table(

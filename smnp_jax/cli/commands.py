@@ -10,7 +10,7 @@ import typer
 
 import smnp_jax as smnp
 from smnp_jax.cli import options as o
-from smnp_jax.cli.inputs import pick, read_data, require_output
+from smnp_jax.cli.inputs import pick, read_data, read_model, require_output
 from smnp_jax.cli.outputs import in_flags, say, write_csv
 from smnp_jax.errors import InputError, require_option
 
@@ -81,6 +81,7 @@ def fit(
     formula: o.Formula = None,
     model: Annotated[str, typer.Option(help="smnp or mnp.")] = "smnp",
     out: Annotated[Path | None, typer.Option(help="Where to save the fit.")] = None,
+    prior: o.Prior = None,
     choice: o.Choice = None,
     varying: o.Varying = None,
     case: o.Case = None,
@@ -110,7 +111,9 @@ def fit(
     """Fit a model, and print its summary."""
     given = dict(locals())
     require_output(out, data, path, checkpoint)
-    _finish(smnp.fit(*read_data(given), model, **pick(given, *_SAMPLING, "max_seconds")), out)
+    cases, formula = read_data(given)
+    options = read_model(given) | pick(given, *_SAMPLING, "max_seconds")
+    _finish(smnp.fit(cases, formula, model, **options), out)
 
 
 @app.command()
@@ -195,6 +198,7 @@ def study(
         str, typer.Option("--format", help="text, markdown, latex, or csv by split.")
     ] = "text",
     out: Annotated[Path | None, typer.Option(help="Where to save the study.")] = None,
+    prior: o.Prior = None,
     choice: o.Choice = None,
     varying: o.Varying = None,
     case: o.Case = None,
@@ -235,7 +239,9 @@ def study(
         given, "splits", "test_size", "method", "group", "floor", "max_draws", "batch_size"
     )
     cases, formula = read_data(given)
-    result = smnp.split_study(cases, formula, names, **design, **pick(given, *_SAMPLING))
+    result = smnp.split_study(
+        cases, formula, names, **design, **read_model(given), **pick(given, *_SAMPLING)
+    )
     try:
         _save(result, out)
     finally:

@@ -72,3 +72,10 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
             "--varying."
         )
     return smnp.ChoiceData.from_long(source, **given), formula
+
+
+def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that say which model to fit."""
+    from smnp_jax.model.priors.base import by_name
+
+    return {"prior": options["prior"] and by_name(options["prior"])}

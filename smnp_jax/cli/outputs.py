@@ -32,6 +32,7 @@ def in_flags(message: object) -> str:
     text = (
         str(message)
         .replace("Call fit.extend()", "Run smnp extend")
+        .replace("prior=smnp_jax.ExchangeablePrior()", "--prior exchangeable")
         .replace("max_seconds", "--max-seconds")
     )
     return _ARGUMENT.sub(

@@ -16,7 +16,7 @@ from smnp_jax.sampling.chunks import Bind
 @partial(jax.jit, static_argnames="scaling")
 def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design, Model]:
     """Kernels always work on standardised features. Only the prior's units are a choice."""
-    design = design.standardise(scaling.precision)
+    design = design.standardise(scaling.precision, scaling.exchangeable)
     return design, model if scaling.autoscale else model.in_units(design.units)
 
 

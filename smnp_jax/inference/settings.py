@@ -9,7 +9,7 @@ import numpy as np
 
 from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.gibbs import sweep
+from smnp_jax.kernels.gibbs import conjugacy, sweep
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.priors import base
@@ -31,6 +31,7 @@ class Scaling(NamedTuple):
     """How a design is standardised."""
 
     autoscale: bool
+    exchangeable: bool
     precision: str
 
 
@@ -62,7 +63,7 @@ class Settings:
 
     @property
     def scaling(self) -> Scaling:
-        return Scaling(self.prior.autoscale, self.precision)
+        return Scaling(self.prior.autoscale, self.prior.exchangeable, self.precision)
 
     @property
     def kernel(self) -> Kernel:
@@ -157,11 +158,17 @@ def make_settings(
         if value is not None or name in ("chains", "seed"):
             require_count(name, value, 0 if name in ("seed", "warmup") else 1)
     if not isinstance(prior := prior or Prior(), BasePrior):
-        raise InputError(f"prior must be made with smnp_jax.Prior(...), not {prior!r}.")
+        raise InputError(
+            f"prior must be smnp_jax.ExchangeablePrior(...) or smnp_jax.Prior(...), not {prior!r}."
+        )
     specification = Specification(layout, model == "smnp")
-    base.density(prior, layout, specification.skewed)
+    obstacle = conjugacy.obstacle(
+        Model(base.density(prior, layout, model == "smnp"), specification)
+    )
     if sampler == "auto":
-        sampler = "collapsed" if layout.dimension < _MOST_COLLAPSED else "gibbs"
+        sampler = "collapsed" if obstacle or layout.dimension < _MOST_COLLAPSED else "gibbs"
+    if sampler == "gibbs" and obstacle:
+        raise InputError(obstacle)
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
     settings = Settings(
         specification, sampler, prior, int(chains), 0, 0, 1, int(seed), origin, size, precision

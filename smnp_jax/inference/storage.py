@@ -20,7 +20,7 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.checkpoint import Arrays, under
 from smnp_jax.sampling.chunks import Draws
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Result = TypeVar("Result")
 
 

@@ -22,11 +22,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smnp_jax.model.design import Layout
-from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.parameters import HALF_NORMAL_MEAN, Parameters
 from smnp_jax.model.small import product
 
-_MEAN = math.sqrt(2 / math.pi)  # of a half-normal variable
-_SD = math.sqrt(1 - 2 / math.pi)
+_SD = math.sqrt(1 - 2 / math.pi)  # of a half-normal variable
 _LONGEST_START = 0.93  # tanh r for a requested δ. Nearer one, Σᵤ is too singular to start from.
 _START_RADIUS = 1.2  # r for a start in a direction of skewness: clearly skewed, yet well inside
 
@@ -88,9 +87,9 @@ class Coordinates(NamedTuple):
         r = jnp.sqrt(jnp.sum(t**2) + 1e-12)
         shrink = jnp.tanh(r) / r
         d = product(root, t) * (shrink / _SD)
-        s = (1 + (_MEAN * d[0]) ** 2) ** -0.5
+        s = (1 + (HALF_NORMAL_MEAN * d[0]) ** 2) ** -0.5
         if self.layout.intercept:
-            b -= _MEAN * jnp.pad(d, (0, coefficients - size))
+            b -= HALF_NORMAL_MEAN * jnp.pad(d, (0, coefficients - size))
         jacobian += (size - 1) * jnp.log(shrink) - 2 * _log_cosh(r)
         jacobian += (coefficients + size * (size + 2)) * jnp.log(s)
         sigma_u = s**2 * (omega - _SD**2 * jnp.outer(d, d))
@@ -100,7 +99,7 @@ class Coordinates(NamedTuple):
         self, position: Float[Array, " D"], delta: Float[Array, " J"]
     ) -> Float[Array, " D"]:
         """Replace t so that δ is about `delta`, or as far that way as Ω allows."""
-        d = delta / jnp.sqrt(1 - (_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
+        d = delta / jnp.sqrt(1 - (HALF_NORMAL_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
         inner = _SD * jnp.linalg.solve(self.root(position)[0], d)
         length = jnp.sqrt(jnp.sum(inner**2) + 1e-12)
         t = inner * jnp.arctanh(jnp.minimum(length, _LONGEST_START)) / length

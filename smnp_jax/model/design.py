@@ -7,6 +7,7 @@ A `Layout` says which coefficient multiplies which feature in which row of Xᵢ.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -58,6 +59,18 @@ class Layout:
     @property
     def features(self) -> int:
         return int(self.entries.feature.max()) + 1
+
+    @cached_property
+    def blocks(self) -> list[range]:
+        """The coefficients that a change of base mixes: J that are relative to it, or one."""
+        sizes = [self.dimension] * self.intercept + [1] * self.generic
+        sizes += [self.dimension] * self.individual + [1] * (self.dimension + 1) * self.specific
+        return [range(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
+
+    def exchangeable_covariance(self) -> Float[np.ndarray, "k k"]:
+        """Return a covariance of β, with a unit diagonal, that no order or base changes."""
+        block = np.repeat(np.arange(len(self.blocks)), [len(x) for x in self.blocks])
+        return 0.5 * (block[:, None] == block) + 0.5 * np.eye(len(block))
 
     def loading(self, beta: Float[Array, " k"]) -> Float[Array, "J M"]:
         """Arrange β so that the mean utilities are `loading @ features`."""
@@ -115,12 +128,18 @@ class Design:
             available=None if self.available is None else self.available[:, rows],
         )
 
-    def standardise(self, dtype: DTypeLike) -> "Design":
-        """Scale each variable, and centre it if there are intercepts, by the unmasked rows."""
+    def standardise(self, dtype: DTypeLike, exchangeable: bool = False) -> "Design":
+        """Scale each variable, and centre it if there are intercepts, by the unmasked rows.
+
+        Args:
+            exchangeable: Scale a generic variable by its differences over all pairs of
+                alternatives, and not by those from the base alone.
+        """
         layout = self.layout
         row, coefficient, feature = layout.entries
         weight = jnp.broadcast_to(self.mask, self.features.shape)
-        if self.available is not None:
+        # An unavailable alternative holds the mean of the others, which favours none of them.
+        if self.available is not None and not exchangeable:
             uses = np.zeros((layout.features, layout.dimension), bool)
             uses[feature, row] = True
             weight &= (uses[:, :, None] & self.available[:-1]).any(axis=1)
@@ -133,6 +152,14 @@ class Design:
         # A coefficient has one scale, so the features that share it pool their variances.
         pooled = jax.ops.segment_sum(variance[feature], coefficient, layout.coefficients)
         pooled = pooled / np.bincount(coefficient)
+        if exchangeable:
+            first, dimension = layout.dimension * layout.intercept, layout.dimension
+            generic = jnp.where(self.mask, centred, 0)[int(layout.intercept) :]
+            generic = generic[: layout.generic * dimension].reshape(-1, dimension, len(self.mask))
+            spread = jnp.pad(generic, ((0, 0), (0, 1), (0, 0))).var(axis=1, ddof=1)
+            pooled = pooled.at[first : first + layout.generic].set(
+                2 * spread.sum(axis=1) / count[0]
+            )
         size = jax.ops.segment_max(centre[feature] ** 2, coefficient, layout.coefficients)
         scale = jnp.sqrt(jnp.where(pooled > 1e-24 * size, pooled, jnp.where(size > 0, size, 1)))
         units = jnp.diag(1 / scale)

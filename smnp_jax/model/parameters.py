@@ -1,10 +1,13 @@
 """The identified parameters θ = (β, δ, γ, ψ), and the matrices that follow from them."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 
 
 class Parameters(NamedTuple):
@@ -31,9 +34,20 @@ class Parameters(NamedTuple):
     def from_sigma_u(
         cls, beta: Float[Array, " k"], delta: Float[Array, " J"], sigma_u: Float[Array, "J J"]
     ) -> "Parameters":
-        """Split Σᵤ into γ and its Schur complement ψ."""
-        gamma = sigma_u[1:, 0]
-        return cls(beta, delta, gamma, sigma_u[1:, 1:] - jnp.outer(gamma, gamma) / sigma_u[0, 0])
+        """Split Σᵤ into γ and its Schur complement ψ. Leading axes are draws."""
+        gamma = sigma_u[..., 1:, 0]
+        explained = gamma[..., :, None] * gamma[..., None, :] / sigma_u[..., :1, :1]
+        return cls(beta, delta, gamma, sigma_u[..., 1:, 1:] - explained)
+
+
+def independent_covariance(size: int) -> Float[np.ndarray, "J J"]:
+    """Return M, which is Σ when the utilities, the base's too, are independent and alike."""
+    return 0.5 + 0.5 * np.eye(size)
+
+
+def squared_scale(sigma: Float[Array, "J J"]) -> Float[Array, ""]:
+    """Return s² = tr(M⁻¹Σ) / J: the mean, over all pairs, of the squared scale of a difference."""
+    return (np.linalg.inv(independent_covariance(len(sigma))) * sigma).sum() / len(sigma)
 
 
 def joint_covariance(

@@ -4,7 +4,7 @@ Where a plot takes `fits`, give one fit, or several by name to overlay them.
 """
 
 from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
-from smnp_jax.plots.summaries import calibration, delta, elasticity_heatmap
+from smnp_jax.plots.summaries import calibration, delta, elasticity_heatmap, pairwise_skewness
 
 __all__ = [
     "asymmetry",
@@ -12,5 +12,6 @@ __all__ = [
     "delta",
     "elasticity_curve",
     "elasticity_heatmap",
+    "pairwise_skewness",
     "probability_curve",
 ]

@@ -25,8 +25,18 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def flag(fit: Fit) -> str:
+    """Return what a label must add about a fit."""
+    return "" if fit.converged else " (not converged)"
+
+
 def named(fits: Fits) -> dict[str, Fit]:
-    """Name each fit, by its model if the caller has not, and flag any that has not converged."""
+    """Return the fits by the names that a legend shows."""
+    return {name + flag(fit): fit for name, fit in by_name(fits).items()}
+
+
+def by_name(fits: Fits) -> dict[str, Fit]:
+    """Name each fit, by its model if the caller has not."""
     if not isinstance(fits, Mapping):
         listed = list(fits) if isinstance(fits, Sequence) else [fits]
         names = [str(getattr(fit, "model", "")).upper() for fit in listed]
@@ -37,7 +47,7 @@ def named(fits: Fits) -> dict[str, Fit]:
         }
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('Give a fit, or fits by name, as in {"MNP": a, "SMNP": b}.')
-    return {str(name) + " (not converged)" * (not fit.converged): fit for name, fit in fits.items()}
+    return {str(name): fit for name, fit in fits.items()}
 
 
 def styles(fits: int, series: int) -> list[list[dict[str, str]]]:

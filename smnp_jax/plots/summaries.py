@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from scipy import stats
 
+from smnp_jax.analysis.skewness import CLEAR
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.conform import conform
@@ -14,6 +15,8 @@ from smnp_jax.errors import InputError, require_count
 from smnp_jax.fitted import Fit
 from smnp_jax.plots import canvas
 from smnp_jax.plots.canvas import LITERAL, Fits
+
+_DARK = 0.3  # from the middle of the colour scale, beyond which white text reads better
 
 
 def delta(fits: Fits, alternative: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -46,31 +49,36 @@ def delta(fits: Fits, alternative: Any = None, *, ax: Axes | None = None) -> Axe
     return canvas.finish(ax, f"skewness δ{whose}, relative to {base}", "posterior density", legend)
 
 
-def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
-    table: Any = fit.elasticities(variable, **options)["mean"]
-    ax, values = canvas.axes(ax), table.to_numpy()
-    ax.imshow(values, cmap="RdBu", norm=CenteredNorm(), aspect="auto")
+def _heatmap(ax: Axes, table: Any, norm: CenteredNorm, marked: Any = False) -> None:
+    """Colour and print a table's cells, with a star on those that are `marked`."""
+    values = table.to_numpy()
+    ax.imshow(values, cmap="RdBu", norm=norm, aspect="auto")
+    stars = np.where(np.broadcast_to(marked, values.shape), "*", "")
     for (row, column), value in np.ndenumerate(values):
-        colour = "white" if abs(value) > 0.6 * np.abs(values).max() else "black"
-        ax.text(
-            column,
-            row,
-            f"{value:.2f}",
-            ha="center",
-            va="center",
-            color=colour,
-            size=min(10, 90 / len(values)),
-        )
+        colour = "white" if abs(norm(value) - 0.5) > _DARK else "black"
+        text, size = f"{value:.2f}{stars[row, column]}", min(10, 90 / len(values))
+        ax.text(column, row, text, ha="center", va="center", color=colour, size=size)
     slant: Any = {"rotation": 35, "ha": "right"} if sum(map(len, table.columns)) > 40 else {}
     ax.set_xticks(range(values.shape[1]), list(table.columns), **LITERAL, **slant)
     ax.set_yticks(range(len(values)), list(table.index), **LITERAL)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    flag = " (not converged)" * (not fit.converged)
-    return canvas.finish(
-        ax, f"1% rise in {table.columns.name or variable}{flag}", "% change in share of"
-    )
+
+
+def pairwise_skewness(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Plot `Fit.pairwise_skewness`. Blue is a skew to the right, and a star marks a clear sign."""
+    table, ax = fit.pairwise_skewness(), canvas.axes(ax)
+    positive = table["p_positive"].to_numpy()
+    _heatmap(ax, table["mean"], CenteredNorm(0, 1), np.maximum(positive, 1 - positive) >= CLEAR)
+    return canvas.finish(ax, f"against (* the sign is clear){canvas.flag(fit)}", "skewness of")
+
+
+def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
+    table: Any = fit.elasticities(variable, **options)["mean"]
+    _heatmap(ax := canvas.axes(ax), table, CenteredNorm())
+    moved = f"1% rise in {table.columns.name or variable}{canvas.flag(fit)}"
+    return canvas.finish(ax, moved, "% change in share of")
 
 
 def calibration(

@@ -14,11 +14,13 @@ from matplotlib.figure import Figure
 from smnp_jax import plots
 from smnp_jax.analysis.comparison import compare
 from smnp_jax.analysis.economics.situations import is_categorical, observed, variable_name
+from smnp_jax.analysis.skewness import findings
 from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fit
 from smnp_jax.inference.estimate import notes, verdict_text
-from smnp_jax.plots.canvas import Fits, named
+from smnp_jax.plots import canvas
+from smnp_jax.plots.canvas import Fits
 
 _MOST_CURVES = 6
 _PRICE_WORDS = ("price", "cost", "fare")
@@ -117,21 +119,16 @@ def _responses(fits: Mapping[str, Fit], main: Fit, variable: str) -> dict[str, A
 
 
 def _skewness(main: Fit) -> dict[str, Any]:
-    table = main.skewness()
-    answer = next(line for line in table.headline.splitlines() if line.startswith("There is"))
-    names = {"mean": "δ", "p_positive": "P(δ > 0)"}
+    pairs = main.pairwise_skewness()
     return {
-        "answer": answer,
-        "first": table.index[0] if len(table) > 1 else None,
-        "table": _table(
-            table.iloc[:, :4].rename(columns=names), "Alternative", {}, "{:.2f}".format
-        ),
-        "image": _image("Posterior densities of the skewness", partial(plots.delta, main)),
+        "findings": findings(main),
+        "table": _interval_table(pairs, "Skewness of ↓, against →"),
+        "image": _image("The skewness of each pair", partial(plots.pairwise_skewness, main)),
     }
 
 
 def render(fits: Fits, variable: str | None, title: str) -> str:
-    by_name = {name.removesuffix(" (not converged)"): fit for name, fit in named(fits).items()}
+    by_name = canvas.by_name(fits)
     # The simpler model is the yardstick, and the richer one is described.
     by_name = dict(sorted(by_name.items(), key=lambda item: item[1].model == "smnp"))
     main_name, main = list(by_name.items())[-1]

@@ -41,7 +41,7 @@ def test_truncated_foreign_newer_and_hostile_files(rich, tmp_path):
     with refused("not allowed"):
         smnp.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     with refused("newer", "Upgrade"):
         smnp.load(path)
     path.write_bytes(path.read_bytes()[:9000])

@@ -13,11 +13,12 @@ from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.priors.exchangeable import ExchangeableDensity
 from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.run import Plan, Problems, join
 from smnp_jax.sampling.runner import Runner
-from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, statistics, toy_problem
+from tests.kernels.joint import FALSE_ALARM, PAPER, draw_data, draw_prior, statistics, toy_problem
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -77,9 +78,9 @@ def run(design, prior, choices, plan):
     return [join(pieces) for pieces in last.draws]
 
 
-def calibration(size, skewed, gaps=False, intercept=True, count=256):
+def calibration(size, skewed, gaps=False, intercept=True, count=256, prior=PAPER):
     """Return the Bonferroni p value that the truth's ranks among the draws are uniform."""
-    design, prior = toy_problem(size, skewed, 48, gaps, intercept)
+    design, prior = toy_problem(size, skewed, 48, gaps, intercept, prior)
     truth = draw_prior(prior, count, seed=size)
     choices = jax.lax.map(
         lambda x: draw_data(*x, design)[2], (jax.random.split(jax.random.key(0), count), truth)
@@ -123,6 +124,22 @@ def test_calibration_finds_a_missing_jacobian(monkeypatch):
     right = Coordinates.parameters
     monkeypatch.setattr(Coordinates, "parameters", lambda *x: (right(*x)[0], 0.0))
     assert calibration(2, False) < FALSE_ALARM
+
+
+EXCHANGEABLE = smnp.ExchangeablePrior(coefficient_sd=0.8)
+
+
+@long
+@pytest.mark.parametrize("skewed", [True, False])
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_calibration_under_the_exchangeable_prior(size, skewed):
+    assert calibration(size, skewed, gaps=size == 2, prior=EXCHANGEABLE) > FALSE_ALARM
+
+
+@long
+def test_calibration_finds_the_exchangeable_priors_jacobian_missing(monkeypatch):
+    monkeypatch.setattr(ExchangeableDensity, "log_jacobian", lambda *_: 0.0)
+    assert calibration(2, False, prior=EXCHANGEABLE) < FALSE_ALARM
 
 
 class TwoPeaks(PaperDensity):

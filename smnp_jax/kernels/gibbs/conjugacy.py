@@ -5,11 +5,19 @@ from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.specification import Model
 
 
+def obstacle(model: Model) -> str | None:
+    """Say why Gibbs cannot sample a model, if it cannot."""
+    if isinstance(model.density, PaperDensity):
+        return None
+    return (
+        "The Gibbs sampler needs the paper's prior, under which its steps are conjugate. "
+        'Use sampler="collapsed".'
+    )
+
+
 def conjugate(model: Model) -> PaperDensity:
-    """Return the paper's prior, or refuse a model that has another."""
-    if not isinstance(model.density, PaperDensity):
-        raise InputError(
-            "The Gibbs sampler needs the paper's prior, under which its steps are conjugate. "
-            'Use sampler="collapsed".'
-        )
+    """Return the paper's prior, or refuse a model that is not the paper's."""
+    if reason := obstacle(model):
+        raise InputError(reason)
+    assert isinstance(model.density, PaperDensity)
     return model.density

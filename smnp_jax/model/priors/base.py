@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from jaxtyping import Array, Float
 
-from smnp_jax.errors import InputError, require_option
+from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.model.design import Layout
-from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.parameters import Parameters, scale_matrices
 
 
 class Density(Protocol):
@@ -53,6 +53,20 @@ class BasePrior(ABC):
     @abstractmethod
     def _density(self, layout: Layout, skewed: bool) -> Density:
         """Fill in the prior for a design, refusing settings that no prior can have."""
+
+    def sample(
+        self, alternatives: int, draws: int = 1000, *, model: str = "smnp", seed: int = 0
+    ) -> dict[str, np.ndarray]:
+        """Return independent draws of "beta", "delta" and "sigma", to see what the prior says.
+
+        They are for a model with intercepts and one standardised generic variable.
+        """
+        require_count("alternatives", alternatives, 2)
+        require_count("draws", draws)
+        require_option("model", model, ("smnp", "mnp"))
+        found = self._density(Layout(alternatives - 1, generic=1), model == "smnp")
+        theta: Any = found.draw(np.random.default_rng(seed), draws)
+        return {"beta": theta.beta, "delta": theta.delta, "sigma": scale_matrices(theta)}
 
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain JSON values."""

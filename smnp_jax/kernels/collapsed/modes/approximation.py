@@ -112,6 +112,5 @@ def approximate_mode(
     root = xp.linalg.cholesky(mirror @ covariance @ mirror)
     logs, factor = xp.log(xp.diag(root)), mirror @ root
     log_score = log_weight - logs[: labelling.size].sum()
-    return Modes(
-        xp.asarray(centre), factor, xp.linalg.inv(factor), logs.sum(), log_score, log_weight
-    )
+    fields = centre, factor, xp.linalg.inv(factor), logs.sum(), log_score, log_weight
+    return Modes(*map(xp.asarray, fields))
