@@ -16,7 +16,7 @@ from common import arguments, detergent, worst
 from matplotlib.figure import Figure
 
 import smnp_jax as smnp
-from smnp_jax.inference.arviz_bridge import diagnose
+from smnp_jax.inference.chains import diagnose
 
 CORES = sorted(os.sched_getaffinity(0))[:2]
 

@@ -1,13 +1,16 @@
 """Atomic writes: a file is either its old self or complete, whenever the process dies."""
 
 import os
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from smnp_jax.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# Real tables pack 5 to 50 times. A gibibyte of text is some 30 million rows.
+_MOST_RATIO, _ALWAYS_ALLOWED, _MOST_UNPACKED = 200, 2**27, 2**30
 
 
 def require_writable(path: PathLike) -> Path:
@@ -29,15 +32,50 @@ def require_file(path: PathLike) -> Path:
     return source
 
 
+def expansion_limit(packed: int) -> int:
+    """Return the most bytes that a file of this size may unpack to, or declare."""
+    return min(max(_MOST_RATIO * packed, _ALWAYS_ALLOWED), max(_MOST_UNPACKED, 2 * packed))
+
+
+def require_expansion(size: float, packed: int, what: str, remedy: str) -> None:
+    if size > (limit := expansion_limit(packed)):
+        raise InputError(
+            f"{what} more than {limit / 2**20:,.0f} MiB, the limit for a file of its size. {remedy}"
+        )
+
+
+def _inherit(scratch: Path, target: Path) -> None:
+    """Give a file another's mode and group. If the group cannot be kept, it gets no access."""
+    try:
+        old = target.stat()
+    except FileNotFoundError:
+        return
+    mode = stat.S_IMODE(old.st_mode)
+    try:
+        if old.st_gid != scratch.stat().st_gid:
+            os.chown(scratch, -1, old.st_gid)
+    except OSError:
+        mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some network and FAT file systems have no modes
+        scratch.chmod(mode)
+
+
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path, which replaces `path` once the block has written it."""
+def replacing(path: PathLike, mode: int = 0o666) -> Iterator[Path]:
+    """Yield a scratch path, which replaces `path` once the block has written it.
+
+    An existing file keeps its permissions. A new one gets `mode`, less the umask.
+    """
     target = require_writable(path).resolve()
     scratch = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
+        scratch.unlink(missing_ok=True)
+        # The scratch file is never more open than the one that it replaces, even while empty.
+        scratch.touch(mode=0o600 if target.exists() else mode, exist_ok=False)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        _inherit(scratch, target)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
-from smnp_jax.analysis import prediction, scores
-from smnp_jax.analysis.economics import effects, pricing, scenarios
+from smnp_jax.analysis import households, prediction, scores
+from smnp_jax.analysis.economics import effects, pricing, scenarios, willingness
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.preparation import prepare_data
+from smnp_jax.data.design.random_terms import Random
+from smnp_jax.errors import warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference import fitting, storage
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import INDEPENDENT, Estimate
 from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.priors.base import BasePrior
 
@@ -28,10 +31,11 @@ class Fit(Estimate):
     score = scores.score
     skewness = skewness
     pairwise_skewness = pairwise_skewness
+    panel_effects = households.panel_effects
     elasticities = effects.elasticities
     marginal_effects = effects.marginal_effects
     diversion_ratios = effects.diversion_ratios
-    willingness_to_pay = effects.willingness_to_pay
+    willingness_to_pay = willingness.willingness_to_pay
     scenario = scenarios.scenario
     asymmetry = scenarios.asymmetry
     probability_curve = scenarios.probability_curve
@@ -44,9 +48,11 @@ def fit(
     formula: str,
     model: str = "smnp",
     *,
+    random: Random = None,
+    correlated: bool = True,
     sampler: str = "auto",
     prior: BasePrior | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     thin: int | None = None,
@@ -64,11 +70,18 @@ def fit(
     Args:
         formula: "generic | individual | alternative-specific", as in "log(price) | income".
         model: "smnp" or "mnp".
+        random: The terms whose coefficients differ between households, as in "1 + log(price)",
+            where 1 is the intercepts. A mapping gives each a distribution: "normal", "lognormal"
+            or "-lognormal". It needs data read with `panel=`.
+        correlated: False makes the random coefficients independent. For intercepts, that is
+            as differences from the base, which then matters.
         sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
-        prior: By default `Prior()`, the paper's. Under `ExchangeablePrior()` the order of the
-            alternatives makes no difference.
-        warmup: Steps to discard. By default 10,000 for Gibbs, and for the collapsed sampler 200,
-            or up to 800 on small data, and three times that if the posterior proves curved.
+        prior: By default `Prior()`, the paper's, or with `random` `ExchangeablePrior()`, under
+            which the order of the alternatives makes no difference.
+        chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
+            are judged by the nested R-hat.
+        warmup: Steps to discard. By default 10,000 for Gibbs. The collapsed sampler plans 200 to
+            800, ends sooner once it has settled, and goes on longer if the posterior is curved.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
         thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.
         max_seconds: The budget, without compilation. With `draws` left out, the default is 60
@@ -81,12 +94,13 @@ def fit(
         progress: Show a progress bar on standard error.
         checkpoint: A file that keeps the run. The same call resumes from it.
     """
-    prepared = prepare_data(data, formula, drop_missing)
+    prepared = prepare_data(data, formula, drop_missing, random=random, correlated=correlated)
     settings = make_settings(
         prepared.design,
         model,
         sampler=sampler,
         prior=prior,
+        random=prepared.random,
         chains=chains,
         warmup=warmup,
         thin=thin,
@@ -95,6 +109,8 @@ def fit(
         points=points,
         precision=precision,
     )
+    if random is None and repeats_households(prepared.data):
+        warn(INDEPENDENT)
     return fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
 
 

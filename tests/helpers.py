@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ import smnp_jax as smnp
 from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.runner import Runner
 
@@ -59,13 +61,38 @@ def assert_same_data(one, other, variables=("price", "feat", "income")):
 def rich_fit(model, spread=0.03):
     data = smnp.ChoiceData.from_wide(wide_table(brands=BRANDS), alternatives=BRANDS)
     data = smnp.simulate(data, FORMULA, beta=BETA, sigma=SIGMA, delta=DELTA)
-    data, regressors, design = prepare_data(data, FORMULA)
+    data, regressors, design, _ = prepare_data(data, FORMULA)
     delta, random = DELTA * (model == "smnp"), np.random.default_rng(1)
     centre = Parameters(BETA, delta, np.array([0.3]), np.array([[1.41 - delta[1] ** 2]]))
-    theta = Parameters(*(x * (1 + spread * random.normal(size=(4, 500, *x.shape))) for x in centre))
-    theta.delta[..., 0] = spread * random.normal(size=(4, 500)) * (model == "smnp")
-    draws = Draws(theta, {"acceptance": np.ones((4, 500))})
+    shape = (4, 500) if spread else (1, 4)
+    theta = Parameters(*(x * (1 + spread * random.normal(size=(*shape, *x.shape))) for x in centre))
+    theta.delta[..., 0] = spread * random.normal(size=shape) * (model == "smnp")
+    draws = Draws(theta, {"acceptance": np.ones(shape)})
     return smnp.Fit(data, regressors, make_settings(design, model, sampler="gibbs"), draws, {}, {})
+
+
+def fit_at(data, formula, beta, sigma=None, delta=None, covariance=None, **options):
+    """Return a fit whose four draws are all at these parameters. Households' effects are drawn."""
+    data, regressors, design, terms = prepare_data(data, formula, **options)
+    size = design.layout.dimension
+    sigma = 0.5 + 0.5 * np.eye(size) if sigma is None else sigma
+    skew = np.zeros(size) if delta is None else np.array(delta)
+    theta = Parameters.from_sigma_u(np.array(beta, float), skew, sigma - np.outer(skew, skew))
+    own = None
+    if terms is not None:
+        deviations = np.random.default_rng(0).normal(size=(terms.size, terms.households))
+        own = HouseholdDraw(np.array(covariance, float), deviations)
+    draws = Draws(theta, {"acceptance": np.ones(())}, own)
+    draws = jax.tree.map(lambda x: np.tile(x, (1, 4) + (1,) * x.ndim), draws)
+    settings = make_settings(design, "mnp" if delta is None else "smnp", random=terms)
+    return smnp.Fit(data, regressors, settings, draws, {}, {})
+
+
+def worst_gap(table, fine):
+    """Return how far any interval's end is from a finer run's, as a share of the width."""
+    width = (fine["upper"] - fine["lower"]).to_numpy()
+    gaps = np.abs([table[end] - fine[end] for end in ("lower", "upper")]).max(axis=0)
+    return (gaps[width > 0] / width[width > 0]).max()
 
 
 def refused(*words):

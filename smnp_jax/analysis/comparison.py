@@ -10,11 +10,12 @@ import pandas as pd
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.prediction import log_likelihood
 from smnp_jax.analysis.scores import case_scores
-from smnp_jax.analysis.significance import p_value, standard_error
+from smnp_jax.analysis.significance import mean_over
+from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.headed import HeadedTable
 
 _LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
@@ -32,10 +33,17 @@ def _require_same_choices(fits: Mapping[str, Estimate]) -> None:
         )
 
 
+def _clustered(readings: list[ChoiceData]) -> ChoiceData:
+    """Of several readings of the same cases, return one that knows their households if any does."""
+    return next((data for data in readings if data.panel is not None), readings[0])
+
+
 def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
     if any(len(fit.data) > _LOO_CASES for fit in fits.values()):
         return f"PSIS-LOO is left out above {_LOO_CASES:,} cases. Score held-out data instead."
-    if any(fit.sample_stats["acceptance"].size < _FEWEST_LOO_DRAWS for fit in fits.values()):
+    if any(fit.data.weights is not None for fit in fits.values()):
+        return "PSIS-LOO is left out with survey weights. Score held-out data instead."
+    if any(fit.posterior["beta"][..., 0].size < _FEWEST_LOO_DRAWS for fit in fits.values()):
         return f"PSIS-LOO is left out, since it needs {_FEWEST_LOO_DRAWS} draws or more."
     return None
 
@@ -45,12 +53,14 @@ def _loo_table(fits: Mapping[str, Estimate]) -> pd.DataFrame:
         if fit not in _LOO:
             _LOO[fit] = leave_one_out(log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS))
     densities, shapes = np.transpose([_LOO[fit] for fit in fits.values()], (1, 2, 0))
-    gains = densities - densities[:, :1]
+    data = _clustered([fit.data for fit in fits.values()])
+    units = len(data) if data.counts is None else data.counts.sum()
+    scores, gains = mean_over(densities, data), mean_over(densities - densities[:, :1], data)
     columns = {
-        "elpd": densities.sum(axis=0),
-        "se": len(gains) * standard_error(densities),
-        "gain": gains.sum(axis=0),
-        "gain_se": len(gains) * standard_error(gains),
+        "elpd": units * scores.value,
+        "se": units * scores.error,
+        "gain": units * gains.value,
+        "gain_se": units * gains.error,
         "unreliable_cases": (shapes > _WORST_SHAPE).sum(axis=0),
     }
     return pd.DataFrame(columns, intervals.named("model", list(fits)))
@@ -82,7 +92,13 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
     if (obstacle := _loo_obstacle(fits)) is not None:
         return None, [obstacle]
     table = _loo_table(fits)
-    return table, _loo_lines(table)
+    lines = _loo_lines(table)
+    if any(fit.data.panel is not None for fit in fits.values()):
+        lines.append(
+            "That leaves out one case, and keeps its household's others, so it measures prediction "
+            "for known households. Standard errors are clustered by household."
+        )
+    return table, lines
 
 
 def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
@@ -91,17 +107,22 @@ def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
 
 
 def compare(
-    fits: Mapping[str, Estimate], new: Any = None, *, floor: float | None = None
+    fits: Mapping[str, Estimate],
+    new: Any = None,
+    *,
+    floor: float | None = None,
+    conditional: bool = True,
 ) -> HeadedTable:
     """Return the fits' scores side by side, with tests of each against the first.
 
     The columns after the scores give the difference, its standard error, and the p value of the
-    Giacomini-White test. In sample, the attribute `loo` holds PSIS-LOO as a table.
+    Giacomini-White test. On a panel it is clustered by household. In sample, the
+    attribute `loo` holds PSIS-LOO as a table.
 
     Args:
         fits: Two or more, by name.
         new: Data with choices to score them on. By default, the data that they were fitted to.
-        floor: As in `Fit.score`.
+        floor, conditional: As in `Fit.score`.
     """
     if (
         not isinstance(fits, Mapping)
@@ -112,17 +133,19 @@ def compare(
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
     loo, reading = leave_out(fits) if new is None else (None, [])
+    readings = {name: conform(new, fit.data, choices=True) for name, fit in fits.items()}
     scores = {
-        name: case_scores(x, conform(new, x.data, choices=True), floor) for name, x in fits.items()
+        name: case_scores(fit, readings[name], floor, conditional=conditional)
+        for name, fit in fits.items()
     }
     (first, baseline), *others = scores.items()
-    table = pd.DataFrame({name: each[baseline.columns].mean() for name, each in scores.items()})
+    data, names = _clustered(list(readings.values())), baseline.columns
+    means = {name: mean_over(each[names].to_numpy(), data).value for name, each in scores.items()}
+    table = pd.DataFrame(means, names)
     for name, each in others:
-        differences = (each[baseline.columns] - baseline).to_numpy()
-        suffix = f" {name}" * (len(others) > 1)
-        table[f"difference{suffix}"] = differences.mean(axis=0)
-        table[f"se{suffix}"] = standard_error(differences)
-        table[f"p_gw{suffix}"] = p_value(differences)
+        suffix = f" {name}" if len(others) > 1 else ""
+        test = mean_over((each[names] - baseline).to_numpy(), data)
+        table[[f"difference{suffix}", f"se{suffix}", f"p_gw{suffix}"]] = np.transpose(test)
     lines = convergence_lines(fits) + reading
     where = (
         "In-sample scores, which favour the larger model," if new is None else "Scores on new data,"
@@ -130,6 +153,13 @@ def compare(
     lines.append(
         f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}."
     )
+    if data.panel is not None:
+        lines.append(
+            f"Tests are clustered by household, of which there are {len(set(data.panel)):,}."
+        )
+    if any(model_of(fit).specification.random for fit in fits.values()):
+        whose = "A fitted household has its own" if conditional else "Everyone has the population's"
+        lines.append(f"{whose} coefficients.")
     result = HeadedTable.of(table.rename_axis("score"), "\n".join(lines), decimals=4)
     result.loo = loo
     return result

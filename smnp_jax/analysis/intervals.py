@@ -8,8 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.errors import require_fraction
+from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.inference.headed import HeadedTable
 
 STATISTICS = ("mean", "lower", "upper")
+POPULATION = "Integrated over the population of households."
 
 
 def summarise(
@@ -40,3 +43,9 @@ def table(
 
 def named(name: str | None, values: Sequence[Any] | np.ndarray) -> pd.Index:
     return pd.Index(list(values), name=name)
+
+
+def noted(fit: Estimate, table: pd.DataFrame, *more: str) -> pd.DataFrame:
+    """Head an economic result with what its reader must know of it, if there is anything."""
+    lines = [*more] or ([POPULATION] if model_of(fit).specification.random else [])
+    return HeadedTable.of(table, "\n".join(lines)) if lines else table

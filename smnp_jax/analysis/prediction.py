@@ -1,6 +1,7 @@
 """Predicted probabilities, mean utilities and the pointwise log likelihood."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,15 +13,11 @@ from jax import lax
 from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.integration import (
-    DRAWS,
-    POINTS,
-    Sample,
-    by_row,
-    chosen_logs,
-    log_mean_exp,
-    sample_of,
-)
+from smnp_jax.analysis.integration.precision import refined
+from smnp_jax.analysis.integration.sample import DRAWS, POINTS, Sample, sample_of
+from smnp_jax.analysis.integration.shares import Rows, log_mean_exp
+from smnp_jax.analysis.integration.tiles import by_row, chosen_logs, distinct_rows
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
@@ -30,50 +27,71 @@ from smnp_jax.inference.arviz_bridge import bundle
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.settings import require_memory
 from smnp_jax.model import random
+from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 from smnp_jax.model.simulate import frequencies
+from smnp_jax.sampling import thinning
 from smnp_jax.sampling.threads import in_threads
 
 _CELLS = 2**22  # the most values that one chunk holds for all its draws
 _CHEAP_LOG_LIKELIHOOD = 4e7  # cases times draws
+_PILOT_ROWS = 32  # fitted cases that size the lattice, so that new ones do not affect each other
 
 
-def arrays(fit: Estimate, data: ChoiceData) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the features and availability, with the cases along the last axis."""
-    return checked_features(
-        model_of(fit).regressors, data
-    ), None if data.available is None else data.available.T
+def rows_of(fit: Estimate, data: ChoiceData, conditional: bool = False) -> Rows:
+    """Return the cases as arrays. With `conditional`, fitted households are known as such."""
+    model = model_of(fit)
+    rows = Rows.of(checked_features(model.regressors, data), offered(data).T)
+    if conditional and model.specification.random is not None:
+        return rows._replace(household=ids.among(data, fit.data))
+    return rows
 
 
-def log_predictive(
-    sample: Sample, features: np.ndarray, available: np.ndarray | None
-) -> Float[np.ndarray, "N J+1"]:
+def sample_for(fit: Estimate, rows: Rows, draws: int | None, points: int) -> Sample:
+    return sample_of(fit, draws, points, own=bool((rows.household >= 0).any()))
+
+
+def log_predictive(sample: Sample, rows: Rows) -> Float[np.ndarray, "N J+1"]:
     """Return the log of the posterior mean probabilities."""
-    return by_row(sample, features, available, log_mean_exp).T
+    return by_row(sample, rows, log_mean_exp).T
+
+
+def _locations(sample: Sample, rows: Rows, strangers: Any = 0.0) -> Float[np.ndarray, "S J+1 n"]:
+    """Return Xβ with each known household's own β. Others' deviations are `strangers`."""
+    location = sample.loading @ rows.features
+    if (terms := sample.specification.random) is None:
+        return location
+    own = 0.0 if sample.own is None else sample.own[..., rows.household]
+    deviations = np.where(rows.household >= 0, own, strangers)
+    deviations = np.broadcast_to(deviations, (len(sample), terms.size, len(rows.household)))
+    return location + np.einsum("rjn,srn->sjn", sample.regressors(rows.features), deviations)
 
 
 @partial(jax.jit, static_argnames="count")
-def _simulate(key: Any, draws: Any, features: Any, available: Any, count: int) -> Any:
+def _simulate(key: Any, draws: Any, available: Any, count: int) -> Any:
     def one(drawn: Any) -> Any:
-        key, loading, sigma, delta = drawn
-        mean = (loading @ features).astype("float32")
+        key, mean, sigma, delta = drawn
         return frequencies(key, mean, sigma, delta, available, count)
 
     return lax.map(one, (random.split(key, len(draws[0])), *draws))
 
 
 def _by_frequency(
-    sample: Sample, features: np.ndarray, available: Any, reduce: Any, seed: int
+    sample: Sample, rows: Rows, reduce: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> np.ndarray:
-    delta = np.zeros(sample.sigma.shape[:2]) if sample.delta is None else sample.delta
-    count = features.shape[1]
-    width = min(max(_CELLS // delta.size, 16), 1024, count)
+    count, strangers = len(rows.household), np.zeros(())
+    width = min(max(_CELLS // sample.delta.size, 16), 1024, count)
+    if sample.covariance is not None:
+        normals = np.random.default_rng(seed).normal(size=sample.covariance[:, :1].shape)
+        strangers = sample.households(normals).mT
 
     def visit(first: int) -> np.ndarray:
-        rows = np.minimum(np.arange(first, first + width), count - 1)
-        offers = None if available is None else available[:, rows]
-        shares = _simulate(
-            random.make_key(seed), (*sample[:2], delta), features[:, rows], offers, sample.points
+        tile = rows.take(np.minimum(np.arange(first, first + width), count - 1))
+        draws = (
+            _locations(sample, tile, strangers)[:, :-1].astype("float32"),
+            sample.sigma,
+            sample.delta,
         )
+        shares = _simulate(random.make_key(seed), draws, tile.available, sample.points)
         shares = np.asarray(shares, float)[..., : count - first]
         with np.errstate(divide="ignore"):
             return reduce(np.log(shares / shares.sum(axis=1, keepdims=True)))
@@ -88,6 +106,13 @@ def _labelled(values: np.ndarray, data: ChoiceData, interval: float | None) -> p
     return intervals.frame(values.swapaxes(1, 2), data.cases, columns)
 
 
+def _precise(fit: Estimate, sample: Sample, rows: Rows) -> Sample:
+    """Take enough points for each draw's own probabilities."""
+    pilot = rows_of(fit, fit.data.take(slice(None, None, 1 + len(fit.data) // _PILOT_ROWS)))
+    distinct = len(distinct_rows(*rows)[0])
+    return refined(sample, lambda draws: by_row(draws, pilot, np.exp), distinct, None, POINTS)
+
+
 def predict(
     fit: Estimate,
     new: Any = None,
@@ -95,6 +120,7 @@ def predict(
     interval: float | None = None,
     per_draw: bool = False,
     log: bool = False,
+    conditional: bool = True,
     method: str = "ghk",
     draws: int | None = None,
     points: int | None = None,
@@ -108,26 +134,31 @@ def predict(
         interval: Such as 0.95, for a table with the columns "mean", "lower" and "upper".
         per_draw: Return an array of (draw, case, alternative) in place of the average.
         log: Return logarithms, which stay finite where a probability underflows.
+        conditional: With random coefficients, give a fitted household its own. Any other, and
+            everyone if this is False, gets the average over the population.
         method: "ghk" integrates on a lattice. "frequency" counts simulated choices, as the paper.
         draws: How many posterior draws to use. By default 400, or all for "frequency".
-        points: Lattice points or simulations for each draw. By default 61, or 1.
+        points: Lattice points or simulations for each draw. By default 61 for an average, as
+            many as are needed for `interval` or `per_draw`, and 1 for "frequency".
         seed: For "frequency". "ghk" is deterministic.
     """
     require_option("method", method, ("ghk", "frequency"))
     data = conform(new, fit.data, choices=False)
-    usual = (DRAWS, POINTS) if method == "ghk" else (None, 1)
-    sample = sample_of(
-        fit, usual[0] if draws is None else draws, usual[1] if points is None else points
+    rows, usual = rows_of(fit, data, conditional), (DRAWS, POINTS) if method == "ghk" else (None, 1)
+    sample = sample_for(
+        fit, rows, usual[0] if draws is None else draws, usual[1] if points is None else points
     )
     if interval is not None:
         require_fraction("interval", interval)
         if per_draw or log:
             raise InputError("interval cannot be combined with per_draw or log. Choose one.")
     if per_draw:
-        needed = 24 * len(sample.sigma) * offered(data).size
+        needed = 24 * len(sample) * rows.available.size
         require_memory(
             needed, "Keeping every draw's probabilities", "Lower draws, or use interval=."
         )
+    if method == "ghk" and points is None and (per_draw or interval is not None):
+        sample = _precise(fit, sample, rows)
 
     def reduce(logs: np.ndarray) -> np.ndarray:
         if interval is not None:
@@ -136,7 +167,7 @@ def predict(
         return logs if log else np.exp(logs)
 
     integrate = by_row if method == "ghk" else partial(_by_frequency, seed=seed)
-    values = integrate(sample, *arrays(fit, data), reduce)
+    values = integrate(sample, rows, reduce)
     if not per_draw:
         return _labelled(values, data, interval)
     coordinates = {
@@ -146,35 +177,32 @@ def predict(
     return xr.DataArray(values.swapaxes(1, 2), coordinates, ("draw", "case", "alternative"))
 
 
-def utilities(fit: Estimate, new: Any = None, *, interval: float | None = None) -> pd.DataFrame:
+def utilities(
+    fit: Estimate, new: Any = None, *, interval: float | None = None, conditional: bool = True
+) -> pd.DataFrame:
     """Return each case's mean utilities, Xβ + δ √(2/π), relative to the base.
 
     An unavailable alternative's is -∞. The arguments are as in `predict`.
     """
     data = conform(new, fit.data, choices=False)
-    features, sample = arrays(fit, data)[0], sample_of(fit, None if interval is None else DRAWS)
-    lift = math.sqrt(2 / math.pi) * (np.zeros((1, 1)) if sample.delta is None else sample.delta)
-    if interval is None:
-        values = sample.loading.mean(axis=0) @ features + lift.mean(axis=0)[:, None]
-    else:
-        chunks = np.array_split(
-            features, 1 + len(data) * sample.sigma[..., 0].size // _CELLS, axis=1
-        )
-        parts = [
-            intervals.summarise(sample.loading @ x + lift[..., None], interval) for x in chunks
-        ]
-        values = np.concatenate(parts, axis=-1)
-    values = np.concatenate([values, np.zeros_like(values[..., :1, :])], axis=-2)
-    return _labelled(np.where(offered(data).T, values, -np.inf), data, interval)
+    rows = rows_of(fit, data, conditional)
+    sample = sample_for(fit, rows, None if interval is None else DRAWS, POINTS)
+    sample = sample.averaged() if interval is None else sample
+    lift = HALF_NORMAL_MEAN * np.pad(sample.delta, ((0, 0), (0, 1)))[..., None]
+    chunks = np.array_split(np.arange(len(data)), 1 + len(data) * lift.size // _CELLS)
+    draws = (_locations(sample, rows.take(chunk)) + lift for chunk in chunks)
+    parts = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
+    return _labelled(np.where(rows.available, np.concatenate(parts, -1), -np.inf), data, interval)
 
 
 def log_likelihood(fit: Estimate, draws: int | None, points: int) -> Float[np.ndarray, "S N"]:
-    """Return the log probability of each fitted choice under each draw."""
-    sample = sample_of(fit, draws, points)
+    """Return the log probability of each fitted choice under each draw, given its household."""
+    rows = rows_of(fit, fit.data, conditional=True)
+    sample = sample_for(fit, rows, draws, points)
     require_memory(
-        40 * len(sample.sigma) * len(fit.data), "The pointwise log likelihood", "Leave it out."
+        40 * len(sample) * len(fit.data), "The pointwise log likelihood", "Leave it out."
     )
-    return chosen_logs(sample, *arrays(fit, fit.data), np.asarray(fit.data.choice))
+    return chosen_logs(sample, rows, np.asarray(fit.data.choice))
 
 
 def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
@@ -182,22 +210,22 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
 
     Args:
         pointwise: Include each case's log likelihood, for `arviz.loo`. By default it is included
-            unless that would take more than some seconds.
+            unless that would take more than some seconds. With random coefficients it is given
+            the household's own, so True keeps only the draws that have those.
     """
-    fixed = ["delta", "alpha"] * (not model_of(fit).specification.skewed) + ["gamma", "psi"] * (
-        len(fit.alternatives) == 2
-    )
-    stats = fit.sample_stats
+    model, stats = model_of(fit), fit.sample_stats
+    fixed = [] if model.specification.skewed else ["delta", "alpha"]
+    fixed += ["gamma", "psi"] if len(fit.alternatives) == 2 else []
     if "diverging" in stats:
         stats = stats.assign(diverging=stats["diverging"] > 0)
-    observed = xr.Dataset({"choice": ("case", np.asarray(fit.data.choice))})
-    groups = {
-        "posterior": fit.posterior.drop_vars(fixed),
-        "sample_stats": stats,
-        "observed_data": observed,
-    }
-    shape = (*stats["acceptance"].shape, len(fit.data))
-    if math.prod(shape) <= _CHEAP_LOG_LIKELIHOOD if pointwise is None else pointwise:
+    groups = {"posterior": fit.posterior.drop_vars(fixed), "sample_stats": stats}
+    length = fit.posterior.sizes["draw"]
+    kept = np.arange(length) if model.draws.households is None else thinning.numbers(model.draws)
+    shape = fit.posterior.sizes["chain"], len(kept), len(fit.data)
+    cheap = math.prod(shape) <= _CHEAP_LOG_LIKELIHOOD and len(kept) == length
+    if cheap if pointwise is None else pointwise:
+        groups = {name: group.isel(draw=kept) for name, group in groups.items()}
         values = ("chain", "draw", "case"), log_likelihood(fit, None, POINTS).reshape(shape)
-        groups["log_likelihood"] = xr.Dataset({"choice": values}, stats.coords)
-    return bundle(groups)
+        groups["log_likelihood"] = xr.Dataset({"choice": values}, groups["sample_stats"].coords)
+    observed = xr.Dataset({"choice": ("case", np.asarray(fit.data.choice))})
+    return bundle(groups | {"observed_data": observed})

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.integration import DRAWS, POINTS, log_mean_exp, sample_of
-from smnp_jax.analysis.prediction import arrays, log_predictive
+from smnp_jax.analysis.integration.sample import DRAWS, POINTS
+from smnp_jax.analysis.integration.shares import log_sum_exp
+from smnp_jax.analysis.prediction import log_predictive, rows_of, sample_for
+from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import require_fraction
@@ -26,7 +28,7 @@ def pointwise(
     size = logs.shape[1]
     chosen = np.arange(size) == choice[:, None]
     # Summing the rivals stays exact where 1 - p would round to zero.
-    rivals = [log_mean_exp(np.delete(logs, j, axis=1), 1) + np.log(size - 1) for j in range(size)]
+    rivals = [log_sum_exp(np.delete(logs, j, axis=1), 1) for j in range(size)]
     scores = np.column_stack([logs[chosen], np.where(chosen, logs, np.transpose(rivals))])
     if floor is not None:
         scores = np.maximum(scores, np.log(floor))
@@ -34,11 +36,17 @@ def pointwise(
 
 
 def case_scores(
-    fit: Estimate, data: ChoiceData, floor: float | None, draws: int = DRAWS, points: int = POINTS
+    fit: Estimate,
+    data: ChoiceData,
+    floor: float | None,
+    draws: int = DRAWS,
+    points: int = POINTS,
+    conditional: bool = True,
 ) -> pd.DataFrame:
     if floor is not None:
         require_fraction("floor", floor)
-    logs = log_predictive(sample_of(fit, draws, points), *arrays(fit, data))
+    rows = rows_of(fit, data, conditional)
+    logs = log_predictive(sample_for(fit, rows, draws, points), rows)
     return pd.DataFrame(
         pointwise(logs, np.asarray(data.choice), floor), columns=score_names(data.alternatives)
     )
@@ -49,13 +57,19 @@ def score(
     new: Any = None,
     *,
     floor: float | None = None,
+    conditional: bool = True,
     draws: int = DRAWS,
     points: int = POINTS,
 ) -> pd.Series:
     """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
 
+    They are means over the cases, by any weights or counts.
+
     Args:
         new: Data with choices, as in `predict`. By default the scores are in sample.
         floor: Raise smaller probabilities to this before taking logarithms. By default none.
+        conditional: As in `predict`.
     """
-    return case_scores(fit, conform(new, fit.data, choices=True), floor, draws, points).mean()
+    data = conform(new, fit.data, choices=True)
+    scores = case_scores(fit, data, floor, draws, points, conditional)
+    return pd.Series(np.average(scores, 0, case_weights(data)), scores.columns)

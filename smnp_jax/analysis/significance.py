@@ -1,8 +1,14 @@
 """Tests that two models predict equally well."""
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import special
+
+from smnp_jax.data.choices import ids
+from smnp_jax.data.choices.cases import Cases, case_weights
 
 
 def standard_error(
@@ -24,3 +30,27 @@ def p_value(differences: Float[np.ndarray, "n M"], overlap: float = 0.0) -> Floa
         standard_error(differences, overlap), 1e-300
     )
     return 2 * (special.stdtr(len(differences) - 1, -size) if overlap else special.ndtr(-size))
+
+
+class Mean(NamedTuple):
+    """A mean over cases, its standard error, and the two-sided p value for a mean of zero."""
+
+    value: Float[np.ndarray, " M"]
+    error: Float[np.ndarray, " M"]
+    p_value: Float[np.ndarray, " M"]
+
+
+def mean_over(values: Float[np.ndarray, "n M"], data: Cases) -> Mean:
+    """Allow for the cases' weights and counts, and cluster by household if the data have any."""
+    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    mean = np.average(values, 0, weights)
+    parts = (values - mean) * (weights / weights.sum())[:, None]
+    if data.panel is not None:
+        parts = pd.DataFrame(parts).groupby(ids.households(data)[0]).sum().to_numpy()
+    units = data.counts if data.panel is None and data.counts is not None else np.ones(len(parts))
+    if (count := units.sum()) < 2:
+        return Mean(mean, mean * np.nan, mean * np.nan)
+    error = np.sqrt((parts**2 / units[:, None]).sum(axis=0) * count / (count - 1))
+    size = np.abs(mean) / np.maximum(error, 1e-300)
+    tail = special.ndtr(-size) if data.panel is None else special.stdtr(count - 1, -size)
+    return Mean(mean, error, 2 * tail)

@@ -1,24 +1,16 @@
-"""From a command's options to `ChoiceData`."""
+"""From a command's options to `ChoiceData`, and to the arguments that choose a model."""
 
-from collections.abc import Mapping
+import csv
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import smnp_jax as smnp
+from smnp_jax.cli.options import FILE, TABLE
 from smnp_jax.errors import InputError
 from smnp_jax.files import require_file, require_writable
 
-_WIDE, _LONG = ("choice", "varying"), ("case", "alternative", "chosen")
-_COMMON = (
-    "available",
-    "base",
-    "alternatives",
-    "drop_missing",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "sheet",
-)
+_WIDE, _LONG = {"choice", "varying"}, {"case", "alternative", "chosen", "unlabelled"}
 
 
 def pick(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
@@ -33,27 +25,55 @@ def require_output(path: Path | None, *inputs: Any) -> None:
         raise InputError(f"--out '{path}' is also an input. Choose another name.")
 
 
-def _patterns(varying: list[str]) -> dict[str, str]:
-    if wrong := [item for item in varying if "=" not in item]:
-        raise InputError(f'--varying {wrong[0]!r} needs a name, as in "price=price.{{alt}}".')
-    return {
-        name.strip(): pattern.strip() for name, _, pattern in (x.partition("=") for x in varying)
-    }
+def items(given: Iterable[str]) -> list[str]:
+    """Split at commas. Double quotes keep one inside a name."""
+    return [x.strip() for row in csv.reader(given, skipinitialspace=True) for x in row]
+
+
+def pairs(flag: str, given: Iterable[str], example: str, last: bool = False) -> dict[str, str]:
+    """Read items of the form name=value. With `last`, the name may hold equals signs too."""
+    parts = [x.rpartition("=") if last else x.partition("=") for x in given]
+    if wrong := ["".join(part) for part in parts if not (part[0] and part[1])]:
+        raise InputError(f'--{flag} {wrong[0]!r} needs a name and a value, as in "{example}".')
+    return {name.strip(): value.strip() for name, _, value in parts}
+
+
+def _columns(flag: str, text: str) -> Any:
+    """Read one column, a pattern, or a column for each alternative."""
+    return pairs(flag, items([text]), "Acme=x1,Bolt=x2") if "=" in text and "," in text else text
+
+
+def _arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Turn the options' text into what the readers take."""
+    for name in given.keys() & {"alternatives", "subset"}:
+        given[name] = items([given[name]])
+    for name in given.keys() & {"choice", "counts", "available"}:
+        given[name] = _columns(name, given[name])
+    if "varying" in given:
+        found = pairs("varying", given["varying"], "price=price.{alt}")
+        given["varying"] = {name: _columns("varying", text) for name, text in found.items()}
+    if "codes" in given:
+        codes = pairs("codes", items(given["codes"]), "1=Acme,2=Bolt,0=")
+        given["codes"] = {code: name or None for code, name in codes.items()}
+    if "reference" in given:
+        given["reference"] = pairs("reference", given["reference"], "size=small")
+    return given
 
 
 def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
     """Return the data and the formula."""
-    from smnp_jax.data.examples import NAMES  # here, so that --help does not wait for JAX
+    from smnp_jax.data.examples import NAMES  # here, so that --help does not wait for pandas
 
     source, formula = options["data"], options["formula"]
-    given = {name: options[name] for name in (*_WIDE, *_LONG, *_COMMON) if options[name]}
+    given = {name: options[name] for name in (*TABLE, *FILE) if options[name] and name != "path"}
     if source in NAMES and not (given and Path(source).is_file()):
+        panel = bool(given.pop("panel", None) or options["random"])
         if given:
             raise InputError(
                 f"The example {source!r} is already laid out. Leave out "
                 f"--{min(given).replace('_', '-')}."
             )
-        return smnp.datasets.load(source, options["path"]), formula or "log(price)"
+        return smnp.datasets.load(source, options["path"], panel=panel), formula or "log(price)"
     if not Path(source).suffix and not Path(source).exists():
         raise InputError(
             f"There is no file or example {source!r}. The examples are {', '.join(NAMES)}."
@@ -61,21 +81,29 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
     require_file(source)
     if formula is None:
         raise InputError('Give the model with --formula, as in --formula "log(price)".')
-    if "alternatives" in given:
-        given["alternatives"] = given["alternatives"].split(",")
     if not given.keys() & _LONG:
-        patterns = _patterns(given.pop("varying")) if "varying" in given else None
-        return smnp.ChoiceData.from_wide(source, varying=patterns, **given), formula
-    if given.keys() & _WIDE or not {"case", "alternative"} <= given.keys():
+        return smnp.ChoiceData.from_wide(source, **_arguments(given)), formula
+    if given.keys() & _WIDE or "case" not in given:
         raise InputError(
             "A long table takes --case, --alternative and --chosen. A wide one takes --choice and "
             "--varying."
         )
-    return smnp.ChoiceData.from_long(source, **given), formula
+    if "alternative" not in given and not options["unlabelled"]:
+        raise InputError("Name the alternatives' column with --alternative, or pass --unlabelled.")
+    given.pop("unlabelled", None)
+    return smnp.ChoiceData.from_long(source, **({"alternative": None} | _arguments(given))), formula
 
 
 def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments that say which model to fit."""
     from smnp_jax.model.priors.base import by_name
 
-    return {"prior": options["prior"] and by_name(options["prior"])}
+    random = {}
+    for text in options["random"] or ():
+        terms, _, distribution = text.rpartition("=")
+        named = "normal" in distribution
+        random[terms if terms and named else text] = (
+            distribution.strip() if terms and named else "normal"
+        )
+    prior = options["prior"] and by_name(options["prior"])
+    return {"prior": prior, "random": random or None, "correlated": options["correlated"]}

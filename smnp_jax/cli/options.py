@@ -1,47 +1,109 @@
-"""The options that several commands share."""
+"""The options that several commands share, by name, with their defaults."""
 
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+Group = Mapping[str, tuple[Any, Any]]
+Text, Count, Several = str | None, int | None, list[str] | None
 
-def _option(panel: str) -> Any:
-    return lambda text, *names: typer.Option(*names, help=text, rich_help_panel=panel)
+
+def _option(panel: str | None) -> Callable[..., tuple[Any, Any]]:
+    def make(kind: Any, text: str, default: Any = None, *names: str) -> tuple[Any, Any]:
+        return Annotated[kind, typer.Option(*names, help=text, rich_help_panel=panel)], default
+
+    return make
 
 
-table, file, sampling = _option("The table"), _option("An ambiguous file"), _option("Sampling")
-Text = str | None
-Count = int | None
+_model, _table, _file = _option("The model"), _option("The table"), _option("An ambiguous file")
+_sampling = _option("Sampling")
 
 Data = Annotated[str, typer.Argument(help="A file, or ketchup, detergent or simulated.")]
-Formula = Annotated[
-    Text, typer.Option(help='As in "log(price) | income". That is log(price) for the examples.')
-]
-Choice = Annotated[Text, table("Wide: the column of choices.")]
-Varying = Annotated[
-    list[str] | None, table('Wide: a variable, as in "price=price.{alt}". Repeatable.')
-]
-Case = Annotated[list[str] | None, table("Long: the column of case ids. Repeatable.")]
-Alternative = Annotated[Text, table("Long: the column that names the alternative.")]
-Chosen = Annotated[Text, table("Long: the column that flags the choice.")]
-Available = Annotated[Text, table("The column, or pattern, that flags what is on offer.")]
-Base = Annotated[Text, table("The base alternative.")]
-Alternatives = Annotated[Text, table("All the alternatives in order, with commas between.")]
-DropMissing = Annotated[bool, table("Drop and count cases with missing values.", "--drop-missing")]
-LocalPath = Annotated[Path | None, table("A local copy of an example data set.")]
-Encoding = Annotated[Text, file("Such as cp1251.")]
-Delimiter = Annotated[Text, file("Such as ; or tab.")]
-Decimal = Annotated[Text, file("The decimal mark.")]
-Sheet = Annotated[Text, file("The name of an Excel sheet.")]
-Prior = Annotated[Text, typer.Option(help="paper, or exchangeable: one answer in any order.")]
-Sampler = Annotated[str, sampling("auto, collapsed or gibbs.")]
-Chains = Annotated[int, sampling("How many chains.")]
-Draws = Annotated[Count, sampling("Kept for each chain. By default, until converged.")]
-Warmup = Annotated[Count, sampling("Steps to discard.")]
-Thin = Annotated[Count, sampling("Steps for each kept draw.")]
-Seed = Annotated[int, sampling("The same seed gives the same draws.")]
-Start = Annotated[str, sampling("dispersed or paper.")]
-Precision = Annotated[str, sampling("float32 or float64.")]
-Checkpoint = Annotated[Path | None, sampling("A file that keeps the run, to resume from.")]
-Progress = Annotated[bool, sampling("Show progress on standard error.")]
+FitFile = Annotated[Path, typer.Argument(help="A file from smnp fit.")]
+MODEL = {
+    "formula": _model(Text, 'As in "log(price) | income". That is log(price) for the examples.'),
+    "prior": _model(Text, "paper, or exchangeable, which gives one answer in any order."),
+    "random": _model(
+        Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
+    ),
+    "correlated": _model(bool, "Let the random coefficients be correlated.", True),
+}
+TABLE = {
+    "choice": _table(Text, 'Wide: the column of choices, or flags as in "best.{alt}".'),
+    "varying": _table(Several, 'Wide: a variable, as in "price=price.{alt}". Repeatable.'),
+    "case": _table(Several, "Long: the column of case ids. Repeatable."),
+    "alternative": _table(Text, "Long: the column that names the alternative."),
+    "unlabelled": _table(bool, "Long: number each case's rows instead.", False, "--unlabelled"),
+    "chosen": _table(Text, "Long: the column that flags the choice."),
+    "available": _table(Text, "The column, or pattern, that flags what is on offer."),
+    "base": _table(Text, "The base alternative."),
+    "alternatives": _table(Text, "All the alternatives in order, with commas between."),
+    "subset": _table(Text, "The alternatives to keep, with commas between."),
+    "panel": _table(Several, "The column of household ids. Repeatable."),
+    "outside": _table(Text, "The label of the choice to buy nothing."),
+    "codes": _table(Several, 'What coded choices mean, as in "1=Acme,2=Bolt,0=".'),
+    "weights": _table(Text, "The column of survey weights."),
+    "counts": _table(Text, "The column, or pattern, of units chosen."),
+    "reference": _table(Several, 'A reference level, as in "size=small". Repeatable.'),
+    "drop_missing": _table(
+        bool, "Drop and count cases with missing values.", False, "--drop-missing"
+    ),
+    "path": _table(Path | None, "A local copy of an example data set."),
+}
+FILE = {
+    "encoding": _file(Text, "Such as cp1251."),
+    "delimiter": _file(Text, "Such as ; or tab."),
+    "decimal": _file(Text, "The decimal mark."),
+    "sheet": _file(Text, "The name of an Excel sheet."),
+    "header_rows": _file(Count, "How many rows the header has."),
+}
+RUN = {
+    "draws": _sampling(Count, "Kept for each chain. By default, until converged."),
+    "progress": _sampling(bool, "Show progress on standard error.", True),
+}
+BUDGET = {"max_seconds": _sampling(float | None, "The time budget, without compilation.")}
+SAMPLING = {
+    "sampler": _sampling(str, "auto, collapsed or gibbs.", "auto"),
+    "chains": _sampling(Count, "How many chains. By default 4, or 128 on a GPU."),
+    "warmup": _sampling(Count, "Steps to discard."),
+    "thin": _sampling(Count, "Steps for each kept draw."),
+    "seed": _sampling(int, "The same seed gives the same draws.", 0),
+    "start": _sampling(str, "dispersed or paper.", "dispersed"),
+    "precision": _sampling(str, "float32 or float64.", "float32"),
+    "checkpoint": _sampling(Path | None, "A file that keeps the run, to resume from."),
+    **RUN,
+}
+STUDY = {
+    "splits": _option(None)(Count, "How many splits, or folds. By default 300."),
+    "test_size": _option(None)(float, "The share held out.", 0.2),
+    "method": _option(None)(str, "random or kfold.", "random"),
+    "group": _option(None)(Text, "A column whose cases stay together."),
+    "holdout": _option(None)(Text, "On a panel: households, or each one's last cases with last."),
+    "until": _option(None)(str, "What must converge: parameters, or only scores.", "parameters"),
+    "floor": _option(None)(float | None, "The least probability in a score."),
+    "max_draws": _sampling(int, "The most draws for a split that does not converge.", 2000),
+    "batch_size": _sampling(Count, "Splits at once. By default it follows the memory."),
+}
+
+
+def taking(*groups: Group) -> Callable[[Any], Any]:
+    """Give a command these groups of options, which arrive in its **given."""
+
+    def decorate(command: Any) -> Any:
+        signature = inspect.signature(command)
+        own = [x for x in signature.parameters.values() if x.kind != x.VAR_KEYWORD]
+        shared = [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
+            )
+            for group in groups
+            for name, (kind, default) in group.items()
+        ]
+        command.__signature__ = signature.replace(parameters=[*own, *shared])
+        command.__annotations__ = {x.name: x.annotation for x in (*own, *shared)}
+        return command
+
+    return decorate

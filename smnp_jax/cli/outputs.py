@@ -11,6 +11,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _FORMULA = re.compile(r"\s*(?![-+]?\d+\.?\d*$)[-=+@]")
 _ARGUMENT = re.compile(
     r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
+    r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
     r"""model|warmup|drop_missing)=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
@@ -27,14 +28,22 @@ def say(text: object, error: bool = False) -> None:
     )
 
 
+def _codes(found: re.Match[str]) -> str:
+    book = found[1].replace(": ", "=").replace(", ", ",").replace("'", "").replace("None", "")
+    return f'--codes "{book}"'
+
+
 def in_flags(message: object) -> str:
     """Restate a message's Python arguments as the command's options."""
     text = (
         str(message)
         .replace("Call fit.extend()", "Run smnp extend")
         .replace("prior=smnp_jax.ExchangeablePrior()", "--prior exchangeable")
+        .replace("alternative=None", "--unlabelled")
+        .replace("correlated=False", "--no-correlated")
         .replace("max_seconds", "--max-seconds")
     )
+    text = re.sub(r"codes=\{(.*?)\}", _codes, text)
     return _ARGUMENT.sub(
         lambda found: f"--{found[1].replace('_', '-')}" + " " * (found[2] == ""), text
     )
@@ -54,3 +63,9 @@ def write_csv(table: Any, path: Path | None) -> None:
         sys.stdout.write(text)
     else:
         write_text(path, text)
+
+
+def show(table: Any) -> None:
+    """Print a table under its headline, with any advice put as the command's options."""
+    table.headline = in_flags(table.headline)
+    say(table)

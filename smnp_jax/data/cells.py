@@ -39,7 +39,12 @@ def variable(column: pd.Series) -> np.ndarray:
     # Single letters are as likely to be levels, and "none" beside "yes" is one too.
     words = lowered <= {"true", "false", "yes", "no", "1", "0", "", "na", "nan"}
     numbers, is_text = parse(uniques, words)
-    return (uniques if is_text.any() else numbers)[codes]
+    if not is_text.any() and "none" not in lowered:
+        return numbers[codes]
+    if not is_text.any():  # "none" among numbers is missing, unless C() makes a level of it
+        uniques[np.isnan(numbers) & np.array([label.casefold() != "none" for label in texts])] = ""
+    spelling = {label.casefold(): label for label in labels.distinct(column)}
+    return np.array([spelling.get(label.casefold(), "") for label in uniques], object)[codes]
 
 
 def flags(column: pd.Series, where: Where) -> np.ndarray:

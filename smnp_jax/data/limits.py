@@ -4,6 +4,11 @@ from smnp_jax.errors import InputError
 
 MOST_ALTERNATIVES = 40
 MOST_COEFFICIENTS = 500
+MOST_RANDOM = 50
+MOST_CELLS = 2 * 10**8  # of a table, blank ones too: 1.5 GiB as numbers
+MOST_SHEET_CELLS = 3 * 10**7  # a full-length sheet of 30 columns
+MOST_CHARACTERS = 50_000  # of a formula: a hundred for each coefficient
+MOST_OPERATIONS = 200  # in one expression, or brackets within each other: Python's stack allows it
 
 
 def require_alternatives(count: int, source: str) -> None:
@@ -19,4 +24,20 @@ def require_coefficients(count: int, largest: str) -> None:
         raise InputError(
             f"The formula has {count:,} coefficients, and the limit is {MOST_COEFFICIENTS}. The "
             f"largest term is {largest!r}: drop it if it is an id, or merge its levels."
+        )
+
+
+def require_random(count: int) -> None:
+    if not 0 < count <= MOST_RANDOM:
+        raise InputError(
+            f"random gives {count:,} coefficients, and the limit is 1 to {MOST_RANDOM}. Keep those "
+            "in which households differ most."
+        )
+
+
+def require_cells(count: int, most: int = MOST_CELLS) -> None:
+    if count > most:
+        raise InputError(
+            f"Its rows times its columns come to over {most:,} cells, which is the limit. Delete "
+            "any stray cell far from the table, or the columns that are not needed."
         )

@@ -65,6 +65,8 @@ def simulate(
     """
     require_data(data, choices=False)
     require_count("seed", seed, 0)
+    if data.counts is not None:
+        raise InputError("simulate draws one choice for each case. Read the data without counts=.")
     regressors = Regressors.learn(parse_formula(formula), data)
     design = raw_design(regressors, data)
     coefficients, scale, skew = given_parameters(regressors, beta, sigma, delta)
@@ -73,5 +75,5 @@ def simulate(
             make_key(seed), design.mean(coefficients), scale, skew, design.available
         )
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
-    recipe = data._recipe | {column: data._recipe[column] or "choice"}
+    recipe = data._recipe | {column: data._recipe[column] or "choice", "by_order": False}
     return replace(data, choice=np.asarray(choice), _recipe=recipe)

@@ -1,9 +1,12 @@
 """All use of ArviZ, whose generations 0.x and 1.x differ. It is slow to import, so that waits."""
 
+import importlib
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -19,8 +22,14 @@ def _arviz() -> Iterator[Any]:
     """Silence ArviZ's notices. Callers report short chains and poor Pareto shapes themselves."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        import arviz
-
+        try:
+            arviz = importlib.import_module("arviz")
+        except OSError:  # 0.23 keeps a note in the user's cache folder, which may be unwritable
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                arviz = importlib.import_module("arviz")
         yield arviz
 
 
@@ -29,26 +38,6 @@ def bundle(groups: dict[str, xr.Dataset]) -> Any:
     with _arviz() as arviz:
         old = arviz.__version__.startswith("0.")
         return arviz.InferenceData(**groups) if old else xr.DataTree.from_dict(groups)
-
-
-def diagnose(draws: Float[np.ndarray, "C S P"], mcse: bool = False) -> dict[str, np.ndarray]:
-    """Return each parameter's bulk and tail ESS and rank R-hat, which are NaN on too few draws."""
-    chains, length, count = draws.shape
-    if length < 8:
-        names = ["mcse_mean"] * mcse + ["ess_bulk", "ess_tail", "r_hat"]
-        return {name: np.full(count, np.nan) for name in names}
-
-    def dataset(values: np.ndarray) -> xr.Dataset:
-        return xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
-
-    # ArviZ wants two chains for R-hat, so a lone chain is compared with itself by halves.
-    halves = draws[:, : length // 2 * 2].reshape(2, -1, count) if chains == 1 else draws
-    with _arviz() as arviz:
-        found = {"mcse_mean": arviz.mcse(dataset(draws))} if mcse else {}
-        found["ess_bulk"] = arviz.ess(dataset(draws), method="bulk")
-        found["ess_tail"] = arviz.ess(dataset(draws), method="tail", prob=(0.05, 0.95))
-        found["r_hat"] = arviz.rhat(dataset(halves), method="rank")
-    return {name: np.asarray(result["x"]) for name, result in found.items()}
 
 
 def leave_one_out(log_likelihood: Float[np.ndarray, "S N"]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from smnp_jax.inference.arviz_bridge import diagnose
+from smnp_jax.inference.chains import diagnose
 from smnp_jax.model.specification import Specification
 from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Verdict
@@ -23,5 +23,5 @@ def verdict(diagnostics: Mapping[str, Any]) -> Verdict:
     )
 
 
-def judge(draws: Draws, specification: Specification) -> Verdict:
-    return verdict(diagnose(specification.free_values(draws.theta)))
+def judge(draws: Draws, specification: Specification, superchains: int = 0) -> Verdict:
+    return verdict(diagnose(specification.free_values(draws.theta, draws.households), superchains))

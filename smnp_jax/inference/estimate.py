@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.choice_data import ChoiceData, reading_notes
+from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.errors import require_fraction
+from smnp_jax.errors import listing, require_fraction
 from smnp_jax.inference import diagnostics, valleys
-from smnp_jax.inference.arviz_bridge import diagnose
+from smnp_jax.inference.chains import diagnose
 from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
@@ -24,6 +25,11 @@ from smnp_jax.sampling.checkpoint import Arrays
 from smnp_jax.sampling.chunks import Draws
 
 _MODE_MATTERS = 0.01
+_NOISE_MATTERS = 0.1  # a weighted fit's gradient noise, from which its intervals are 5% too wide
+INDEPENDENT = (
+    "The data are a panel, but this fit takes the cases as independent, so its intervals are "
+    'probably too narrow. To allow for households, fit with random="1", or more terms.'
+)
 
 
 class FittedModel(NamedTuple):
@@ -35,7 +41,7 @@ class FittedModel(NamedTuple):
 
     @property
     def free_values(self) -> Float[np.ndarray, "chains draws P"]:
-        return self.specification.free_values(self.draws.theta)
+        return self.specification.free_values(self.draws.theta, self.draws.households)
 
     @property
     def free_names(self) -> list[str]:
@@ -77,8 +83,11 @@ class Estimate:
 
     @cached_property
     def posterior(self) -> xr.Dataset:
-        """The draws of beta, delta, sigma, alpha, gamma and psi, in the data's own units."""
-        return label(self._draws.theta, self._regressors)
+        """The draws of beta, delta, sigma, alpha, gamma and psi, in the data's own units.
+
+        With random coefficients, also those of random_sd and random_correlation.
+        """
+        return label(self._draws, self._settings.specification, self._regressors)
 
     @cached_property
     def sample_stats(self) -> xr.Dataset:
@@ -88,13 +97,13 @@ class Estimate:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        found = diagnose(model_of(self).free_values, mcse=True)
+        found = diagnose(model_of(self).free_values, self._settings.superchains)
         names = pd.Index(model_of(self).free_names, name="parameter")
         return pd.DataFrame(found, names)
 
     @property
     def converged(self) -> bool:
-        """Whether all of β, δ and Σ have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400."""
+        """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400."""
         return diagnostics.verdict(self._diagnostics).passed
 
     @property
@@ -151,8 +160,9 @@ def model_of(estimate: Estimate) -> FittedModel:
 def verdict_text(estimate: Estimate) -> str:
     """Say whether the chains converged, and what to do if not."""
     found = diagnostics.verdict(table := estimate._diagnostics)
+    kind = "nested R-hat" if estimate._settings.superchains else "R-hat"
     figures = (
-        f"largest R-hat {found.r_hat:.3f}, smallest bulk ESS {found.ess_bulk:,.0f} "
+        f"largest {kind} {found.r_hat:.3f}, smallest bulk ESS {found.ess_bulk:,.0f} "
         f"and tail ESS {found.ess_tail:,.0f}"
     )
     if found.passed:
@@ -167,11 +177,55 @@ def verdict_text(estimate: Estimate) -> str:
     return f"NOT CONVERGED: {figures}. Do not rely on these estimates. {remedy}"
 
 
+def _household_notes(estimate: Estimate) -> list[str]:
+    data, (specification, regressors, _) = estimate.data, model_of(estimate)
+    if (terms := specification.random) is None:
+        return [INDEPENDENT] if repeats_households(data) else []
+    lines = [
+        f"{terms.households:,} households. Coefficients are the population's means, and sd[...] "
+        "is how far households spread about them."
+    ]
+    if any(terms.signs):
+        names = np.array(specification.random_names(regressors.coefficients), object)
+        lines.append(
+            f"Lognormal: {listing(names[terms.lognormal])}. corr[...] is of the logarithm."
+        )
+    relative = [block for block in specification.layout.blocks if len(block) > 1]
+    if not terms.correlated and any(block[0] in terms.coefficients for block in relative):
+        lines.append(
+            f"With correlated=False, households' effects are independent relative to {data.base}, "
+            "so another base would be another model."
+        )
+    return lines
+
+
+def _weight_notes(estimate: Estimate) -> list[str]:
+    data, lines = estimate.data, []
+    if data.counts is not None:
+        lines.append(
+            f"The cases stand for {data.counts.sum():,.0f} units, each an independent choice."
+        )
+    if (weights := data.weights) is not None:
+        effect = np.average(weights**2, 0, data.counts) / np.average(weights, 0, data.counts) ** 2
+        lines.append(
+            "Survey weights, scaled to mean one, enter the likelihood. Estimates describe the "
+            "weighted population, but intervals are those of a simple random sample of this size. "
+            f"Unequal weights may make the true ones about {effect**0.5:.2f} times as wide."
+        )
+    noise = np.mean(estimate._draws.info.get("noise", 0))
+    if lines and noise > _NOISE_MATTERS:
+        lines.append(
+            f"Integration error may widen the intervals by {(1 + noise) ** 0.5 - 1:.0%}. "
+            "Raise points=."
+        )
+    return lines
+
+
 def notes(estimate: Estimate) -> list[str]:
     """Describe the run, and anything about it that a reader should know."""
     data, info = estimate.data, estimate._draws.info
     chains, draws = info["acceptance"].shape
-    dropped = f" ({data.dropped:,} dropped for missing values)" * bool(data.dropped)
+    dropped = f" ({data.dropped:,} dropped)" * bool(data.dropped)
     lines = [
         f"{estimate.model.upper()}, {estimate.formula}: {len(data):,} cases{dropped}, base "
         f"{data.base}. {chains} chains of {draws:,} draws from the {estimate.sampler} sampler."
@@ -184,6 +238,7 @@ def notes(estimate: Estimate) -> list[str]:
         lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
     if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
+    lines += reading_notes(data) + _household_notes(estimate) + _weight_notes(estimate)
     modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
     if len(modes) > 1:
         lines.append(

@@ -13,7 +13,7 @@ from smnp_jax.errors import ConvergenceWarning, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.estimate import Estimate, verdict_text
-from smnp_jax.inference.problem import standardise
+from smnp_jax.inference.problem import standardised
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, require_budget
 from smnp_jax.model.design import Design
@@ -28,13 +28,10 @@ Result = TypeVar("Result", bound=Estimate)
 def _plan(
     settings: Settings, design: Design, draws: int | None, max_seconds: float | None, kept: int
 ) -> Plan:
-    plan = Plan(
-        settings.chains, settings.warmup, settings.thin, longest_warmup=settings.longest_warmup
-    )
     if draws is not None:
-        return replace(plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
-    judge = partial(diagnostics.judge, specification=settings.specification)
-    return replace(plan, judge=judge, max_seconds=max_seconds or settings.default_seconds(design))
+        return replace(settings.plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
+    budget = max_seconds or settings.default_seconds(design)
+    return replace(settings.plan, judge=settings.judge, max_seconds=budget)
 
 
 def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict, last: bool = False) -> None:
@@ -68,19 +65,21 @@ def sample(
 ) -> Result:
     """Sample, and warn unless the result has converged."""
     require_budget(draws, max_seconds)
-    data, regressors, design = prepared
+    data, regressors, design, _ = prepared
     kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
     settings.require_room(len(data), kept + (draws or 1000))
-    plan = _plan(settings, design, draws, max_seconds, kept)
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
-    store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.to_json()})
+    store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
     saved = store.read()
+    if store.version == 1:  # its chains each had a start of their own
+        settings = replace(settings, superchains=0)
+    plan = _plan(settings, design, draws, max_seconds, kept)
     with jax.enable_x64(True), Progress(progress) as bar:
-        bar.show("Compiling", 0)
-        shared = jax.device_get(standardise(design, settings.model, settings.scaling))
-        problems = Problems(make_key(settings.seed)[None], None, shared, as_given, len(data))
-        runner = Runner(settings.kernel, problems, settings.chains)
-        bar.show("Starting", 0)
+        bar.show("Compiling, and searching for modes", 0)
+        rows = settings.kernel.capacity(len(data))
+        shared = jax.device_get(standardised(design.padded(rows), settings))
+        problems = Problems(make_key(settings.seed)[None], None, shared, as_given, rows)
+        runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
         if saved:
             run = unpack(saved, runner.state_shapes, runner.draw_shapes.info)
         else:
@@ -93,13 +92,14 @@ def sample(
                 due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
                 if progress and plan.judge is None and due:
                     watched = run.kept(plan.thin)
-                    runner.verdict = diagnostics.judge(join(run.draws[0]), settings.specification)
+                    runner.verdict = settings.judge(join(run.draws[0]))
                 _show(bar, plan, run, runner.verdict)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Exception) as error:
             if not run.draws[0]:
                 raise
             made = run.kept(plan.thin)
-            warn(f"Interrupted. The fit holds {made:,} draws a chain.", ConvergenceWarning)
+            cause = f" by {error!r}" if isinstance(error, Exception) else ""
+            warn(f"Interrupted{cause}. The fit holds {made:,} draws a chain.", ConvergenceWarning)
         finally:
             store.write(partial(pack, run), now=True)
         before = {"compile": 0.0, "sampling": 0.0} if earlier is None else earlier.timing
@@ -109,9 +109,13 @@ def sample(
         }
         settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
         result = make(data, regressors, settings, join(run.draws[0]), states, timing)
-        _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
-    if not result.converged:
-        warn(verdict_text(result), ConvergenceWarning)
+        try:
+            _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
+            complaint = None if result.converged else verdict_text(result)
+        except Exception as error:  # nothing that follows sampling may lose the draws
+            complaint = f"The draws are kept, but could not be judged ({error!r}). Save the fit."
+    if complaint:
+        warn(complaint, ConvergenceWarning)
     return result
 
 
@@ -128,5 +132,7 @@ def extend(
     Args:
         draws: How many to add to each chain. By default, enough to converge within the budget.
     """
-    prepared = Prepared(fit.data, fit._regressors, raw_design(fit._regressors, fit.data))
+    terms = fit._settings.specification.random
+    design = raw_design(fit._regressors, fit.data, terms is not None)
+    prepared = Prepared(fit.data, fit._regressors, design, terms)
     return sample(type(fit), prepared, fit._settings, draws, max_seconds, progress, checkpoint, fit)

@@ -1,10 +1,14 @@
 """Draws of θ as the quantities that users read, with their names."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.model.parameters import Parameters, conditional_covariances, scale_matrices
+from smnp_jax.model.parameters import conditional_covariances, scale_matrices
+from smnp_jax.model.specification import Specification
+from smnp_jax.sampling.chunks import Draws
 
 DIMENSIONS = {
     "beta": ("coefficient",),
@@ -16,8 +20,9 @@ DIMENSIONS = {
 }
 
 
-def label(theta: Parameters, regressors: Regressors) -> xr.Dataset:
+def label(draws: Draws, specification: Specification, regressors: Regressors) -> xr.Dataset:
     """Return the posterior as a dataset. MNP has δ and α at zero."""
+    theta: Any = draws.theta
     pull = np.linalg.solve(conditional_covariances(theta), np.asarray(theta.delta)[..., None])[
         ..., 0
     ]
@@ -34,4 +39,12 @@ def label(theta: Parameters, regressors: Regressors) -> xr.Dataset:
     variables = {
         name: (("chain", "draw", *dims), values[name]) for name, dims in DIMENSIONS.items()
     }
+    if specification.random is not None and draws.households is not None:
+        sd, correlation = specification.random.moments(
+            theta.beta, np.asarray(draws.households.covariance)
+        )
+        variables["random_sd"] = ("chain", "draw", "random"), sd
+        variables["random_correlation"] = ("chain", "draw", "random", "random_2"), correlation
+        random = specification.random_names(regressors.coefficients)
+        coordinates |= {"random": random, "random_2": random}
     return xr.Dataset(variables, coordinates)

@@ -1,23 +1,35 @@
 """The design and prior on which a kernel works."""
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 
 import jax
 
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import prepare_data
-from smnp_jax.inference.settings import Scaling, make_settings
+from smnp_jax.data.design.random_terms import Random
+from smnp_jax.inference.settings import Scaling, Settings, make_settings
 from smnp_jax.model.design import Design
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling.chunks import Bind
+from smnp_jax.sampling.compilation import build
 
 
-@partial(jax.jit, static_argnames="scaling")
 def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design, Model]:
     """Kernels always work on standardised features. Only the prior's units are a choice."""
     design = design.standardise(scaling.precision, scaling.exchangeable)
     return design, model if scaling.autoscale else model.in_units(design.units)
+
+
+def _standardiser(scaling: Scaling) -> Callable[[Design, Model], tuple[Design, Model]]:
+    return lambda design, model: standardise(design, model, scaling)
+
+
+def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
+    """Return the design and the model on which a kernel works, by a program that is kept."""
+    inputs = design, settings.model
+    return build(_standardiser, settings.scaling, inputs).compiled.result()(*inputs)
 
 
 @cache
@@ -34,13 +46,19 @@ def subset_binder(scaling: Scaling) -> Bind:
 
 
 def prepare(
-    data: ChoiceData, formula: str, *, model: str = "smnp", prior: BasePrior | None = None
+    data: ChoiceData,
+    formula: str,
+    *,
+    model: str = "smnp",
+    prior: BasePrior | None = None,
+    random: Random = None,
+    correlated: bool = True,
 ) -> tuple[Design, Model]:
     """Return the design, and the model with its prior, that `smnp_jax.kernels` take.
 
     Call this and the kernels under `jax.enable_x64(True)`, as `fit` does. The features are
     standardised, and `design.units @ state.theta.beta` is β in the data's own units.
     """
-    design = prepare_data(data, formula).design
-    settings = make_settings(design, model, prior=prior)
-    return standardise(design, settings.model, settings.scaling)
+    _, _, design, terms = prepare_data(data, formula, random=random, correlated=correlated)
+    settings = make_settings(design, model, prior=prior, random=terms)
+    return jax.jit(_standardiser(settings.scaling))(design, settings.model)

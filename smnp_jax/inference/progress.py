@@ -1,16 +1,23 @@
 """The progress bar, on standard error."""
 
 import math
+import os
 import sys
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from threading import Lock
 from types import TracebackType
-from typing import Self
+from typing import Self, TypeVar
 
 import jax
 from rich import progress
 from rich.console import Console
 
 _LOG_SECONDS = 15.0
+_PATIENCE = 3.0  # seconds that an analysis may take in silence
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Progress:
@@ -50,3 +57,34 @@ class Progress:
         if self._shown and self._bar.disable and due:
             print(text, file=sys.stderr, flush=True)
             self._logged, self._phase = time.monotonic(), phase
+
+
+class Waiting:
+    """Counts some tasks, and shows a bar only once they have taken a while."""
+
+    def __init__(self, phase: str, total: int) -> None:
+        self._phase, self._total, self._done = phase, total, 0
+        self._due, self._lock, self._bars = time.monotonic() + _PATIENCE, Lock(), ExitStack()
+        self._bar: Progress | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
+        self._bars.close()
+
+    def advance(self) -> None:
+        with self._lock:
+            self._done += 1
+            if self._bar is None and time.monotonic() > self._due and self._done < self._total:
+                self._bar = self._bars.enter_context(Progress(not os.environ.get("SMNP_QUIET")))
+            if self._bar is not None:
+                self._bar.show(self._phase, self._done / self._total, f"{self._done}/{self._total}")
+
+    def counted(self, task: Callable[[Item], Result]) -> Callable[[Item], Result]:
+        def run(item: Item) -> Result:
+            result = task(item)
+            self.advance()
+            return result
+
+        return run

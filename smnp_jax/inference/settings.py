@@ -2,29 +2,47 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from smnp_jax.errors import InputError, require_count, require_option
+from smnp_jax.inference import diagnostics
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import conjugacy, sweep
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.model.priors.exchangeable import ExchangeablePrior
 from smnp_jax.model.priors.paper import Prior
+from smnp_jax.model.random_terms import RandomTerms
 from smnp_jax.model.specification import Model, Specification
+from smnp_jax.sampling import thinning
+from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.memory import host_memory
+from smnp_jax.sampling.run import FIRST_CHECK, Plan, Verdict
 
 MODELS = ("smnp", "mnp")
 _MOST_STEPS = 2**31 - 1
-_PROLONGED = 3  # how many times longer the default warm-up may become
+_SITE_COPIES = 16  # of a matrix for each household: its site, its sums, and the gradient's work
+_COPIES = 3  # of a chain's arrays: XLA's analysis gives 2.3 to 2.8, for input, output and scratch
+_PROLONGED = 3  # marks a default warm-up, whose length may change, in files and checkpoints
+_CHAINS, _DEVICE_CHAINS = 4, 128  # a GPU runs many chains for the price of one
+_MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
+_FIRST_DRAWS, _FEWEST_CHECKED = 1000, 10  # over all chains, and in each
 _LARGE = 250_000  # cases × alternatives², from which the default budget grows
 # Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
 # sampler's mode search alone takes about five minutes, and no budget can cut it short.
 _MOST_COLLAPSED = 12
+
+
+def _model(specification: Specification, prior: BasePrior) -> Model:
+    density = base.density(prior, specification.layout, specification.skewed)
+    sd: Any = None if specification.random is None else np.float64(prior.household_sd)
+    return Model(density, specification, sd)
 
 
 class Scaling(NamedTuple):
@@ -50,6 +68,27 @@ class Settings:
     start: Start
     points: int | None
     precision: str
+    superchains: int = 0  # groups of chains that share a start, for the nested R-hat
+
+    @property
+    def plan(self) -> Plan:
+        first = (
+            max(_FIRST_DRAWS // self.chains, _FEWEST_CHECKED) if self.superchains else FIRST_CHECK
+        )
+        return Plan(
+            self.chains,
+            self.warmup,
+            self.thin,
+            first_check=first,
+            flexible=self.longest_warmup > self.warmup,
+        )
+
+    def judge(self, draws: Draws, place: int = 0) -> Verdict:
+        return diagnostics.judge(draws, self.specification, self.superchains)
+
+    def identity(self) -> dict[str, Any]:
+        """Return what a checkpoint must share with these settings. The rest follows from it."""
+        return {name: x for name, x in self.to_json().items() if name != "superchains"}
 
     @property
     def model_name(self) -> str:
@@ -58,8 +97,7 @@ class Settings:
     @property
     def model(self) -> Model:
         """The model, with its prior not yet put into the design's units."""
-        structure = self.specification
-        return Model(base.density(self.prior, structure.layout, structure.skewed), structure)
+        return _model(self.specification, self.prior)
 
     @property
     def scaling(self) -> Scaling:
@@ -80,20 +118,33 @@ class Settings:
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: x for name, x in vars(self).items() if name != "specification"}
+        if (terms := self.specification.random) is not None:
+            plain["random"] = asdict(terms)
+        if self.specification.weighted:
+            plain["weighted"] = True
         return {"model": self.model_name} | plain | {"prior": base.to_json(self.prior)}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], layout: Layout) -> "Settings":
         start = stored["start"] if isinstance(stored["start"], str) else tuple(stored["start"])
         fields: dict[str, Any] = stored | {"prior": base.from_json(stored["prior"]), "start": start}
-        return cls(Specification(layout, fields.pop("model") == "smnp"), **fields)
+        terms = RandomTerms.from_json(fields.pop("random")) if "random" in fields else None
+        skewed, weighted = fields.pop("model") == "smnp", fields.pop("weighted", False)
+        return cls(Specification(layout, skewed, terms, weighted), **fields)
 
     def bytes_needed(self, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""
         layout, width = self.specification.layout, np.dtype(self.precision).itemsize
         values = layout.coefficients + 3 * layout.dimension * (layout.dimension + 1) + 12
-        working = rows * (self.kernel.floats(layout.dimension) + layout.features) * width
-        return int(self.chains * (working + (3 * draws + 1000) * values * 8))
+        working = rows * (self.kernel.floats(layout.dimension) + layout.features) * width * _COPIES
+        own = 0
+        if (terms := self.specification.random) is not None:
+            values += 2 * terms.size**2
+            working += terms.size * (
+                4 * rows * width + _SITE_COPIES * terms.size * terms.households * 8
+            )
+            own = 3 * 4 * thinning.most_numbers(terms.size * terms.households)
+        return int(self.chains * (working + (3 * draws + 1000) * values * 8)) + own
 
     def require_room(self, rows: int, draws: float) -> None:
         """Refuse a run that cannot fit in memory."""
@@ -140,7 +191,8 @@ def make_settings(
     *,
     sampler: str = "auto",
     prior: BasePrior | None = None,
-    chains: int = 4,
+    random: RandomTerms | None = None,
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     seed: int = 0,
@@ -155,23 +207,34 @@ def make_settings(
     require_option("precision", precision, ("float32", "float64"))
     counts = {"chains": chains, "seed": seed, "warmup": warmup, "thin": thin, "points": points}
     for name, value in counts.items():
-        if value is not None or name in ("chains", "seed"):
+        if value is not None or name == "seed":
             require_count(name, value, 0 if name in ("seed", "warmup") else 1)
-    if not isinstance(prior := prior or Prior(), BasePrior):
+    if not isinstance(prior := prior or (ExchangeablePrior() if random else Prior()), BasePrior):
         raise InputError(
             f"prior must be smnp_jax.ExchangeablePrior(...) or smnp_jax.Prior(...), not {prior!r}."
         )
-    specification = Specification(layout, model == "smnp")
-    obstacle = conjugacy.obstacle(
-        Model(base.density(prior, layout, model == "smnp"), specification)
-    )
+    specification = Specification(layout, model == "smnp", random, design.weight is not None)
+    obstacle = conjugacy.obstacle(_model(specification, prior))
     if sampler == "auto":
         sampler = "collapsed" if obstacle or layout.dimension < _MOST_COLLAPSED else "gibbs"
     if sampler == "gibbs" and obstacle:
         raise InputError(obstacle)
+    chains = int(chains or (_CHAINS if jax.default_backend() == "cpu" else _DEVICE_CHAINS))
+    nested = chains >= _MANY_CHAINS and not chains % _SUPERCHAINS
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
     settings = Settings(
-        specification, sampler, prior, int(chains), 0, 0, 1, int(seed), origin, size, precision
+        specification,
+        sampler,
+        prior,
+        chains,
+        0,
+        0,
+        1,
+        int(seed),
+        origin,
+        size,
+        precision,
+        _SUPERCHAINS * nested,
     )
     steps = settings.kernel.warmup(len(design.choice)) if warmup is None else int(warmup)
     longest = steps * (_PROLONGED if warmup is None else 1)

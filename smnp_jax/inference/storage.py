@@ -1,7 +1,7 @@
 """A fit as one netCDF file. `docs/formats.md` describes the layout."""
 
-import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,53 +12,17 @@ from smnp_jax.data import labels
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.errors import InputError
-from smnp_jax.files import PathLike, replacing, require_file, require_format
+from smnp_jax.files import PathLike
 from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.netcdf import FIT_FORMAT, read_groups, write_groups
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.sampling.checkpoint import Arrays, under
 from smnp_jax.sampling.chunks import Draws
 
-FORMAT_VERSION = 2
+_PLAIN = ("available", "weights", "counts")
 Result = TypeVar("Result")
-
-
-def write_groups(
-    path: PathLike, kind: str, version: int, header: Any, groups: dict[str, xr.Dataset]
-) -> None:
-    """Write datasets under a JSON header, atomically."""
-    attributes = {
-        "format": f"smnp-jax {kind}",
-        "format_version": version,
-        "header": json.dumps(header),
-    }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    # HDF5 can crash the process when a disk fills under it, so it only ever writes to memory.
-    content = tree.to_netcdf(engine="h5netcdf")
-    with replacing(path) as scratch:
-        scratch.write_bytes(content)
-
-
-def read_groups(
-    path: PathLike, kind: str, newest: int, build: Callable[[Any, Any], Result]
-) -> Result:
-    """Return `build(header, groups)`, or say what is wrong with the file."""
-    source = require_file(path)
-    try:
-        with xr.open_datatree(source, engine="h5netcdf", phony_dims="sort") as tree:
-            require_format(
-                path, kind, tree.attrs.get("format"), tree.attrs.get("format_version"), newest
-            )
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            return build(json.loads(tree.attrs["header"]), groups)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(
-            f"'{path}' is truncated or damaged, or is not an smnp-jax {kind}. "
-            "Check its name, or copy it again from where it was saved."
-        ) from error
 
 
 def _loose(arrays: Arrays) -> xr.Dataset:
@@ -75,13 +39,13 @@ def _tight(dataset: xr.Dataset) -> Arrays:
 def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
     """Users' names go in the header, since netCDF forbids some. Text is stored as codes."""
     arrays: Arrays = {"choice": np.asarray(data.choice)}
-    if data.available is not None:
-        arrays["available"] = data.available
+    arrays |= {x: getattr(data, x) for x in _PLAIN if getattr(data, x) is not None}
     levels = [np.asarray(data.cases.get_level_values(i)) for i in range(data.cases.nlevels)]
     texts = {}
     for group, values in (
         ("variable", [*data.varying.values(), *data.individual.values()]),
         ("case", levels),
+        ("panel", [] if data.panel is None else [data.panel]),
     ):
         for place, x in enumerate(values):
             arrays[name := f"{group}.{place}"] = x
@@ -95,6 +59,7 @@ def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
         "texts": texts,
         "dropped": data.dropped,
         "recipe": data._recipe,
+        "outside": data.outside,
     }
     return header, arrays
 
@@ -117,23 +82,33 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
         arrays.get("available"),
         header["dropped"],
         header["recipe"],
+        arrays.get("panel.0"),
+        arrays.get("weights"),
+        arrays.get("counts"),
+        header.get("outside"),
     )
 
 
 def save(fit: Estimate, path: PathLike) -> None:
     """Write the fit to one netCDF file, atomically. It includes the variables that were fitted."""
     described, arrays = _pack_data(fit.data)
-    header = {
+    header: dict[str, Any] = {
         "formula": fit.formula,
         "levels": fit._regressors.levels,
         "moments": fit._regressors.moments,
         "settings": fit._settings.to_json(),
+        "omitted": fit._regressors.omitted,
         "timing": fit.timing,
         "data": described,
     }
+    with suppress(Exception):  # the draws matter more than their summary
+        summary = fit.summary()
+        header["summary"] = summary.to_dict("split") | {"headline": summary.headline}
     groups = {"posterior": fit.posterior, "sample_stats": fit.sample_stats}
     groups |= {"data": _loose(arrays), "states": _loose(fit._states)}
-    write_groups(path, "fit", FORMAT_VERSION, header, groups)
+    if fit._draws.households is not None:
+        groups["households"] = _loose(fit._draws.households._asdict())
+    write_groups(path, "fit", FIT_FORMAT, header, groups)
 
 
 def load(make: Callable[..., Result], path: PathLike) -> Result:
@@ -141,12 +116,22 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
         data = _unpack_data(header["data"], _tight(groups["data"]))
         moments = {name: (mean, sd) for name, (mean, sd) in header["moments"].items()}
         formula = parse_formula(header["formula"])
-        regressors = Regressors(formula, data.alternatives, header["levels"], moments)
+        regressors = Regressors(
+            formula,
+            data.alternatives,
+            header["levels"],
+            moments,
+            data.outside,
+            header.get("omitted", {}),
+        )
         drawn: Any = _tight(groups["posterior"])
         draws = Draws(
             Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"])
         )
+        if "households" in groups:
+            own: Any = _tight(groups["households"])
+            draws = draws._replace(households=HouseholdDraw(**own))
         settings = Settings.from_json(header["settings"], regressors.layout)
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 
-    return read_groups(path, "fit", FORMAT_VERSION, build)
+    return read_groups(path, "fit", FIT_FORMAT, build)

@@ -6,6 +6,7 @@ pin down is the utilities' mean and covariance Ω = LL', so a position holds
     t   J values that give δ its direction, and its size through r = |t| (SMNP only)
     y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
     b   the mean utilities and the slopes, each over the typical sd of the utilities that it enters
+    λ   the covariance of any random coefficients, on b's scale and in y's form
 
 and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
 Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b · sd - √(2/π) d on the intercepts), where Ω₁₁ = 1.
@@ -23,6 +24,7 @@ from jaxtyping import Array, Float
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN, Parameters
+from smnp_jax.model.random_terms import RandomTerms
 from smnp_jax.model.small import product
 
 _SD = math.sqrt(1 - 2 / math.pi)  # of a half-normal variable
@@ -34,11 +36,35 @@ def _log_cosh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.log(jnp.cosh(x))
 
 
+def cholesky_factor(
+    entries: Float[Array, " E"], size: int
+) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """Return a covariance's factor, and the log Jacobian of the covariance up to a constant.
+
+    `entries` is a lower triangle by rows: log sds on the diagonal, and artanh of the partial
+    correlations below it.
+    """
+    index = np.zeros((size, size), int)
+    index[np.tril_indices(size)] = np.arange(len(entries))
+    y, below = entries[index], np.tri(size, k=-1)
+    # What is left of each row's length when column k is reached, as a logarithm.
+    left = entries[np.diag(index)][:, None] - (below * _log_cosh(y)) @ below.T
+    powers = below + np.diag(size + 1 - np.arange(size))
+    return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
+
+
+def equicorrelated_entries(size: int) -> Float[np.ndarray, " E"]:
+    """Return the entries of `cholesky_factor` for unit sds and correlations of one half."""
+    row, column = np.tril_indices(size)
+    return np.where(row > column, np.arctanh(1 / (column + 2)), 0)
+
+
 class Coordinates(NamedTuple):
     """The map from positions to θ, for one model."""
 
     layout: Layout
     skewed: bool
+    random: RandomTerms | None = None
 
     @property
     def skewness_size(self) -> int:
@@ -52,35 +78,47 @@ class Coordinates(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.shape_size + self.layout.coefficients
+        return self.shape_size + self.layout.coefficients + self.spread_size
+
+    @property
+    def spread_size(self) -> int:
+        """The length of λ."""
+        return 0 if self.random is None else self.random.free
+
+    def coefficients(self, position: Float[Array, " D"]) -> Float[Array, " k"]:
+        """Return b, which holds logarithms for the lognormal coefficients."""
+        return position[self.shape_size : self.shape_size + self.layout.coefficients]
+
+    def spread(self, position: Float[Array, " D"]) -> tuple[Float[Array, "R R"], Float[Array, ""]]:
+        """Return the factor of the households' covariance, on b's scale, and its log Jacobian."""
+        assert self.random is not None
+        entries = position[-self.spread_size :]
+        if self.random.correlated:
+            return cholesky_factor(entries, self.random.size)
+        return jnp.diag(jnp.exp(entries)), 2 * entries.sum()
 
     def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
         """Return L, and its share of the log Jacobian."""
-        size = self.layout.dimension
         entries = jnp.pad(position[self.skewness_size : self.shape_size], (1, 0))
-        index = np.zeros((size, size), int)
-        index[np.tril_indices(size)] = np.arange(len(entries))
-        y, below = entries[index], np.tri(size, k=-1)
-        # What is left of each row's length when column k is reached, as a logarithm.
-        left = entries[np.diag(index)][:, None] - (below * _log_cosh(y)) @ below.T
-        powers = below + np.diag(size + 1 + self.skewed - np.arange(size))
-        return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
+        root, jacobian = cholesky_factor(entries, self.layout.dimension)
+        return root, jacobian + self.skewed * jnp.log(jnp.diag(root)).sum()
 
     def equicorrelated(self) -> Float[Array, " D"]:
         """Return the position with β = 0, δ = 0 and correlations of one half."""
-        row, column = np.tril_indices(self.layout.dimension)
-        y = np.where(row > column, np.arctanh(1 / (column + 2)), 0)
-        return jnp.pad(y[1:], (self.skewness_size, self.layout.coefficients))
+        y = equicorrelated_entries(self.layout.dimension)
+        return jnp.pad(y[1:], (self.skewness_size, self.size - self.shape_size))
 
     def parameters(self, position: Float[Array, " D"]) -> tuple[Parameters, Float[Array, ""]]:
         """Return θ, and the log Jacobian up to a constant."""
         size, coefficients = self.layout.dimension, self.layout.coefficients
-        t, b = position[: self.skewness_size], position[self.shape_size :]
+        t, b = position[: self.skewness_size], self.coefficients(position)
         root, jacobian = self.root(position)
         omega = product(root, root.T)
-        enters = np.zeros((coefficients, size))
-        enters[self.layout.entries.coefficient, self.layout.entries.row] = 1
-        variances = (enters * jnp.diag(omega)).sum(axis=1) / enters.sum(axis=1)
+        if self.random is not None and any(self.random.signs):
+            signs = self.random.signs_among(coefficients)
+            logs = jnp.where(signs != 0, b, 0)
+            b, jacobian = jnp.where(signs != 0, signs * jnp.exp(logs), b), jacobian + logs.sum()
+        variances = self.layout.typical(jnp.diag(omega))
         b, jacobian = b * jnp.sqrt(variances), jacobian + 0.5 * jnp.log(variances).sum()
         if not self.skewed:
             return Parameters.from_sigma_u(b, jnp.zeros(size), omega), jacobian

@@ -5,10 +5,11 @@ variable's difference from the base, an individual variable, or one alternative'
 A `Layout` says which coefficient multiplies which feature in which row of Xᵢ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,20 +37,29 @@ class Layout:
     generic: int = 0
     individual: int = 0
     specific: int = 0
+    omitted: tuple[
+        tuple[int, int], ...
+    ] = ()  # (specific variable, alternative) with no coefficient
+
+    def having(self, variable: int) -> list[int]:
+        """Return the alternatives that have a coefficient on a specific variable."""
+        return [j for j in range(self.dimension + 1) if (variable, j) not in self.omitted]
 
     @cached_property
     def entries(self) -> Entries:
-        rows = range(self.dimension)
+        size, rows = self.dimension, range(self.dimension)
         # Each block gives (row, coefficient, feature), counted from the block's own start.
-        by_row = [(j, j, 0) for j in rows]
-        shared = [(j, 0, j) for j in rows]
-        own = [(j, j, j) for j in rows] + [(j, self.dimension, self.dimension) for j in rows]
-        blocks = [by_row] * self.intercept + [shared] * self.generic
-        blocks += [by_row] * self.individual + [own] * self.specific
+        by_row = [(j, j, 0) for j in rows], 1
+        shared = [(j, 0, j) for j in rows], size
+        blocks = [by_row] * self.intercept + [shared] * self.generic + [by_row] * self.individual
+        for variable in range(self.specific):
+            having = list(enumerate(self.having(variable)))
+            own = [(row, k, j) for k, j in having for row in (rows if j == size else [j])]
+            blocks.append((own, size + 1))
         placed, start = [], np.zeros(3, int)
-        for block in blocks:
+        for block, features in blocks:
             placed.append(np.array(block) + start)
-            start = (placed[-1].max(axis=0) + 1) * [0, 1, 1]
+            start = np.array([0, placed[-1][:, 1].max() + 1, start[2] + features])
         return Entries(*np.concatenate(placed).T)
 
     @property
@@ -58,19 +68,33 @@ class Layout:
 
     @property
     def features(self) -> int:
-        return int(self.entries.feature.max()) + 1
+        by_alternative = self.generic * self.dimension + self.specific * (self.dimension + 1)
+        return self.intercept + self.individual + by_alternative
 
     @cached_property
     def blocks(self) -> list[range]:
         """The coefficients that a change of base mixes: J that are relative to it, or one."""
         sizes = [self.dimension] * self.intercept + [1] * self.generic
-        sizes += [self.dimension] * self.individual + [1] * (self.dimension + 1) * self.specific
+        sizes += [self.dimension] * self.individual
+        sizes += [1] * ((self.dimension + 1) * self.specific - len(self.omitted))
         return [range(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
 
     def exchangeable_covariance(self) -> Float[np.ndarray, "k k"]:
         """Return a covariance of β, with a unit diagonal, that no order or base changes."""
         block = np.repeat(np.arange(len(self.blocks)), [len(x) for x in self.blocks])
         return 0.5 * (block[:, None] == block) + 0.5 * np.eye(len(block))
+
+    def typical(self, by_row: Float[Array, " J"]) -> Float[Array, " k"]:
+        """Average a value over the utilities that each coefficient enters."""
+        enters = np.zeros((self.coefficients, self.dimension))
+        enters[self.entries.coefficient, self.entries.row] = 1
+        return (enters * by_row).sum(axis=1) / enters.sum(axis=1)
+
+    def columns(self, coefficients: Sequence[int]) -> Int[np.ndarray, "R J"]:
+        """Return the feature in each row of some columns of Xᵢ, or M where the entry is zero."""
+        index = np.full((self.coefficients, self.dimension), self.features)
+        index[self.entries.coefficient, self.entries.row] = self.entries.feature
+        return index[list(coefficients)]
 
     def loading(self, beta: Float[Array, " k"]) -> Float[Array, "J M"]:
         """Arrange β so that the mean utilities are `loading @ features`."""
@@ -102,6 +126,11 @@ class Design:
         mask: The rows that count. Others have no effect on any draw.
         available: Which alternatives each row offers, or None when all do.
         units: `units @ beta` turns coefficients on `features` into the user's units.
+        weight: The power of each row's likelihood, or None for one.
+        household: Each row's household, from zero, in a model with random coefficients.
+        household_weight: Each household's survey weight, which its rows' weights include.
+        offset: What centring took from each feature. A household's own coefficients multiply
+            the features as they were, or centring would give it random intercepts.
     """
 
     choice: Int[Array, " N"]
@@ -110,6 +139,15 @@ class Design:
     available: Bool[Array, "J+1 N"] | None
     units: Float[Array, "k k"]
     layout: Layout = field(metadata={"static": True})
+    weight: Float[Array, " N"] | None = None
+    household: Int[Array, " N"] | None = None
+    household_weight: Float[Array, " H"] | None = None
+    offset: Float[Array, " M"] | None = None
+
+    @property
+    def counted(self) -> Float[Array, " N"]:
+        """How much each row counts."""
+        return jnp.where(self.mask, 1 if self.weight is None else self.weight, 0)
 
     def mean(self, beta: Float[Array, " k"]) -> Float[Array, "J N"]:
         """Return the mean utilities Xᵢβ."""
@@ -126,7 +164,15 @@ class Design:
             features=self.features[:, rows],
             mask=self.mask[rows] & mask,
             available=None if self.available is None else self.available[:, rows],
+            weight=None if self.weight is None else self.weight[rows],
+            household=None if self.household is None else self.household[rows],
         )
+
+    def padded(self, rows: int) -> "Design":
+        """Add masked copies of the first rows, up to `rows` in all."""
+        index = np.resize(np.arange(len(self.choice)), rows)
+        mask: Any = np.arange(rows) < len(self.choice)
+        return self.take(index, mask, self.choice[index])  # type: ignore[arg-type]
 
     def standardise(self, dtype: DTypeLike, exchangeable: bool = False) -> "Design":
         """Scale each variable, and centre it if there are intercepts, by the unmasked rows.
@@ -137,34 +183,37 @@ class Design:
         """
         layout = self.layout
         row, coefficient, feature = layout.entries
-        weight = jnp.broadcast_to(self.mask, self.features.shape)
+        weight = jnp.broadcast_to(self.counted, self.features.shape)
         # An unavailable alternative holds the mean of the others, which favours none of them.
         if self.available is not None and not exchangeable:
             uses = np.zeros((layout.features, layout.dimension), bool)
             uses[feature, row] = True
-            weight &= (uses[:, :, None] & self.available[:-1]).any(axis=1)
-        count = jnp.maximum(weight.sum(axis=1), 1)
+            weight *= (uses[:, :, None] & self.available[:-1]).any(axis=1)
+        total = weight.sum(axis=1, keepdims=True)
+        weight = weight / jnp.where(total > 0, total, 1)
         centre = jnp.zeros(layout.features, self.features.dtype)
         if layout.intercept:
-            centre = (jnp.where(weight, self.features, 0).sum(axis=1) / count).at[0].set(0)
-        centred = self.features - centre[:, None]
-        variance = (jnp.where(weight, centred, 0) ** 2).sum(axis=1) / count
+            centre = jnp.where(weight > 0, weight * self.features, 0).sum(axis=1).at[0].set(0)
+        centred = jnp.where(self.mask, self.features - centre[:, None], 0)
+        variance = (weight * centred**2).sum(axis=1)
         # A coefficient has one scale, so the features that share it pool their variances.
         pooled = jax.ops.segment_sum(variance[feature], coefficient, layout.coefficients)
         pooled = pooled / np.bincount(coefficient)
         if exchangeable:
             first, dimension = layout.dimension * layout.intercept, layout.dimension
-            generic = jnp.where(self.mask, centred, 0)[int(layout.intercept) :]
-            generic = generic[: layout.generic * dimension].reshape(-1, dimension, len(self.mask))
-            spread = jnp.pad(generic, ((0, 0), (0, 1), (0, 0))).var(axis=1, ddof=1)
-            pooled = pooled.at[first : first + layout.generic].set(
-                2 * spread.sum(axis=1) / count[0]
-            )
+            generic = centred[int(layout.intercept) :][: layout.generic * dimension]
+            generic = generic.reshape(layout.generic, dimension, len(self.mask))
+            spread = 2 * jnp.pad(generic, ((0, 0), (0, 1), (0, 0))).var(axis=1, ddof=1)
+            pooled = pooled.at[first : first + layout.generic].set((spread * weight[0]).sum(axis=1))
         size = jax.ops.segment_max(centre[feature] ** 2, coefficient, layout.coefficients)
         scale = jnp.sqrt(jnp.where(pooled > 1e-24 * size, pooled, jnp.where(size > 0, size, 1)))
         units = jnp.diag(1 / scale)
         if layout.intercept:
             units = units.at[row, coefficient].add(-centre[feature] / scale[coefficient])
         feature_scale = jnp.ones_like(centre).at[feature].set(scale[coefficient])
-        features = jnp.where(self.mask, centred / feature_scale[:, None], 0).astype(dtype)
-        return replace(self, features=features, units=self.units @ units)
+        return replace(
+            self,
+            features=(centred / feature_scale[:, None]).astype(dtype),
+            units=self.units @ units,
+            offset=None if self.household is None else centre / feature_scale,
+        )

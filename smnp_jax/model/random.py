@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -54,7 +54,7 @@ def fold_in(key: PRNGKeyArray, index: Array | int) -> PRNGKeyArray:
 
 
 def uniform(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float, stream: Array | int = 0
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float, stream: ArrayLike = 0
 ) -> Float[Array, "*shape"]:
     """Draw uniforms on the open interval (0, 1). Each `stream` of one key is independent."""
     counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smnp_jax.model.coordinates import Coordinates
-from smnp_jax.model.design import Layout
+from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.parameters import Parameters, joint_covariance, scale_matrices
+from smnp_jax.model.population import HouseholdDraw, Population
 from smnp_jax.model.priors.base import Density
+from smnp_jax.model.random_terms import RandomTerms
 
 Position = Float[Array, " D"]
 
@@ -22,10 +25,12 @@ class Specification:
 
     layout: Layout
     skewed: bool
+    random: RandomTerms | None = None
+    weighted: bool = False
 
     @property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.layout, self.skewed)
+        return Coordinates(self.layout, self.skewed, self.random)
 
     @property
     def constraints(self) -> int:
@@ -36,18 +41,38 @@ class Specification:
         """Return the covariance of the normal vector that those inequalities constrain."""
         return joint_covariance(theta.sigma, theta.delta if self.skewed else None)
 
-    def free_values(self, theta: Parameters) -> Float[np.ndarray, "*draws P"]:
-        """Return β, δ if there is one, and Σ's lower triangle without its fixed first entry."""
+    @property
+    def _correlations(self) -> tuple[np.ndarray, np.ndarray]:
+        size = self.random.size if self.random and self.random.correlated else 0
+        return np.tril_indices(size, -1)
+
+    def free_values(
+        self, theta: Parameters, households: HouseholdDraw | None = None
+    ) -> Float[np.ndarray, "*draws P"]:
+        """Return β, any δ, Σ's lower triangle but its first entry, and any sds and correlations."""
         row, column = (index[1:] for index in np.tril_indices(self.layout.dimension))
-        skews = [theta.delta] if self.skewed else []
-        return np.concatenate([theta.beta, *skews, scale_matrices(theta)[..., row, column]], -1)
+        parts: list[Any] = [theta.beta, theta.delta] if self.skewed else [theta.beta]
+        parts.append(scale_matrices(theta)[..., row, column])
+        if self.random is not None and households is not None:
+            sd, correlation = self.random.moments(parts[0], np.asarray(households.covariance))
+            parts += [sd, correlation[..., *self._correlations]]
+        return np.concatenate(parts, axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         """Label the entries of `free_values`."""
         names = alternatives[:-1]
         pairs = np.transpose(np.tril_indices(len(names)))[1:].tolist()
-        skews = [f"delta[{name}]" for name in names] if self.skewed else []
-        return [*coefficients, *skews, *(f"sigma[{names[i]}, {names[j]}]" for i, j in pairs)]
+        random = self.random_names(coefficients)
+        return [
+            *coefficients,
+            *(f"delta[{name}]" for name in names if self.skewed),
+            *(f"sigma[{names[i]}, {names[j]}]" for i, j in pairs),
+            *(f"sd[{name}]" for name in random),
+            *(f"corr[{random[i]}, {random[j]}]" for i, j in zip(*self._correlations, strict=True)),
+        ]
+
+    def random_names(self, coefficients: Sequence[str]) -> list[str]:
+        return [coefficients[place] for place in self.random.coefficients] if self.random else []
 
 
 @jax.tree_util.register_dataclass
@@ -57,10 +82,15 @@ class Model:
 
     density: Density
     specification: Specification = field(metadata={"static": True})
+    household_sd: Float[Array, ""] | None = None  # the scale of the prior on Λ
 
     @property
     def skewed(self) -> bool:
         return self.specification.skewed
+
+    @property
+    def random(self) -> RandomTerms | None:
+        return self.specification.random
 
     @property
     def coordinates(self) -> Coordinates:
@@ -72,6 +102,10 @@ class Model:
     def log_prior(self, theta: Parameters) -> Float[Array, ""]:
         """The log prior is smooth and up to a constant, and `allows` gives its support."""
         return self.density.log_density(theta)
+
+    def population(self, position: Position, theta: Parameters, design: Design) -> Population:
+        assert self.household_sd is not None
+        return Population.at(position, theta, self.coordinates, design, self.household_sd)
 
     def allows(self, position: Position) -> Bool[Array, ""]:
         return jnp.abs(self.parameters(position).delta[0]) < self.density.first_skewness_bound

@@ -1,25 +1,30 @@
-"""Compiled programs, kept in JAX's compilation cache under a key that needs no tracing.
+"""Compiled programs, kept between processes under a key that needs no tracing.
 
-JAX's own key is the traced program, and tracing takes longer than everything else in a warm start
-(`benchmarks/startup.py`). This key is the package's source, the machine, and the program's
-static description. Like JAX's own entries these are executable code, so the folder must be trusted.
+JAX's own cache is a global setting, and its key is the traced program, which takes longer to make
+than everything else in a warm start. This key is the package's source, the machine, and the
+program's static description. Whatever goes wrong here is only a miss.
 """
 
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from smnp_jax.errors import InputError
+from smnp_jax import cache_folder
 from smnp_jax.files import replacing
+
+_CHECKSUM = 32  # bytes. Running a damaged program could crash the process.
 
 
 def _describe(value: Any) -> Any:
@@ -36,32 +41,51 @@ def _describe(value: Any) -> Any:
     return value.__module__, value.__qualname__, _describe(captured)
 
 
-def entry(description: tuple[Any, ...]) -> Path | None:
-    """Return where a program for one CPU device belongs, if the user has set up a cache."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
-        return None
-    try:
+@cache
+def _installation() -> str:
+    """Fingerprint the package's source, the libraries and the processor."""
+    abilities = platform.processor
+    with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        abilities = next(line for line in lines if line.startswith(("flags", "Features")))
-        parts = [_describe(description), abilities, sorted(jax.config.values.items())]
-    except (LookupError, OSError, StopIteration):
-        return None  # JAX's own cache still serves
-    parts += [jax.__version__, np.__version__, platform.python_version(), os.getenv("XLA_FLAGS")]
-    key = hashlib.sha256(repr(parts).encode())
+        abilities = next(line for line in lines if line.startswith(("flags", "Features"))).strip
+    device = jax.devices()[0]
+    parts = [abilities(), platform.machine(), platform.python_version(), np.__version__]
+    parts += [jax.__version__, jaxlib.__version__, importlib.metadata.version("optax")]
+    key = hashlib.sha256(repr([parts, device.device_kind, device.client.platform_version]).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         key.update(source.read_bytes())
-    return Path(folder) / f"smnp-{key.hexdigest()}"
+    return key.hexdigest()
 
 
-def fetch(path: Path | None) -> Any:
-    """Return the stored program, or None. A damaged entry is only a miss."""
-    if path is None or not path.exists():
+def entry(description: tuple[Any, ...]) -> Path | None:
+    """Return where a program belongs, if it can be kept."""
+    settings = jax.config.values
+    if jax.process_count() > 1 or not settings["jax_enable_compilation_cache"]:
+        return None
+    if (folder := cache_folder.usable(settings["jax_compilation_cache_dir"])) is None:
         return None
     try:
+        parts = [_describe(description), _installation(), sorted(settings.items())]
+    except (LookupError, OSError):
+        return None
+    key = hashlib.sha256(repr([parts, os.getenv("XLA_FLAGS"), jax.device_count()]).encode())
+    return folder / f"{cache_folder.PREFIX}{key.hexdigest()}"
+
+
+def fetch(path: Path | None, devices: Sequence[Any]) -> Any:
+    """Return the stored program, or None."""
+    try:
+        if path is None or not cache_folder.is_private(path):
+            return None
+        content = path.read_bytes()
+        if hashlib.sha256(content[_CHECKSUM:]).digest() != content[:_CHECKSUM]:
+            return None
+        with suppress(OSError):
+            path.touch()
         # Lowering would have loaded the linear algebra routines that the program calls.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
-        return serialize_executable.deserialize_and_load(*pickle.loads(path.read_bytes()))
+        stored = pickle.loads(content[_CHECKSUM:])
+        return serialize_executable.deserialize_and_load(*stored, execution_devices=devices)  # type: ignore[misc]
     except Exception:
         return None
 
@@ -69,8 +93,10 @@ def fetch(path: Path | None) -> Any:
 def store(path: Path | None, compiled: Any) -> Any:
     """Keep a program if that is possible, and return it."""
     if path is not None:
-        with suppress(OSError, InputError, ValueError, jax.errors.JaxRuntimeError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as scratch:
-                scratch.write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
+        with suppress(Exception):
+            content = pickle.dumps(serialize_executable.serialize(compiled))
+            path.unlink(missing_ok=True)  # or the new file would inherit a mode that is too open
+            with replacing(path, 0o600) as scratch:
+                scratch.write_bytes(hashlib.sha256(content).digest() + content)
+            cache_folder.trim(path.parent)
     return compiled

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 import zipfile
 from collections.abc import Callable, Mapping
@@ -11,13 +12,15 @@ import jax
 import numpy as np
 
 from smnp_jax.errors import InputError, warn
-from smnp_jax.files import PathLike, replacing, require_format, require_writable
+from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
 from smnp_jax.kernels.protocol import STORED_NAMES
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.sampling.chunks import Draws
+from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.run import Run, join
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Arrays = dict[str, np.ndarray]
 _LEAST_GAP = 2.0  # seconds between writes
 _MOST_OVERHEAD = 0.03  # the share of the time that writing may take
@@ -34,8 +37,18 @@ def flatten(prefix: str, tree: Any) -> Arrays:
 
 
 def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: Any) -> Any:
-    """Undo `flatten`, given a tree of the same structure."""
-    return jax.tree.map_with_path(lambda path, x: arrays[_name(prefix, path)].astype(x.dtype), like)
+    """Undo `flatten`, given the shapes of one lane. Rows are padded to as many as those have."""
+
+    def read(path: Any, wanted: Any) -> np.ndarray:
+        stored = arrays[_name(prefix, path)].astype(wanted.dtype)
+        if not wanted.shape or stored.shape[-1] == wanted.shape[-1]:
+            return stored
+        padded = np.zeros((*stored.shape[:-1], wanted.shape[-1]), wanted.dtype)
+        rows = min(stored.shape[-1], wanted.shape[-1])
+        padded[..., :rows] = stored[..., :rows]
+        return padded
+
+    return jax.tree.map_with_path(read, like)
 
 
 def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
@@ -56,13 +69,14 @@ def unpack(arrays: Arrays, state: Any, info: Any) -> Run:
     """Undo `pack`, given the structure of the kernel's state and info."""
     counters, draws = under("run", arrays), []
     for index in range(len(counters["going"])):
-        theta, stats = (under(f"draws.{index}.{part}", arrays) for part in Draws._fields)
-        draws.append((Draws(Parameters(**theta), stats),) if theta else ())  # type: ignore[arg-type]
+        theta, stats, own = (under(f"draws.{index}.{part}", arrays) for part in Draws._fields)
+        households = HouseholdDraw(**own) if own else None  # type: ignore[arg-type]
+        draws.append((Draws(Parameters(**theta), stats, households),) if theta else ())  # type: ignore[arg-type]
     return Run(
         unflatten("states", arrays, state),
         int(counters["warmup"]),
         int(counters["step"]),
-        unflatten("history", arrays, info) if under("history", arrays) else None,
+        unflatten("history", arrays, shapes(info, 1)) if under("history", arrays) else None,
         tuple(draws),
         counters["going"].astype(bool),
         float(counters["seconds"]),
@@ -78,13 +92,26 @@ def digest(tree: Any) -> str:
     return summed.hexdigest()
 
 
+def _declared(archive: zipfile.ZipFile) -> int:
+    """Return the bytes that an archive's arrays would take, from their headers alone."""
+    total, npy = 0, np.lib.format
+    for name in archive.namelist():
+        with archive.open(name) as member:
+            first = npy.read_magic(member) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+                member
+            )
+        total += abs(math.prod(shape)) * dtype.itemsize
+    return total
+
+
 class Checkpoint:
     """The checkpoint of the job described by `settings`. Without a path, it does nothing."""
 
     def __init__(self, path: PathLike | None, settings: dict[str, Any]) -> None:
         self._path = None if path is None else require_writable(path)
         self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
-        self._due, self._failing = 0.0, False
+        self._due, self._failing, self.version = 0.0, False, FORMAT_VERSION
 
     def read(self) -> Arrays:
         """Return what was saved, or nothing if the job is new."""
@@ -92,8 +119,13 @@ class Checkpoint:
             return {}
         try:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                remedy = "Give another path, or delete the file to start again."
+                size, what = self._path.stat().st_size, f"'{self._path}' declares"
+                require_expansion(_declared(archive.zip), size, what, remedy)
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
+        except InputError:
+            raise
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"'{self._path}' is damaged, or is not an smnp-jax checkpoint. "
@@ -102,7 +134,7 @@ class Checkpoint:
         require_format(
             self._path, "checkpoint", header["format"], header["version"], FORMAT_VERSION
         )
-        saved = header["settings"]
+        saved, self.version = header["settings"], header["version"]
         if changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
             raise InputError(
                 f"The checkpoint '{self._path}' is from a run with different {', '.join(changed)}. "

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from smnp_jax.kernels.protocol import Kernel
+from smnp_jax.kernels.scan import scan_steps
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.model.specification import Model
 
-BLOCK = 250  # the most draws that one chunk keeps
+_MOST_DRAWS, _FEWEST_DRAWS = 250, 10  # that one chunk has room for
+_ROOM = 2**17  # numbers, which decides between those when there are many households
 Bind = Callable[[Any, Any], tuple[Design, Model]]
 
 
@@ -22,10 +24,12 @@ class Draws(NamedTuple):
     """Kept values of θ in the user's units, with the info of the steps that led to each.
 
     Fractional info is averaged over those steps, and whole numbers are the last step's.
+    The households' deviations are kept for some draws only: see `sampling.thinning`.
     """
 
     theta: Parameters
     info: Any
+    households: HouseholdDraw | None = None
 
 
 class Span(NamedTuple):
@@ -36,9 +40,9 @@ class Span(NamedTuple):
     thin: Int[Array, ""]
 
 
-def starter(static: tuple[Kernel, Bind, int]) -> Callable[[Any, Any], Any]:
-    """Return the function that searches one posterior and starts its chains."""
-    kernel, bind, chains = static
+def starter(static: tuple[Kernel, Bind, int, int]) -> Callable[[Any, Any], Any]:
+    """Return the function that searches one posterior and starts its chains, at `starts` places."""
+    kernel, bind, chains, starts = static
 
     def start(lane: tuple[PRNGKeyArray, Any], shared: Any) -> Any:
         design, model = bind(lane[1], shared)
@@ -48,10 +52,22 @@ def starter(static: tuple[Kernel, Bind, int]) -> Callable[[Any, Any], Any]:
             lambda chain: kernel.start(
                 random.fold_in(start_key, chain), found, chain, design, model
             ),
-            jnp.arange(chains),
+            jnp.arange(chains) % starts,
         )
 
     return start
+
+
+def restarter(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], Any]:
+    """Return the function that starts one posterior's chains at given places, already tuned."""
+    kernel, bind = static
+
+    def restart(lane: tuple[PRNGKeyArray, Any, Array], shared: tuple[Any, Any]) -> Any:
+        (key, problem, positions), (tuning, data) = lane, shared
+        assert kernel.restart is not None
+        return kernel.restart(random.fold_in(key, 0), tuning, positions, *bind(problem, data))
+
+    return restart
 
 
 def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]]:
@@ -66,34 +82,17 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
         span, (design, model) = shared[0], bind(problem, shared[1])
         key = random.fold_in(base, 2 + chain)
 
-        @jax.jit  # so that the step is traced once, for its shapes and for the loop
         def step(index: Array, state: Any) -> Any:
             return kernel.step(random.fold_in(key, index), state, design, model)
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, span.first, state)[1])
+        def record(state: Any, info: Any) -> Draws:
+            households = kernel.households and kernel.households(state, design, model)
+            theta = state.theta._replace(beta=design.units @ state.theta.beta)
+            return Draws(theta, info, households)  # type: ignore[arg-type]
 
-        def inexact(x: Array) -> bool:
-            return bool(jnp.issubdtype(x.dtype, jnp.floating))
-
-        def accumulate(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, info = step(index, carry[0])
-            return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
-
-        def keep(draw: Array, carry: tuple[Any, Draws]) -> tuple[Any, Draws]:
-            first = span.first + draw * span.thin
-            state, info = lax.fori_loop(first, first + span.thin, accumulate, (carry[0], blank))
-            return state, jax.tree.map(
-                lambda x, y: x.at[draw].set(y), carry[1], Draws(state.theta, info)
-            )
-
-        # This is `lax.scan` with a length known only at run time, so one program serves all chunks.
-        empty = jax.tree.map(
-            lambda x: jnp.zeros((BLOCK, *x.shape), x.dtype), Draws(state.theta, blank)
-        )
-        state, (theta, info) = lax.fori_loop(
-            jnp.zeros_like(span.kept), span.kept, keep, (state, empty)
-        )
-        info = jax.tree.map(lambda x: x / span.thin if inexact(x) else x, info)
-        return state, Draws(theta._replace(beta=theta.beta @ design.units.T), info)
+        own = 1 if model.random is None else model.random.size * model.random.households
+        room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)
+        lengths = jnp.where(jnp.arange(room) < span.kept, span.thin, 0)
+        return scan_steps(step, record, state, span.first, lengths)
 
     return advance

@@ -1,8 +1,15 @@
-"""XLA's options for this package's programs."""
+"""Compiling each program once, in the background, with the options that suit it."""
 
-from typing import Any
+import uuid
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import jax
+from jax.sharding import Mesh
+
+from smnp_jax.sampling import cache
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -23,3 +30,45 @@ def compile_tuned(lowered: Any) -> Any:
             if "compile option" not in str(error):  # XLA does not promise to keep its options
                 raise
     return lowered.compile()
+
+
+def shapes(tree: Any, drop: int = 0) -> Any:
+    """Describe a pytree without its first `drop` axes."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[drop:], x.dtype), tree)
+
+
+class Built(NamedTuple):
+    """The shapes of a program's output, which are known before it has compiled."""
+
+    output: Any
+    compiled: Future[Any]
+
+
+@lru_cache(maxsize=32)
+def _build(
+    make: Callable[..., Any], static: Hashable, tree: Any, leaves: Any, mesh: Mesh | None
+) -> Built:
+    devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices)
+    entry = cache.entry((make, static, str(tree), str(leaves)))
+    if (found := cache.fetch(entry, devices)) is not None:
+        ready: Future[Any] = Future()
+        ready.set_result(found)
+        return Built(shapes(found.out_info), ready)
+    function = make(static)
+    if entry is not None and jax.config.values["jax_compilation_cache_dir"]:
+        # A program out of JAX's own cache cannot be stored again. A new name keeps it from there.
+        function.__name__ = f"run_{uuid.uuid4().hex}"
+    jitted = function if hasattr(function, "lower") else jax.jit(function)
+    lowered = jitted.lower(*jax.tree.unflatten(tree, leaves))
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(lambda: cache.store(entry, compile_tuned(lowered)))
+    pool.shutdown(wait=False)
+    return Built(shapes(lowered.out_info), compiled)
+
+
+def build(
+    make: Callable[..., Any], static: Hashable, arguments: Any, mesh: Mesh | None = None
+) -> Built:
+    """Compile `make(static)` for these arguments' shapes in the background, or find it cached."""
+    leaves, tree = jax.tree.flatten(shapes(arguments))
+    return _build(make, static, tree, tuple(leaves), mesh)

@@ -6,18 +6,16 @@ on every host that `jax.distributed` has joined.
 """
 
 import math
-import uuid
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smnp_jax.sampling import cache
-from smnp_jax.sampling.compilation import compile_tuned
+from smnp_jax.errors import InputError
+from smnp_jax.sampling import memory
+from smnp_jax.sampling.compilation import build, shapes
 from smnp_jax.sampling.threads import in_threads
 
 
@@ -53,35 +51,17 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def shapes(tree: Any, drop: int = 0) -> Any:
-    """Describe a pytree without its first `drop` axes."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[drop:], x.dtype), tree)
-
-
-@lru_cache(maxsize=32)
-def _build(
-    make: Callable[..., Any], static: Hashable, width: int, mesh: Any, tree: Any, leaves: Any
-) -> tuple[Any, Future[Any]]:
-    entry = cache.entry((make, static, width, str(tree), str(leaves))) if mesh is None else None
-    if (found := cache.fetch(entry)) is not None:
-        ready: Future[Any] = Future()
-        ready.set_result(found)
-        return shapes(found.out_info, 1), ready
-    run = batched(make(static), width)
-    if entry is not None:
-        # A program out of JAX's own cache cannot be stored again. A new name keeps it from there.
-        run.__name__ = f"run_{uuid.uuid4().hex}"
-    layout: dict[str, Any] = {}
-    if mesh is not None:
-        specs = PartitionSpec("lanes"), PartitionSpec()
-        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
-        lanes, shared = (NamedSharding(mesh, spec) for spec in specs)
-        layout = {"in_shardings": (lanes, shared), "out_shardings": shared}
-    lowered = jax.jit(run, **layout).lower(*jax.tree.unflatten(tree, leaves))
-    pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(lambda: cache.store(entry, compile_tuned(lowered)))
-    pool.shutdown(wait=False)
-    return shapes(lowered.out_info, 1), compiled
+def _over_lanes(
+    static: tuple[Callable[..., Any], Hashable, int, Mesh | None],
+) -> Callable[..., Any]:
+    make, inner, width, mesh = static
+    run = batched(make(inner), width)
+    if mesh is None:
+        return run
+    specs = PartitionSpec("lanes"), PartitionSpec()
+    run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
+    lanes, shared = (NamedSharding(mesh, spec) for spec in specs)
+    return jax.jit(run, in_shardings=(lanes, shared), out_shardings=shared)
 
 
 class Program:
@@ -102,18 +82,31 @@ class Program:
         most: int,
         width: int,
     ) -> None:
-        self._mesh, self._group = _mesh(), width
-        if self._mesh is not None:
-            each = math.ceil(most / self._mesh.size)
-            width = width if jax.default_backend() == "cpu" else each
-            self._group = math.ceil(each / width) * width * self._mesh.size
+        self._mesh, self._width = _mesh(), width
+        self._recipe, self._fitted = (make, static, lane, shapes(shared)), False
+        self._compile(width if self._mesh is None else math.ceil(most / self._mesh.size))
+
+    def _compile(self, each: int) -> None:
+        """Compile for `each` lanes on a device."""
+        make, static, lane, shared = self._recipe
+        width = min(self._width, each) if jax.default_backend() == "cpu" else each
+        self._each = each // width * width
+        self._group = self._each * (1 if self._mesh is None else self._mesh.size)
         lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._group, *x.shape), x.dtype), lane)
-        leaves, tree = jax.tree.flatten((lanes, shapes(shared)))
-        self.output, self._compiled = _build(make, static, width, self._mesh, tree, tuple(leaves))
+        static = make, static, width, self._mesh
+        output, self._compiled = build(_over_lanes, static, (lanes, shared), self._mesh)
+        self.output = shapes(output, 1)
 
     def wait(self) -> None:
-        """Block until compilation has finished."""
-        self._compiled.result()
+        """Block until the program has compiled, at a size that takes half of the free memory."""
+        compiled = self._compiled.result()
+        while self._mesh is not None and not self._fitted and self._each > 1:
+            share = memory.program_memory(compiled) / max(memory.device_memory() / 2, 1)
+            if share <= 1:
+                break
+            self._compile(max(int(self._each / share), 1))
+            compiled = self._compiled.result()
+        self._fitted = True
 
     def place(self, tree: Any, *axes: str) -> Any:
         """Put arrays on the devices: whole on each, or divided along the axis "lanes"."""
@@ -129,7 +122,23 @@ class Program:
         return jax.tree.map(put, tree)
 
     def __call__(self, lanes: Any, shared: Any) -> Any:
-        """Return the outputs of all lanes as NumPy arrays. A short last group is padded."""
+        """Return the outputs of all lanes as NumPy arrays. A device that runs out takes fewer."""
+        self.wait()
+        while True:
+            try:
+                return self._run(lanes, shared)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                if self._each == 1:
+                    raise InputError(
+                        "The device ran out of memory for a single chain. Use fewer cases, or "
+                        "free the memory that other jobs hold."
+                    ) from error
+                self._compile(self._each // 2)
+
+    def _run(self, lanes: Any, shared: Any) -> Any:
+        """A short last group is padded."""
         count, compiled = len(jax.tree.leaves(lanes)[0]), self._compiled.result()
         shared = self.place(shared)
 

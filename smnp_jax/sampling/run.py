@@ -12,7 +12,7 @@ from jaxtyping import UInt32
 from smnp_jax.sampling.chunks import Bind, Draws
 
 FEWEST_DRAWS = 8  # diagnostics need this many
-_FIRST_CHECK, _GROWTH = 250, 1.25
+FIRST_CHECK, _GROWTH = 250, 1.25  # few checks, so that few pass by luck
 
 
 class Problems(NamedTuple):
@@ -43,8 +43,12 @@ class Verdict(NamedTuple):
 class Plan:
     """Keep `draws` for each chain, or stop sooner when `judge` passes or the time is up.
 
-    A warm-up that leaves the kernel unsettled goes on to `longest_warmup`. That would tie one
-    posterior's draws to the others in its batch, so studies do without.
+    Attributes:
+        judge: Takes a posterior's draws so far, and its place in the batch.
+        first_check: The number of draws at which it is first asked.
+        flexible: Let the kernel end warm-up early or late. That would tie one posterior's draws
+            to the others in its batch, so it is for single ones.
+        tuned: The chains start with their tuning, so warm-up only lets them forget their start.
     """
 
     chains: int
@@ -52,14 +56,16 @@ class Plan:
     thin: int
     draws: float = math.inf
     max_seconds: float = math.inf
-    judge: Callable[[Draws], Verdict] | None = None
-    longest_warmup: int = 0
+    judge: Callable[[Draws, int], Verdict] | None = None
+    first_check: int = FIRST_CHECK
+    flexible: bool = False
+    tuned: bool = False
 
     def next_stop(self, kept: int) -> int:
         """Return the next count of draws at which to judge or finish. No clock decides it."""
-        check = _FIRST_CHECK
+        check, step = self.first_check, max(self.first_check // 5, 1)
         while check <= kept:
-            check = 50 * math.ceil(check * _GROWTH / 50)
+            check = step * math.ceil(check * _GROWTH / step)
         return int(min(check if self.judge else math.inf, self.draws, 2**31))
 
 
@@ -69,7 +75,7 @@ class Run:
 
     Attributes:
         states: The kernel's states, (posterior, chain, ...).
-        warmup: The length of the warm-up, which may have been prolonged, or cut by a time budget.
+        warmup: The length of the warm-up, which may have been changed, or cut by a time budget.
         step: The steps made so far by the chains that are still going.
         history: The warm-up's info, while the kernel still adapts.
         draws: For each posterior, its pieces of (chain, draw, ...).
@@ -84,6 +90,10 @@ class Run:
     draws: tuple[tuple[Draws, ...], ...]
     going: np.ndarray
     seconds: float
+
+    @classmethod
+    def first(cls, states: Any, plan: Plan, count: int, seconds: float) -> "Run":
+        return cls(states, plan.warmup, 0, None, ((),) * count, np.ones(count, bool), seconds)
 
     def kept(self, thin: int) -> int:
         return max(self.step - self.warmup, 0) // thin

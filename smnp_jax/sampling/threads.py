@@ -1,6 +1,7 @@
 """Work on every core, and decisions on which all hosts agree."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+
+_worker = threading.local()
 
 
 def cores() -> int:
@@ -29,7 +32,9 @@ def in_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
         with jax.enable_x64(True):  # the setting belongs to a thread
             return function(item)
 
-    pool = ThreadPoolExecutor(cores())
+    if getattr(_worker, "busy", False):  # every core has work already
+        return list(map(call, items))
+    pool = ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "busy", True))
     try:
         return list(pool.map(call, items))
     finally:

@@ -3,22 +3,18 @@
 import ast
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.integration import Sample
+from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.prediction import log_predictive
-from smnp_jax.analysis.scores import pointwise
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.errors import ConvergenceWarning, InputError, require_count, require_fraction, warn
 from smnp_jax.files import PathLike
-from smnp_jax.inference import diagnostics
 from smnp_jax.inference.problem import subset_binder
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, make_settings
@@ -26,29 +22,22 @@ from smnp_jax.model.random import make_key
 from smnp_jax.sampling import devices, memory, threads
 from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, unpack
 from smnp_jax.sampling.chunks import Draws
-from smnp_jax.sampling.run import Plan, Problems, join
+from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.sampling.runner import Runner
+from smnp_jax.studies import stopping
 from smnp_jax.studies.ledger import Ledger
+from smnp_jax.studies.pilot import FORGETTING, Pilot
+from smnp_jax.studies.trials import (
+    SCORING_DRAWS,
+    SCORING_POINTS,
+    Trial,
+    mean_scores,
+    trial_rows,
+    trial_scores,
+)
 
 INTERVAL = 0.95
-# A score is a mean over cases, so its integration error is far below any one case's.
-_SCORING_DRAWS, _SCORING_POINTS = 200, 11
 _SPLITS_A_CORE = 8  # on a CPU a larger batch is no faster, and only delays results
-
-
-class Trial(NamedTuple):
-    """One replication: which cases train, and everyone's choices. The rest test."""
-
-    train: Bool[np.ndarray, " N"]
-    choice: Int[np.ndarray, " N"]
-
-
-def trial_scores(logs: np.ndarray, trial: Trial, floor: float | None) -> np.ndarray:
-    """Return the scores in and out of sample. With a floor, the exact log score comes last."""
-    scores = pointwise(logs, trial.choice, floor)
-    if floor is not None:
-        scores = np.column_stack([scores, logs[np.arange(len(logs)), trial.choice]])
-    return np.stack([scores[trial.train].mean(axis=0), scores[~trial.train].mean(axis=0)])
 
 
 def study_settings(
@@ -65,7 +54,9 @@ def study_settings(
                 "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
                 "40)."
             )
-    return [make_settings(prepared.design, model, **options) for model in models]
+    return [
+        make_settings(prepared.design, model, random=prepared.random, **options) for model in models
+    ]
 
 
 @dataclass
@@ -75,6 +66,8 @@ class Job:
     Attributes:
         identity: What, beside the fields here, a checkpoint must share with this job.
         draws: Kept for each chain, or None to go on until convergence or `max_draws`.
+        until: What must converge.
+        alike: The trials' posteriors are so alike that they may share one search and tuning.
     """
 
     prepared: Prepared
@@ -86,6 +79,8 @@ class Job:
     max_draws: int
     floor: float | None
     batch_size: int | None
+    until: str = "parameters"
+    alike: bool = False
 
     def __post_init__(self) -> None:
         for name in ("draws", "max_draws", "batch_size"):
@@ -99,14 +94,15 @@ class Job:
 
     def _batch_size(self, settings: Settings) -> int:
         each = settings.bytes_needed(self.sizes.max(), self.draws or self.max_draws)
-        size = max(memory.free_memory() // (2 * each), 1)
+        size = max(memory.host_memory() // (2 * each), 1)
         if jax.default_backend() == "cpu":
             width = devices.vector_width(self.count, self.sizes.max())
             size = min(size, _SPLITS_A_CORE * max(threads.cores(), jax.device_count()) * width)
         return int(threads.agree(min(self.batch_size or size, self.count)))
 
     def _problems(self, settings: Settings, indices: range) -> Problems:
-        design, width = self.prepared.design, int(self.sizes.max())
+        design, width = self.prepared.design, settings.kernel.capacity(int(self.sizes.max()))
+        design = design.padded(settings.kernel.capacity(len(design.choice)))
 
         def lane(index: int) -> tuple[np.ndarray, ...]:
             train, choice = self.trial(index)
@@ -119,50 +115,80 @@ class Job:
         return Problems(keys, lanes, (design, settings.model), bind, width)
 
     def _assess(self, settings: Settings, index: int, draws: Draws) -> Arrays:
-        design: Any = self.prepared.design
-        sample = Sample.of(
-            draws.theta,
-            design.layout,
-            settings.specification.skewed,
-            _SCORING_DRAWS,
-            _SCORING_POINTS,
-        )
-        logs = log_predictive(sample, design.features, design.available)
-        values = settings.specification.free_values(draws.theta)
+        trial = self.trial(index)
+        sample = Sample.of(settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, own=True)
+        logs = log_predictive(sample, trial_rows(self.prepared, trial))
+        scores = trial_scores(logs, trial, self.floor)
+        values = settings.specification.free_values(draws.theta, draws.households)
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
         return {
-            "scores": trial_scores(logs, self.trial(index), self.floor),
+            **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
+            "scores": mean_scores(scores, trial, self.prepared.data),
             "diagnostics": np.array(
-                [*diagnostics.judge(draws, settings.specification), values.shape[1], divergences]
+                [*self._judge(settings, index, draws), values.shape[1], divergences]
             ),
             "estimates": intervals.summarise(values.reshape(-1, values.shape[-1]), INTERVAL),
         }
 
-    def _plan(self, settings: Settings) -> Plan:
-        plan = Plan(settings.chains, settings.warmup, settings.thin, self.draws or self.max_draws)
-        judge = partial(diagnostics.judge, specification=settings.specification)
-        return plan if self.draws else replace(plan, judge=judge)
+    def _judge(self, settings: Settings, index: int, draws: Draws) -> Verdict:
+        if self.until == "parameters":
+            return settings.judge(draws)
+        return stopping.judge_scores(
+            draws, settings.specification, self.prepared, self.trial(index)
+        )
+
+    def _plan(self, settings: Settings, first: int) -> Plan:
+        plan = replace(settings.plan, draws=self.draws or self.max_draws, flexible=False)
+        if self.until == "scores":
+            plan = replace(plan, first_check=stopping.FIRST_CHECK)
+        if self.draws:
+            return plan
+        return replace(plan, judge=lambda draws, place: self._judge(settings, first + place, draws))
+
+    def _begin(
+        self, settings: Settings, runner: Runner, ledger: Ledger, problems: Problems, plan: Plan
+    ) -> tuple[Run, Plan]:
+        """Resume the batch in progress, or start one from the pilot, or else from nothing."""
+        model = settings.model_name
+        shared = self.alike and self.count > 1 and plan.warmup < settings.longest_warmup
+        tuned = replace(plan, warmup=FORGETTING[self.until], tuned=True)
+        if ledger.pending:
+            run = unpack(ledger.pending, runner.state_shapes, runner.draw_shapes.info)
+            return run, tuned if ledger.pilots[model] else plan
+        if not (shared and settings.kernel.restart):
+            return runner.start(problems, plan), plan
+        if not ledger.pilots[model]:
+            pilot = Pilot.run(runner, self._problems(settings, range(1)), settings.plan)
+            ledger.pilots[model] = pilot.arrays()
+        pilot = Pilot.read(ledger.pilots[model], runner)
+        starts = pilot.starts(problems.keys, settings.superchains or settings.chains)
+        starts = starts[:, np.arange(settings.chains) % starts.shape[1]]
+        return runner.restart(problems, tuned, pilot.tuning, starts), tuned
 
     def run(self, checkpoint: PathLike | None, progress: bool) -> dict[str, Arrays]:
         """Return each model's results, trial by trial. After Ctrl-C, those that all models have."""
         identity = {
             **self.identity,
-            **self.settings[0].to_json(),
+            **self.settings[0].identity(),
             "model": [settings.model_name for settings in self.settings],
             "data": digest(self.prepared.design),
             "formula": self.prepared.regressors.coefficients,
             **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
+            "until": None if self.until == "parameters" else self.until,
         }
         store = Checkpoint(checkpoint, identity)
         ledger = Ledger(store.read(), [settings.model_name for settings in self.settings])
+        if store.version == 1:  # its chains each had a start of their own
+            self.settings = [replace(settings, superchains=0) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
                 self._work(ledger, store, bar)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Exception) as error:
             if not (done := ledger.done(ledger.behind())):
                 raise
+            cause = f" by {error!r}" if isinstance(error, Exception) else ""
             warn(
-                f"Interrupted. The study holds the first {done} of {self.count}.",
+                f"Interrupted{cause}. The study holds the first {done} of {self.count}.",
                 ConvergenceWarning,
             )
         finally:
@@ -176,20 +202,22 @@ class Job:
         size = min(map(self._batch_size, self.settings))
         while (first := ledger.done(model := ledger.behind())) < self.count:
             settings = next(x for x in self.settings if x.model_name == model)
-            plan, length = self._plan(settings), min(size, self.count - first)
+            plan, length = self._plan(settings, first), min(size, self.count - first)
             length = len(ledger.pending["run.going"]) if ledger.pending else length
             problems = self._problems(settings, range(first, first + length))
             fraction = sum(map(ledger.done, ledger.results)) / (self.count * len(self.settings))
             if model not in runners:
                 bar.show("Compiling", fraction, model)
                 runners[model] = Runner(
-                    settings.kernel, problems, settings.chains, size, self.count
+                    settings.kernel,
+                    problems,
+                    settings.chains,
+                    size,
+                    self.count,
+                    settings.superchains,
                 )
             runner = runners[model]
-            if ledger.pending:
-                run = unpack(ledger.pending, runner.state_shapes, runner.draw_shapes.info)
-            else:
-                run = runner.start(problems, plan)
+            run, plan = self._begin(settings, runner, ledger, problems, plan)
             for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
                 ledger.run = run
                 store.write(ledger.arrays)

@@ -9,6 +9,7 @@ class Ledger:
 
     def __init__(self, saved: Arrays, models: list[str]) -> None:
         self.results = {model: under(f"results.{model}", saved) for model in models}
+        self.pilots = {model: under(f"pilot.{model}", saved) for model in models}
         self.pending = under("batch", saved)
         self.run: Run | None = None
 
@@ -22,11 +23,18 @@ class Ledger:
     def finish(self, model: str, new: Arrays) -> None:
         merged = join([self.results[model], new], 0) if self.done(model) else new
         # One assignment, so that Ctrl-C cannot leave a batch both finished and in progress.
-        self.__dict__ = {"results": self.results | {model: merged}, "pending": {}, "run": None}
+        self.__dict__ = vars(self) | {
+            "results": self.results | {model: merged},
+            "pending": {},
+            "run": None,
+        }
 
     def arrays(self) -> Arrays:
         batch = self.pending if self.run is None else pack(self.run)
         results = {
-            f"results.{m}.{name}": x for m, each in self.results.items() for name, x in each.items()
+            f"{kind}.{model}.{name}": x
+            for kind, by_model in (("results", self.results), ("pilot", self.pilots))
+            for model, each in by_model.items()
+            for name, x in each.items()
         }
         return results | {f"batch.{name}": x for name, x in batch.items()}

@@ -9,18 +9,28 @@ import xarray as xr
 
 from smnp_jax.analysis.intervals import STATISTICS
 from smnp_jax.analysis.scores import score_names
-from smnp_jax.analysis.significance import p_value
+from smnp_jax.analysis.significance import mean_over, p_value
 from smnp_jax.errors import ConvergenceWarning, InputError, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference.diagnostics import RULE
 from smnp_jax.inference.headed import HeadedTable
-from smnp_jax.inference.storage import read_groups, write_groups
+from smnp_jax.inference.netcdf import read_groups, write_groups
 from smnp_jax.sampling.checkpoint import Arrays
-from smnp_jax.studies import typesetting
+from smnp_jax.studies import stopping, typesetting
 from smnp_jax.studies.batches import Job
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAMPLES = ["in-sample", "out-of-sample"]
+_ROUGH = "Only scores had to converge, so the estimates of parameters are rough."
+_BLANK = (
+    "Judge by p_corrected out of sample. In sample it is blank, since the larger model gains there "
+    "by fitting noise."
+)
+_HOLDOUTS = {
+    None: "",
+    "households": " Whole households are held out, and are scored as strangers.",
+    "last": " Each household's last cases are held out, and are scored knowing its earlier ones.",
+}
 _DIAGNOSTICS = {
     "r_hat": float,
     "ess_bulk": float,
@@ -52,12 +62,17 @@ class Study:
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """The worst parameter's R-hat and ESS, and the verdict, by split and model."""
+        """The worst parameter's R-hat and ESS, and the verdict, by split and model.
+
+        With until="scores" they are the log likelihood's.
+        """
         return self._frame("diagnostics").astype(_DIAGNOSTICS)
 
     @property
     def estimates(self) -> pd.DataFrame:
         """Each parameter's posterior mean and 95% interval, by split and model."""
+        if self._about.get("until") == "scores":
+            warn(f'{_ROUGH} For precise ones, use until="parameters".', ConvergenceWarning)
         return self._frame("estimates")
 
     @property
@@ -74,24 +89,32 @@ class Study:
         about, count = self._about, self._results.sizes["split"]
         unit = "simulated data sets" if "truth" in self._results else "splits"
         failed = ", ".join(f"{n} of {count} for {model}" for model, n in self.unconverged.items())
-        verdict = (
-            f"NOT CONVERGED: {failed} ({RULE})."
-            if self.unconverged.any()
-            else "Every fit converged."
-        )
+        by_scores = about.get("until") == "scores"
+        if self.unconverged.any():
+            verdict = f"NOT CONVERGED: {failed} ({stopping.RULE if by_scores else RULE})."
+        else:
+            verdict = (
+                f"Every fit's scores converged ({stopping.RULE})."
+                if by_scores
+                else "Every fit converged."
+            )
+        verdict += f" {_ROUGH}" if by_scores else ""
         floor = f" Probabilities are floored at {about['floor']:g}." if about["floor"] else ""
         dropped = f" ({about['dropped']:,} dropped)" * bool(about["dropped"])
+        held = _HOLDOUTS[about["design"].get("holdout")]
         return (
             f"{verdict}\nMean scores of {about['formula']} over {count} {unit} of "
-            f"{about['cases']:,} cases{dropped}. Larger is better.{floor}"
+            f"{about['cases']:,} cases{dropped}. Larger is better.{floor}{held}"
         )
 
     def table(self) -> HeadedTable:
         """Return the mean scores in the paper's form, with tests of the differences.
 
         p_gw is the Giacomini-White test over splits. The splits overlap, so it overstates
-        significance, and p_corrected is Nadeau and Bengio's remedy. Simulated data sets are
-        independent, and there each model is tested against the oracle.
+        significance, and p_corrected is Nadeau and Bengio's remedy. That is blank in sample, where
+        the larger model gains by fitting noise, and no correction makes a test of it. A single
+        split is tested over its held-out cases, clustered by any households. Simulated data sets
+        are independent, and there each model is tested against the oracle.
         """
         columns: dict[tuple[str, str], np.ndarray] = {}
         for sample in _SAMPLES:
@@ -105,9 +128,15 @@ class Study:
             elif len(by_model) == 2:
                 differences = np.subtract(*by_model.values())
                 columns[sample, "p_gw"] = p_value(differences)
-                columns[sample, "p_corrected"] = p_value(differences, self._about["overlap"])
+                corrected = p_value(differences, self._about["overlap"])
+                if "p_cases" in self._results:
+                    corrected = self._results["p_cases"].to_numpy()
+                columns[sample, "p_corrected"] = corrected * (
+                    np.nan if sample == "in-sample" else 1
+                )
         table = pd.DataFrame(columns, self._results.indexes["score"])
-        return HeadedTable.of(table, self._headline(), decimals=4)
+        lines = [self._headline(), *([_BLANK] if ("in-sample", "p_corrected") in columns else [])]
+        return HeadedTable.of(table, "\n".join(lines), decimals=4)
 
     def recovery(self) -> pd.DataFrame:
         """Return each parameter's bias, root mean square error and 95% interval coverage."""
@@ -157,7 +186,7 @@ def assemble(
     job: Job, results: dict[str, Arrays], overlap: float, oracle: Any = None, truth: Any = None
 ) -> Study:
     """Label a job's results, and warn of fits that did not converge."""
-    data, regressors, _ = job.prepared
+    data, regressors = job.prepared[:2]
     names = {
         "sample": _SAMPLES,
         "score": score_names(data.alternatives) + ["LS_exact"] * (job.floor is not None),
@@ -188,8 +217,12 @@ def assemble(
     joined = joined.transpose("split", "model", ..., "statistic").assign_coords(
         split=np.arange(joined.sizes["split"])
     )
+    held_out = [each["held_out"][0] for each in results.values() if "held_out" in each]
+    if len(held_out) == 2 and oracle is None:
+        test = mean_over(np.subtract(*held_out), data.take(~job.trial(0).train))
+        joined = joined.assign(p_cases=("score", test.p_value))
     about = {"formula": regressors.formula.text, "cases": len(data), "dropped": data.dropped}
-    about |= {"floor": job.floor, "overlap": overlap, "design": job.identity}
+    about |= {"floor": job.floor, "overlap": overlap, "design": job.identity, "until": job.until}
     about["settings"] = [settings.to_json() for settings in job.settings]
     study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
     if study.unconverged.any():

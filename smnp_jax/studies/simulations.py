@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smnp_jax.analysis.integration import Sample
+from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import prepare_data
@@ -20,9 +20,11 @@ from smnp_jax.model.probabilities import DEFAULT_POINTS
 from smnp_jax.model.random import make_key
 from smnp_jax.model.simulate import draw_choices
 from smnp_jax.sampling.checkpoint import digest
-from smnp_jax.studies.batches import Job, Trial, study_settings, trial_scores
+from smnp_jax.sampling.chunks import Draws
+from smnp_jax.studies.batches import Job, study_settings
 from smnp_jax.studies.result import Study, assemble
 from smnp_jax.studies.splits import splitter
+from smnp_jax.studies.trials import Trial, mean_scores, trial_rows, trial_scores
 
 
 def simulation_study(
@@ -38,7 +40,7 @@ def simulation_study(
     seed: int = 0,
     sampler: str = "auto",
     prior: BasePrior | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     max_draws: int = 2000,
@@ -92,16 +94,11 @@ def simulation_study(
         batch_size,
     )
     results = job.run(checkpoint, progress)
-    known = Sample.of(
-        jax.tree.map(lambda x: x[None, None], truth), design.layout, True, 1, DEFAULT_POINTS
+    skewed = replace(settings[0].specification, skewed=True)
+    known = Draws(jax.tree.map(lambda x: x[None, None], truth), {})
+    logs = log_predictive(
+        Sample.of(skewed, known, 1, DEFAULT_POINTS), trial_rows(prepared, trial(0))
     )
-    logs = log_predictive(known, design.features, design.available)
-    done = len(results[settings[0].model_name]["scores"])
-    oracle = np.stack([trial_scores(logs, trial(index), None) for index in range(done)])
-    return assemble(
-        job,
-        results,
-        0.0,
-        oracle,
-        replace(settings[0].specification, skewed=True).free_values(truth),
-    )
+    trials = map(trial, range(len(results[settings[0].model_name]["scores"])))
+    oracle = np.stack([mean_scores(trial_scores(logs, x, None), x, prepared.data) for x in trials])
+    return assemble(job, results, 0.0, oracle, skewed.free_values(truth))

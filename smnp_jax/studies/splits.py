@@ -4,22 +4,56 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import drop_or_refuse
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import prepare_data
+from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, require_count, require_fraction, require_option
 from smnp_jax.files import PathLike
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.checkpoint import digest
-from smnp_jax.studies.batches import Job, Trial, study_settings
+from smnp_jax.studies import stopping
+from smnp_jax.studies.batches import Job, study_settings
 from smnp_jax.studies.result import Study, assemble
+from smnp_jax.studies.trials import Trial
+
+_SPLITS = 300  # as in the paper
+
+
+def _holdout(data: ChoiceData, holdout: str | None, group: str | None, single: bool) -> str | None:
+    """Return what a panel holds out, or None for a split of cases or of some other group."""
+    if holdout is None:
+        return "households" if data.panel is not None and group is None else None
+    require_option("holdout", holdout, ("households", "last"))
+    if data.panel is None or group is not None:
+        raise InputError("holdout needs data read with panel=, and takes the place of group=.")
+    if holdout == "last" and not single:
+        raise InputError(
+            "Each household's last cases make one split only. Leave splits and method out, or "
+            'use holdout="households".'
+        )
+    return holdout
+
+
+def _earlier_cases(households: np.ndarray, test_size: float) -> np.ndarray:
+    """Mark all but the last share of each household's cases. Each keeps at least one."""
+    require_fraction("test_size", test_size)
+    sizes = np.bincount(households)
+    kept = np.maximum(sizes - np.floor(test_size * sizes + 0.5), 1)
+    if (kept == sizes).all():
+        raise InputError("No household has enough cases to hold one out. Raise test_size.")
+    return pd.Series(households).groupby(households).cumcount().to_numpy() < kept[households]
 
 
 def _groups(data: ChoiceData, group: str | None) -> np.ndarray:
     """Number the units that are split: groups of cases, or else the cases themselves."""
+    if group is None and data._recipe.get("split_by_choice"):  # a market's counts stay together
+        return pd.factorize(data.cases.droplevel(-1))[0]
     if group is None:
         return np.arange(len(data))
     if (name := labels.find("variable", group, data.variables)) in data.varying:
@@ -53,16 +87,20 @@ def split_study(
     data: ChoiceData,
     formula: str,
     models: Sequence[str] = ("mnp", "smnp"),
-    splits: int = 300,
+    splits: int | None = None,
     test_size: float = 0.2,
     seed: int = 0,
     *,
     method: str = "random",
     group: str | None = None,
+    holdout: str | None = None,
+    until: str = "parameters",
     floor: float | None = None,
+    random: Random = None,
+    correlated: bool = True,
     sampler: str = "auto",
     prior: BasePrior | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     max_draws: int = 2000,
@@ -76,13 +114,20 @@ def split_study(
 ) -> Study:
     """Fit each model to the training cases of many splits, and score it in and out of sample.
 
-    Splits share nothing but the raw data: each is standardised, searched and tuned on its own.
+    Each split is standardised by its own training cases, and samples their posterior. Unless
+    `warmup` is given, the collapsed sampler searches and tunes once, and every split starts there.
 
     Args:
-        splits: How many. With method="kfold" it is the number of folds.
+        splits: How many, by default 300. With method="kfold" it is the number of folds.
         test_size: The share held out of each random split.
         method: "random" or "kfold".
         group: An individual variable, such as the household, whose cases stay together.
+        holdout: What a panel holds out. "households", the default, holds out whole ones, and
+            scores them by the population. "last" holds out the last `test_size` of each one's
+            cases, in the order of the data, and scores them by its own coefficients. That makes
+            one split, whose test is clustered by household.
+        until: "parameters" is the rule of `fit`. "scores" stops a split much sooner, once its
+            scores have converged, by default with two chains. Its estimates are then rougher.
         floor: As in `Fit.score`. The exact log score is then reported too, as LS_exact.
         draws: Kept for each chain. By default each split goes on until it converges, or has
             `max_draws`.
@@ -90,23 +135,30 @@ def split_study(
 
     The other arguments are as in `fit`.
     """
+    splits = (1 if holdout == "last" else _SPLITS) if splits is None else splits
     require_count("splits", splits)
-    prepared = prepare_data(data, formula, drop_missing, keep=[group] * (group is not None))
+    require_option("value of until", until, ("parameters", "scores"))
+    prepared = prepare_data(
+        data, formula, drop_missing, [group] * (group is not None), random, correlated
+    )
     options: dict[str, Any] = {
         "sampler": sampler,
         "prior": prior,
-        "chains": chains,
+        "chains": stopping.CHAINS if chains is None and until == "scores" else chains,
         "warmup": warmup,
     }
     options |= {"thin": thin, "seed": seed, "start": start, "precision": precision}
     settings = study_settings(prepared, models, options)
-    units = _groups(prepared.data, group)
-    train, choice = (
-        splitter(units, method, splits, test_size, seed),
-        np.asarray(prepared.data.choice),
-    )
+    holdout = _holdout(prepared.data, holdout, group, splits == 1 and method == "random")
+    units = _groups(prepared.data, group) if holdout is None else ids.households(prepared.data)[0]
+    choice = np.asarray(prepared.data.choice)
+
+    def last(index: int) -> np.ndarray:
+        return _earlier_cases(units, test_size)
+
+    train = last if holdout == "last" else splitter(units, method, splits, test_size, seed)
     identity = {"job": "split study", "splits": int(splits), "method": method}
-    identity |= {"test_size": test_size, "group": digest(units)}
+    identity |= {"test_size": test_size, "group": digest(units), "holdout": holdout}
     job = Job(
         prepared,
         settings,
@@ -117,6 +169,8 @@ def split_study(
         max_draws,
         floor,
         batch_size,
+        until,
+        alike=True,
     )
     # Nadeau and Bengio's correction, for training sets that overlap.
     overlap = float(np.mean(len(choice) / job.sizes - 1))

@@ -1,9 +1,25 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.analysis.economics import pricing
+from smnp_jax.analysis.economics.response import Market, Slope
 from smnp_jax.analysis.economics.scenarios import usual_range
-from tests.helpers import BETA, BRANDS, long_table, read_long, refused, rich_fit, wide_table
+from smnp_jax.analysis.economics.situations import situation
+from smnp_jax.analysis.integration.sample import sample_of
+from tests.helpers import (
+    BETA,
+    BRANDS,
+    fit_at,
+    long_table,
+    read_long,
+    refused,
+    rich_fit,
+    wide_table,
+    worst_gap,
+)
 
 A, B, C = BRANDS
 
@@ -36,7 +52,7 @@ def test_scenarios_are_predictions_on_changed_data(rich):
     found = rich.scenario({"price": {B: lambda p: 1.2 * p}, "region": "north"}, data=table)
     changed = table.assign(region="north", **{f"price.{B}": 1.2 * table[f"price.{B}"]})
     np.testing.assert_allclose(
-        found["mean"]["difference"], (rich.predict(changed) - rich.predict(table)).mean(), atol=1e-7
+        found["mean"]["difference"], (rich.predict(changed) - rich.predict(table)).mean(), atol=2e-5
     )
     assert (found["lower"] < found["mean"]).all(axis=None)
     gone = shares(rich, {}, withdraw=C)
@@ -55,28 +71,88 @@ def test_marginal_effects_and_diversion(rich):
     )
     step = shares(rich, {"region": "south"}) - shares(rich, {"region": "north"})
     np.testing.assert_allclose(
-        rich.marginal_effects("region")["mean"]["south vs north"], step, atol=1e-7
+        rich.marginal_effects("region")["mean"]["south vs north"], step, atol=2e-5
     )
 
 
-def test_willingness_to_pay_is_in_money_whatever_the_transform(known):
-    money = known.data.varying["price"].mean(axis=0) / -BETA[2]
-    for variable, utility in (("feat", BETA[3]), ("time", BETA[-3:]), ("region", [*BETA[6:8], 0])):
-        np.testing.assert_allclose(
-            known.willingness_to_pay(variable)["mean"].iloc[:, 0], utility * money
+def test_willingness_to_pay_for_a_level_offsets_it_and_for_a_number_is_a_rate(known):
+    price = known.data.varying["price"].mean(axis=0)
+    for variable, utility in (("feat", BETA[3]), ("region", np.array([*BETA[6:8], 0]))):
+        found = known.willingness_to_pay(variable)["mean"].iloc[:, 0]
+        np.testing.assert_allclose(found, price * np.expm1(-utility / BETA[2]), 1e-5, 1e-9)
+    rate = known.willingness_to_pay("time")["mean"]["time"]
+    np.testing.assert_allclose(rate, -BETA[-3:] / BETA[2] * price)
+
+
+def test_willingness_to_pay_says_where_no_price_offsets_the_change():
+    """No price takes more than 2 from utility, so a gain of 3 outweighs them all."""
+    data = smnp.ChoiceData.from_wide(wide_table())
+    for gain, exists in ((0.3, True), (3.0, False)):
+        fit = fit_at(data, "exp(-1 / price) + feat | 0", [-2.0, gain])
+        with nullcontext() if exists else pytest.warns(smnp.DataWarning, match="No price offsets"):
+            found = fit.willingness_to_pay("feat", at={"price": 1.0}).loc["a"]
+        if exists:
+            assert 2 * (np.exp(-1 / (1 + found["mean"].item())) - np.exp(-1)) == pytest.approx(
+                gain, 1e-4
+            )
+        else:
+            assert np.isnan(found["mean"].item())
+            assert found["lower"].item() == np.inf
+
+
+def test_slopes_keep_their_signs_symmetry_and_zero_sums_in_every_draw(rich_mnp):
+    cases = situation(rich_mnp, {"price": 1.0}, None)
+    shares, slopes = Market(rich_mnp, [cases], Slope("price")).respond(
+        sample_of(rich_mnp, points=3)
+    )
+    effects = shares[:, 0, :, None] * slopes[:, 0]
+    assert (effects[:, ~np.eye(3, dtype=bool)] > 0).all()
+    np.testing.assert_allclose(effects, effects.mT, atol=1e-12)
+    np.testing.assert_allclose(effects.sum(axis=1), 0, atol=1e-12)
+
+
+def test_intervals_hold_no_integration_noise(rich):
+    """The long check in test_real_data.py does this for every analysis, on real posteriors."""
+    fine, usual, coarse = (rich.elasticities("price", points=x) for x in (12_007, None, 5))
+    assert worst_gap(usual, fine) < 0.03 < worst_gap(coarse, fine)
+
+
+def test_rivals_responses_satisfy_the_first_order_conditions_and_a_brute_force_search(known):
+    costs, owners = {A: 0.4, B: 0.5}, {A: "us", B: "them"}
+    prices = known.optimal_price("price", costs, owners=owners)["price"]
+    elasticity = known.elasticities("price", {"price": prices.to_dict()})["mean"]
+    grid, guess = np.linspace(0.6, 1.6, 201), {A: 1.5, B: 1.5}
+    for own, rival in [(A, B), (B, A)] * 4:
+        curve = known.probability_curve(
+            "price", own, grid, at={"price": {rival: guess[rival]}}, points=127
         )
+        guess[own] = (curve["mean"][own] * (grid - costs[own])).idxmax()
+    for own in costs:
+        assert (1 - costs[own] / prices[own]) * elasticity.loc[own, own] == pytest.approx(
+            -1, abs=3e-3
+        )
+        assert prices[own] == pytest.approx(guess[own], abs=0.006)
+    assert (known.optimal_price("price", costs)["price"] > prices + 0.02).all()  # a merger
+
+
+def test_best_responses_that_do_not_settle_are_no_answer(known, monkeypatch):
+    monkeypatch.setattr(pricing, "_MOST_ROUNDS", 1)
+    with refused("No Bertrand-Nash prices"):
+        known.optimal_price("price", {A: 0.4, B: 0.5}, owners={A: 1, B: 2})
 
 
 def test_curves_and_asymmetry_agree_with_single_points(rich):
-    curve = rich.elasticity_curve("price", B, [0.8, 1.3])["mean"]
+    curve = rich.elasticity_curve("price", B, [0.8, 1.3], points=61)["mean"]
     np.testing.assert_allclose(
-        curve.loc[1.3], rich.elasticities("price", {"price": {B: 1.3}})["mean"][B], atol=1e-6
+        curve.loc[1.3],
+        rich.elasticities("price", {"price": {B: 1.3}}, points=61)["mean"][B],
+        atol=1e-6,
     )
     middle = rich.data.varying["price"][:, 1].mean()
-    cut, base, rise = rich.probability_curve("price", B, middle * np.array([0.8, 1, 1.2]))[
-        "mean"
-    ].to_numpy()
-    found = rich.asymmetry("price", B, 0.2)["mean"]
+    cut, base, rise = rich.probability_curve(
+        "price", B, middle * np.array([0.8, 1, 1.2]), points=61
+    )["mean"].to_numpy()
+    found = rich.asymmetry("price", B, 0.2, points=61)["mean"]
     np.testing.assert_allclose(found[["rise", "cut"]].T, [rise - base, cut - base], atol=1e-6)
 
 

@@ -17,7 +17,7 @@ def spoiled(column, value, row=3):
 
 
 def test_the_three_parts_give_the_utilities_that_they_say(x64):
-    _, regressors, design = prepare(FORMULA)
+    _, regressors, design, _ = prepare(FORMULA)
     beta = dict(zip(regressors.coefficients, np.arange(1.0, 12), strict=True))
     assert list(beta)[:3] == ["intercept[a]", "intercept[b]", "log(price)"]
 

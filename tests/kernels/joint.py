@@ -1,12 +1,20 @@
 """Draws from the model's joint distribution, made without the code that they test."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 from smnp_jax import Prior
 from smnp_jax.inference.settings import make_settings
+from smnp_jax.kernels.collapsed import kernel as collapsed
+from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.random import make_key
+from smnp_jax.sampling.run import Problems, join
+from smnp_jax.sampling.runner import Runner
 
 FALSE_ALARM = 1e-3  # each test's chance of failing a right sampler
 PAPER = Prior(beta_mean=0.2, beta_variance=0.6)
@@ -51,3 +59,28 @@ def draw_data(key, theta, design):
     if design.available is not None:
         every = jnp.where(design.available, every, -jnp.inf)
     return utilities, weights, every.argmax(axis=0).astype("int32")
+
+
+def with_choice(choice, shared):
+    return replace(shared[0], choice=choice), shared[1]
+
+
+def run(design, prior, choices, plan):
+    """Sample one posterior for each row of `choices`."""
+    # A new function, so that nothing compiled before a bug was planted is used after it.
+    kernel = collapsed.kernel(prior.specification)._replace(step=lambda *x: transition.step(*x))
+    keys = np.stack([make_key(index) for index in range(len(choices))])
+    problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
+    runner = Runner(kernel, problems, plan.chains)
+    *_, last = runner.advance(problems, plan, runner.start(problems, plan))
+    return [join(pieces) for pieces in last.draws]
+
+
+def uniformity(ranks, places):
+    """Return the Bonferroni p value that each column of ranks is uniform."""
+    spread = (ranks + np.random.default_rng(0).random(np.shape(ranks))) / places
+    values = np.concatenate(
+        [stats.kstest(x, "uniform", axis=0).pvalue for x in (spread, np.abs(2 * spread - 1))]
+    )
+    print("p value", values.min() * len(values))
+    return values.min() * len(values)

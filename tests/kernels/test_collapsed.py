@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import smnp_jax as smnp
 from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
@@ -16,9 +16,17 @@ from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.priors.exchangeable import ExchangeableDensity
 from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.run import Plan, Problems, join
-from smnp_jax.sampling.runner import Runner
-from tests.kernels.joint import FALSE_ALARM, PAPER, draw_data, draw_prior, statistics, toy_problem
+from smnp_jax.sampling.run import Plan
+from tests.kernels.joint import (
+    FALSE_ALARM,
+    PAPER,
+    draw_data,
+    draw_prior,
+    run,
+    statistics,
+    toy_problem,
+    uniformity,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -55,27 +63,14 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     )
     position = target.model.coordinates.equicorrelated() + 0.2
     order, shift = jax.jit(target.order)(position), target.draw_shift(make_key(0))
-    value = jax.jit(lambda x: target.value(x, order, shift, lattice(3, 3)))
+    value = jax.jit(lambda x: target.value(Point(x), order, shift, lattice(3, 3)))
     differences = [
         value(position + h).log_density - value(position - h).log_density
         for h in 1e-5 * np.eye(len(position))
     ]
-    np.testing.assert_allclose(value(position).gradient, np.array(differences) / 2e-5, 1e-5, 1e-3)
-
-
-def with_choice(choice, shared):
-    return replace(shared[0], choice=choice), shared[1]
-
-
-def run(design, prior, choices, plan):
-    """Sample one posterior for each row of `choices`."""
-    # A new function, so that nothing compiled before a bug was planted is used after it.
-    kernel = collapsed.kernel(prior.specification)._replace(step=lambda *x: transition.step(*x))
-    keys = np.stack([make_key(index) for index in range(len(choices))])
-    problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
-    runner = Runner(kernel, problems, plan.chains)
-    *_, last = runner.advance(problems, plan, runner.start(problems, plan))
-    return [join(pieces) for pieces in last.draws]
+    np.testing.assert_allclose(
+        value(position).gradient.position, np.array(differences) / 2e-5, 1e-5, 1e-3
+    )
 
 
 def calibration(size, skewed, gaps=False, intercept=True, count=256, prior=PAPER):
@@ -99,11 +94,7 @@ def calibration(size, skewed, gaps=False, intercept=True, count=256, prior=PAPER
             [statistics(theta, prior), np.abs(theta.delta[:, : size * skewed]), fit]
         )
         ranks.append((values[1:] < values[0]).sum(axis=0))
-    spread = (ranks + np.random.default_rng(0).random(np.shape(ranks))) / 40
-    values = np.concatenate(
-        [stats.kstest(x, "uniform", axis=0).pvalue for x in (spread, np.abs(2 * spread - 1))]
-    )
-    return values.min() * len(values)
+    return uniformity(ranks, 40)
 
 
 @long

@@ -1,23 +1,27 @@
-"""Each posterior draw's market shares, and their derivatives in a raw variable."""
+"""Each posterior draw's market shares over the population, and their derivatives in a variable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from threading import Lock
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from smnp_jax.analysis.economics.situations import full_values
-from smnp_jax.analysis.integration import Sample, Tile, distinct_rows, over_tiles
-from smnp_jax.analysis.prediction import arrays
-from smnp_jax.data.choices.cases import offered
+from smnp_jax.analysis.integration.precision import refined
+from smnp_jax.analysis.integration.sample import Sample, sample_of
+from smnp_jax.analysis.integration.shares import Rows, log_shares, log_slopes, moving_pairs
+from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
+from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.data.choices.cases import case_weights, described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
 
-_ROWS = 50_000  # cases whose tangents are held at once
+_ENTRIES = 2**24  # of the features' tangents that are held at once
+_STEP = 1e-100  # imaginary, so there is no subtraction and no rounding error
+_INFINITE_SLOPE = 1e25  # what that step makes of a root's slope at zero is larger
 
 
 class Response(NamedTuple):
@@ -27,31 +31,48 @@ class Response(NamedTuple):
     slopes: Float[np.ndarray, "S G J+1 A"]
 
 
-def tangents(
-    fit: Estimate, data: ChoiceData, name: str, relative: bool
-) -> Float[np.ndarray, "A M N"]:
-    """Differentiate the features through the formula, in each alternative's value of a variable.
+class Slope(NamedTuple):
+    """A derivative in a variable, or its logarithm, at each of some alternatives in turn."""
 
-    With `relative`, the derivative is in the variable's logarithm.
-    """
-    values = full_values(fit, data, name)
-    counts = offered(data) if values.shape[1] > 1 else np.ones(values.shape, bool)
-    values = np.where(counts, values, 1)
-    steps = np.eye(values.shape[1])[:, None] * (counts * (values if relative else 1.0))
+    name: str
+    relative: bool = False
+    places: Sequence[int] | None = None  # by default all, or the one of an individual variable
 
-    def slope(step: jax.Array) -> jax.Array:
-        return jax.jvp(
-            lambda x: model_of(fit).regressors.features(data, {name: x}, jnp), (values,), (step,)
-        )[1]
 
-    with jax.enable_x64(True):
-        found = np.asarray(jax.vmap(slope)(jnp.asarray(steps)))
-    if not np.isfinite(found).all():
+def derivative(
+    function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, step: np.ndarray, name: str
+) -> np.ndarray:
+    """Differentiate through the formula, by a complex step."""
+    with np.errstate(all="ignore"):
+        found = np.imag(function(values + 1j * _STEP * step)) / _STEP
+    if not (np.abs(found) < _INFINITE_SLOPE).all():
         raise InputError(
             f"The formula has no finite slope in {name!r} at some of these values, as sqrt has "
             "none at zero. Use at='means', or a scenario."
         )
     return found
+
+
+def _tangents(fit: Estimate, data: ChoiceData, slope: Slope) -> Float[np.ndarray, "A M N"]:
+    values, regressors = full_values(fit, data, slope.name), model_of(fit).regressors
+    counts = described(data, slope.name) if values.shape[1] > 1 else np.ones(values.shape, bool)
+    values = np.where(counts, values, 1)
+    steps = np.eye(values.shape[1])[slice(None) if slope.places is None else list(slope.places)]
+    sizes = counts * (values if slope.relative else 1.0)
+
+    def features(moved: np.ndarray) -> np.ndarray:
+        return regressors.features(data, {slope.name: moved})
+
+    return np.stack([derivative(features, values, step * sizes, slope.name) for step in steps])
+
+
+class _Batch(NamedTuple):
+    """Distinct rows, each with its setting, its share of that setting's cases, and its tangents."""
+
+    rows: Rows
+    setting: Int[np.ndarray, " n"]
+    log_weight: Float[np.ndarray, " n"]
+    moves: Float[np.ndarray, "A M n"]
 
 
 class _Total:
@@ -66,7 +87,7 @@ class _Total:
         peak = np.maximum(logs.max(axis=2), np.finfo(float).min)
         weights = np.exp(logs - peak[..., None])
         sums = np.concatenate(
-            [weights.sum(axis=2)[..., None], (weights[:, :, None] @ slopes)[:, :, 0]], axis=2
+            [weights.sum(axis=2)[..., None], (slopes @ weights[..., None])[..., 0]], axis=2
         )
         with self._lock:
             top = np.maximum(self.peak[:, setting], peak)
@@ -75,53 +96,89 @@ class _Total:
             self.peak[:, setting] = top
 
 
-def respond(
-    fit: Estimate,
-    sample: Sample,
-    settings: Sequence[ChoiceData],
-    name: str | None = None,
-    relative: bool = False,
-) -> Response:
-    """Average over the cases of each setting. With `name`, differentiate in that variable too."""
-    size = len(fit.alternatives)
-    directions = 0 if name is None else size if name in fit.data.varying else 1
-    total = _Total(len(sample.sigma), len(settings), size, directions)
+class Market:
+    """Several settings of some cases. Shares are weighted means over each setting's cases."""
 
-    def accumulate(pieces: list[tuple[int, ChoiceData]]) -> None:
-        features = np.hstack([arrays(fit, data)[0] for _, data in pieces])
-        offers = np.hstack([offered(data).T for _, data in pieces])
-        owner = np.concatenate([np.full(len(data), setting) for setting, data in pieces])
-        moves = np.zeros((0, *features.shape))
-        if name is not None:
-            moves = np.concatenate(
-                [tangents(fit, data, name, relative) for _, data in pieces], axis=2
-            )
-        first, kind = distinct_rows(owner, features, offers, moves)
-        log_counts = np.log(np.bincount(kind))
+    def __init__(
+        self, fit: Estimate, settings: Sequence[ChoiceData], slope: Slope | None = None
+    ) -> None:
+        self._fit, self._settings, self._slope, self._directions = fit, settings, slope, 0
+        if slope is not None:
+            everyone = len(fit.alternatives) if slope.name in fit.data.varying else 1
+            self._directions = everyone if slope.places is None else len(slope.places)
+        features = model_of(fit).specification.layout.features
+        self._width = _ENTRIES // (features * (1 + self._directions))
 
-        def use(tile: Tile) -> None:
-            rows, slopes = first[tile.rows], np.zeros((*tile.logs.shape, 0))
-            if directions:
-                by_mean = np.tensordot(sample.loading, moves[:, :, rows], (2, 1))
-                slopes = np.einsum("sjyn,sjan->syna", tile.slopes, by_mean, optimize=True)
-            logs = tile.logs + log_counts[tile.rows]
-            for setting in np.unique(owner[rows]):
-                own = owner[rows] == setting
-                total.add(setting, logs[..., own], slopes[:, :, own])
+    def _batch(self, pieces: list[tuple[int, slice]]) -> _Batch:
+        parts = []
+        for setting, span in pieces:
+            whole = self._settings[setting]
+            weights = np.ones(len(whole)) if (given := case_weights(whole)) is None else given
+            data = whole if len(whole) <= self._width else whole.take(span)
+            rows = rows_of(self._fit, data)._replace(turn=np.arange(len(whole))[span])
+            moves = np.zeros((0, *rows.features.shape))
+            if self._slope is not None:
+                moves = _tangents(self._fit, data, self._slope)
+            parts.append((*rows, np.full(len(data), setting), weights[span] / weights.sum(), moves))
+        *arrays, owner, weight, moves = (np.concatenate(x, -1) for x in zip(*parts, strict=True))
+        rows = Rows(*arrays)
+        first, kind = distinct_rows(owner, rows.features, rows.available, moves)
+        with np.errstate(divide="ignore"):
+            log_weight = np.log(np.bincount(kind, weight))
+        return _Batch(rows.take(first), owner[first], log_weight, moves[..., first])
 
-        over_tiles(sample, features[:, first], offers[:, first], use, slopes=bool(directions))
+    def _groups(self) -> Iterator[list[tuple[int, slice]]]:
+        pieces, held = [], 0
+        for setting, data in enumerate(self._settings):
+            for start in range(0, len(data), self._width):
+                pieces.append((setting, slice(start, start + self._width)))
+                if (held := held + min(len(data) - start, self._width)) >= self._width:
+                    yield pieces
+                    pieces, held = [], 0
+        if pieces:
+            yield pieces
 
-    pieces: list[tuple[int, ChoiceData]] = []
-    for setting, data in enumerate(settings):
-        if len(data) > _ROWS:
-            arrays(fit, data)  # so that a refusal counts the rows affected in every piece
-        for start in range(0, len(data), _ROWS):
-            pieces.append((setting, data.take(slice(start, start + _ROWS))))
-            if sum(len(piece) for _, piece in pieces) >= _ROWS:
-                accumulate(pieces)
-                pieces = []
-    if pieces:
-        accumulate(pieces)
-    weights = total.sums[..., 0]
-    shares = np.exp(total.peak) * weights / np.array([len(data) for data in settings])[:, None]
-    return Response(shares, total.sums[..., 1:] / np.maximum(weights, 1e-300)[..., None])
+    @cached_property
+    def _held(self) -> _Batch | None:
+        """The one batch that most markets come to, kept for the pilot and the real run alike."""
+        if len(groups := list(self._groups())) == 1:
+            return self._batch(groups[0])
+        for data in self._settings:  # so that a refusal counts the rows affected in every piece
+            rows_of(self._fit, data)
+        return None
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self._settings)) if self._held is None else len(self._held.setting)
+
+    def respond(self, sample: Sample) -> Response:
+        size = len(self._fit.alternatives)
+        total = _Total(len(sample), len(self._settings), size, self._directions)
+
+        def accumulate(batch: _Batch) -> None:
+            def use(tile: np.ndarray) -> None:
+                rows, moves = batch.rows.take(tile), batch.moves[..., tile]
+                logs = log_shares(sample, rows)
+                slopes = log_slopes(sample, rows, moves, logs)
+                for setting in np.unique(batch.setting[tile]):
+                    own = batch.setting[tile] == setting
+                    total.add(
+                        setting, logs[..., own] + batch.log_weight[tile][own], slopes[..., own]
+                    )
+
+            events = max(size, len(moving_pairs(sample, batch.moves)))
+            over_tiles(sample, np.zeros_like(batch.setting), events, use)
+
+        for batch in map(self._batch, self._groups()) if self._held is None else [self._held]:
+            accumulate(batch)
+        weights = total.sums[..., 0]
+        slopes = total.sums[..., 1:] / np.maximum(weights, 1e-300)[..., None]
+        return Response(np.exp(total.peak) * weights, slopes)
+
+    def sample(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> Sample:
+        """Return the draws, with a lattice that is fine enough for `quantity`."""
+        sample = sample_of(self._fit)
+        return refined(sample, lambda draws: quantity(self.respond(draws)), self.rows, points)
+
+    def draws(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> np.ndarray:
+        return quantity(self.respond(self.sample(quantity, points)))

@@ -8,17 +8,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import respond
+from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.analysis.economics.situations import (
     At,
     changed,
+    good_of,
     observed,
-    place_of,
     situation,
     variable_name,
     withdrawn,
 )
-from smnp_jax.analysis.integration import sample_of
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate
 
@@ -33,6 +32,7 @@ def scenario(
     at: At = "sample",
     data: Any = None,
     interval: float = 0.95,
+    points: int | None = None,
 ) -> pd.DataFrame:
     """Return the shares before and after some changes, and their difference.
 
@@ -45,19 +45,24 @@ def scenario(
     """
     before = situation(fit, at, data)
     after = withdrawn(fit, changed(fit, before, {} if changes is None else changes), withdraw)
-    old, new = respond(fit, sample_of(fit), [before, after]).shares.swapaxes(0, 1)
+
+    def compared(response: Response) -> np.ndarray:
+        old, new = response.shares.swapaxes(0, 1)
+        return np.stack([old, new, new - old], axis=2)
+
+    draws = Market(fit, [before, after]).draws(compared, points)
     axes = (
         intervals.named("alternative", fit.alternatives),
         pd.Index(["baseline", "scenario", "difference"]),
     )
-    return intervals.table(np.stack([old, new, new - old], axis=2), interval, *axes)
+    return intervals.noted(fit, intervals.table(draws, interval, *axes))
 
 
 def _target(fit: Estimate, variable: str, alternative: Any) -> tuple[str, int]:
     name = variable_name(fit, variable, numeric=True, varying=alternative is not None)
     if alternative is None and name in fit.data.varying:
         raise InputError(f"Say whose {name} changes, as in alternative={fit.alternatives[0]!r}.")
-    return name, 0 if alternative is None else place_of(fit, alternative)
+    return name, 0 if alternative is None else good_of(fit, alternative)
 
 
 def _change(name: str, alternative: Any, new: Any) -> dict[str, Any]:
@@ -86,6 +91,7 @@ def asymmetry(
     at: At = "means",
     data: Any = None,
     interval: float = 0.95,
+    points: int | None = None,
 ) -> pd.DataFrame:
     """Return each share's response to a rise in one alternative's value, and to an equal cut.
 
@@ -112,12 +118,16 @@ def asymmetry(
         )
         for by in (*sizes, *-sizes)
     ]
-    shares = respond(fit, sample_of(fit), [before, *after]).shares
-    rise, cut = (x.reshape(len(x), -1) for x in np.split(shares[:, 1:] - shares[:, :1], 2, axis=1))
+
+    def compared(response: Response) -> np.ndarray:
+        changes = response.shares[:, 1:] - response.shares[:, :1]
+        rise, cut = (x.reshape(len(x), -1) for x in np.split(changes, 2, axis=1))
+        return np.stack([rise, cut, np.abs(rise) - np.abs(cut)], axis=2)
+
     rows = pd.MultiIndex.from_product([sizes, fit.alternatives], names=["change", "alternative"])
-    draws = np.stack([rise, cut, np.abs(rise) - np.abs(cut)], axis=2)
+    draws = Market(fit, [before, *after]).draws(compared, points)
     table = intervals.table(draws, interval, rows, pd.Index(["rise", "cut", "asymmetry"]))
-    return table if np.ndim(change) else table.droplevel("change")
+    return intervals.noted(fit, table if np.ndim(change) else table.droplevel("change"))
 
 
 def usual_range(seen: np.ndarray) -> np.ndarray:
@@ -134,6 +144,7 @@ def _curve(
     at: At,
     data: Any,
     interval: float,
+    points: int | None,
     slopes: bool,
 ) -> pd.DataFrame:
     name, place = _target(fit, variable, alternative)
@@ -141,12 +152,13 @@ def _curve(
         values = usual_range(observed(fit, name, place))
     grid, cases = _grid("values", values), situation(fit, at, data)
     settings = [changed(fit, cases, _change(name, alternative, value)) for value in grid]
-    response = respond(fit, sample_of(fit), settings, name if slopes else None, relative=True)
+    market = Market(fit, settings, Slope(name, True, [place]) if slopes else None)
     rows = pd.Index(
         grid, name=name if alternative is None else f"{name} of {fit.alternatives[place]}"
     )
-    draws = response.slopes[..., place] if slopes else response.shares
-    return intervals.table(draws, interval, rows, intervals.named("share of", fit.alternatives))
+    draws = market.draws(lambda x: x.slopes[..., 0] if slopes else x.shares, points)
+    columns = intervals.named("share of", fit.alternatives)
+    return intervals.noted(fit, intervals.table(draws, interval, rows, columns))
 
 
 def probability_curve(
@@ -158,13 +170,14 @@ def probability_curve(
     at: At = "means",
     data: Any = None,
     interval: float = 0.95,
+    points: int | None = None,
 ) -> pd.DataFrame:
     """Return every share as one alternative's value runs over `values`.
 
     By default they span the central 99% of those observed. Leave `alternative` out for an
     individual variable. The rest is as in `elasticities`.
     """
-    return _curve(fit, variable, alternative, values, at, data, interval, slopes=False)
+    return _curve(fit, variable, alternative, values, at, data, interval, points, slopes=False)
 
 
 def elasticity_curve(
@@ -176,6 +189,7 @@ def elasticity_curve(
     at: At = "means",
     data: Any = None,
     interval: float = 0.95,
+    points: int | None = None,
 ) -> pd.DataFrame:
     """Return every share's elasticity in one alternative's value, as in `probability_curve`."""
-    return _curve(fit, variable, alternative, values, at, data, interval, slopes=True)
+    return _curve(fit, variable, alternative, values, at, data, interval, points, slopes=True)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.choices.cases import offered, values_of, with_values
+from smnp_jax.data.choices.cases import case_weights, described, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.data.design.regressors import numbers
 from smnp_jax.data.design.validation import categorical_variables
-from smnp_jax.errors import InputError, require_option
+from smnp_jax.errors import InputError, listing, require_option
 from smnp_jax.inference.estimate import Estimate, model_of
 
 At = str | Mapping[str, Any]
@@ -42,6 +42,35 @@ def place_of(fit: Estimate, alternative: Any) -> int:
     return fit.alternatives.index(labels.find("alternative", alternative, fit.alternatives))
 
 
+def goods(fit: Estimate) -> list[str]:
+    """Return the alternatives that have attributes: all but the outside one."""
+    return [name for name in fit.alternatives if name != fit.data.outside]
+
+
+def good_of(fit: Estimate, alternative: Any) -> int:
+    """Return the place of an alternative whose attributes are to change."""
+    if fit.alternatives[place := place_of(fit, alternative)] == fit.data.outside:
+        raise InputError(
+            f"{fit.data.outside!r} is the outside option, which has no price or other attribute. "
+            f"Name one of {listing(goods(fit), 12)}."
+        )
+    return place
+
+
+def unit_costs(fit: Estimate, costs: Any) -> tuple[list[int], np.ndarray]:
+    """Return the places of the alternatives in `costs`, and their costs."""
+    numeric = isinstance(costs, Mapping) and all(
+        isinstance(x, int | float | np.number) for x in costs.values()
+    )
+    if not (numeric and costs and np.isfinite(cost := np.array(list(costs.values()), float)).all()):
+        raise InputError(
+            f"costs must give a number by alternative, as in {{{fit.alternatives[0]!r}: 0.8}}."
+        )
+    if len(set(places := [good_of(fit, alternative) for alternative in costs])) < len(places):
+        raise InputError(f"costs names an alternative twice: {listing(costs, 12)}. Keep one.")
+    return places, cost
+
+
 def full_values(fit: Estimate, data: ChoiceData, name: str) -> np.ndarray:
     """Return a copy of a variable, with a column for each alternative if it had when fitted."""
     values = (
@@ -55,7 +84,28 @@ def full_values(fit: Estimate, data: ChoiceData, name: str) -> np.ndarray:
 def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
     """Return the fitted data's values of a variable, for one alternative where it was offered."""
     values = full_values(fit, fit.data, name)
-    return values[offered(fit.data)[:, place], place] if name in fit.data.varying else values[:, 0]
+    return (
+        values[described(fit.data, name)[:, place], place]
+        if name in fit.data.varying
+        else values[:, 0]
+    )
+
+
+def levels_of(fit: Estimate, name: str) -> list[str]:
+    """Return a categorical variable's levels, with the formula's reference level first."""
+    seen = np.concatenate([observed(fit, name, j) for j in range(len(fit.alternatives))])
+    known = model_of(fit).regressors.levels_by_variable.get(labels.key(name))
+    return known or labels.distinct(seen)
+
+
+def _centre(values: np.ndarray, weights: np.ndarray) -> Any:
+    """Return the weighted mean of numbers, or the commonest of some labels."""
+    values, weights = values[weights > 0], weights[weights > 0]
+    if not len(values):
+        return "" if values.dtype == object else np.nan
+    if values.dtype != object:
+        return np.average(values, weights=weights)
+    return pd.Series(weights).groupby(values).sum().idxmax()
 
 
 def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
@@ -66,13 +116,17 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
         data.take([0]),
         cases=pd.Index(["typical"]),
         choice=None,
+        weights=None,
         available=None if offers.all() else offers,
     )
+    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
     for name in fit.data.variables:
-        table = pd.DataFrame(full_values(fit, data, name))
-        table = table.where(offered(data)) if name in fit.data.varying else table
-        typical = table.mode().iloc[0] if is_categorical(fit, name) else table.mean()
-        case = with_values(case, name, typical.to_numpy()[None])
+        values = full_values(fit, data, name)
+        counts = weights * (
+            described(data, name).T if name in fit.data.varying else np.ones((1, 1))
+        )
+        typical = np.array([*map(_centre, values.T, counts)], values.dtype)
+        case = with_values(case, name, typical[None])
     return case
 
 
@@ -95,7 +149,7 @@ def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> Choi
         values = full_values(fit, data, name)
         every = slice(None) if name in fit.data.varying else 0
         edits = (
-            [(place_of(fit, x), new) for x, new in change.items()]
+            [(good_of(fit, x), new) for x, new in change.items()]
             if by_alternative
             else [(every, change)]
         )

@@ -1,8 +1,9 @@
 """The set of alternatives, and their order."""
 
 import difflib
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,13 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.limits import require_alternatives
+from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing, unknown, warn
+
+_NO_PURCHASE = re.compile(
+    r"none.*|neither|nothing|no.?(purchase|choice|buy)|opt.?out|outside.*|would not buy",
+    re.IGNORECASE,
+)
 
 
 def listed(alternatives: Sequence[Any]) -> list[str]:
@@ -32,18 +39,72 @@ def found_in(column: pd.Series) -> list[str]:
 
 
 def warn_of_slips(
-    column: pd.Series, names: Sequence[str], codes: np.ndarray, where: cells.Where
+    column: pd.Series,
+    names: Sequence[str],
+    codes: np.ndarray,
+    where: cells.Where,
+    outside: str | None,
 ) -> None:
     """In a long table a mistyped label would quietly become an alternative of its own."""
     counts = np.bincount(codes, minlength=len(names))
+    counts = np.where([name == outside for name in names], counts.max(), counts)
     plain = [unicodedata.normalize("NFKC", name).casefold() for name in names]
     for place in np.flatnonzero((counts <= 3) & (10 * counts <= counts.max())).tolist():
-        if near := difflib.get_close_matches(plain[place], np.array(plain)[counts > 3].tolist(), 1):
-            warn(
-                f"Column {column.name!r} has {names[place]!r} only in {where(codes == place)}. "
-                f"Correct it if it means {near[0]!r}. If it is an alternative, list all with "
-                "alternatives=[...]."
-            )
+        common = np.array(plain)[counts > 3].tolist()
+        near = difflib.get_close_matches(plain[place], common, 1)
+        near = near or [name for name in common if name in plain[place].split()]
+        meant = f"if it means {names[plain.index(near[0])]!r}" if near else "if that is a slip"
+        warn(
+            f"Column {column.name!r} has {names[place]!r} only in {where(codes == place)}. Correct "
+            f"it {meant}. If it is an alternative, list all with alternatives=[...]."
+        )
+
+
+def outside_hint(names: Iterable[str]) -> str:
+    """Suggest `outside` if one of these labels may mean that nothing was bought."""
+    found = next((name for name in names if _NO_PURCHASE.fullmatch(name)), None)
+    return "" if found is None else f" If {found!r} is to buy nothing, pass outside={found!r}."
+
+
+def decoded(table: Table, column: str, book: Mapping[str, str] | None) -> pd.Series:
+    """Return a column of alternatives, with any codes replaced by what they stand for."""
+    if book is None:
+        return table.names[column]
+    places = labels.encode(table.stored(column), list(book))
+    places = np.where(places < 0, labels.encode(table.names[column], list(book)), places)
+    named = labels.encode(table.names[column], [*book.values(), *cells.MISSING_WORDS]) >= 0
+    if (strange := (places == labels.UNKNOWN) & ~named).any():
+        code = labels.text(table.names[column][strange].iloc[0])
+        raise InputError(
+            f"Column {column!r} has the code {code} in {table.where(strange)}, which codes= does "
+            f"not list. Add its alternative, or {code}: None if it is no answer."
+        )
+    meanings = np.array([*book.values()], object)[np.maximum(places, 0)]
+    return table.names[column].astype(object).where(places < 0, meanings)
+
+
+def numbering(column: pd.Series, names: Sequence[str], where: cells.Where) -> dict[str, str] | None:
+    """Return a code book, if the choices are numbers that count from 0 or 1 through `names`."""
+    seen = {x for x in found_in(column) if x.casefold() not in cells.MISSING_WORDS}
+    if not seen or not all(x.lstrip("-").isdigit() for x in seen) or seen & set(names):
+        return None
+    books = [{str(start + place): name for place, name in enumerate(names)} for start in (1, 0)]
+    strays = [labels.encode(column, sorted(seen - set(book))) >= 0 for book in books]
+    if strays[0].any() != strays[1].any():
+        return books[bool(strays[0].any())]
+    book, stray = min(zip(books, strays, strict=True), key=lambda pair: pair[1].sum())
+    example = ", ".join(f"{code}: {name!r}" for code, name in list(book.items())[:3])
+    if not stray.any():
+        raise InputError(
+            f"The numbers in column {column.name!r} could count from 0 or from 1. Say what they "
+            f"mean, as in codes={{{example}}}."
+        )
+    code = labels.text(column[stray].iloc[0])
+    raise InputError(
+        f"Column {column.name!r} has the code {code} in {where(stray)}, which is none of the "
+        f"{len(names)} alternatives. Say what each code means, as in codes={{{example}, {code}: "
+        "None}, where None is no answer. If it is to buy nothing, name it there and in outside=."
+    )
 
 
 def base_last(names: Sequence[str], base: Any) -> list[str]:
@@ -67,5 +128,6 @@ def encode(column: pd.Series, names: Sequence[str], where: cells.Where) -> np.nd
             error = unknown("alternative", labels.text(column[strange].iloc[0]), names)
             raise InputError(
                 f"Column {column.name!r} has an unknown label in {where(strange)}. {error}"
+                f"{outside_hint([labels.text(column[strange].iloc[0])])}"
             )
     return codes

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from smnp_jax.data import cells, labels
-from smnp_jax.errors import InputError, warn
+from smnp_jax.errors import InputError, listing, warn
 
+BY_CASE = ("choice", "available", "panel", "weights", "counts")  # the optional arrays
 NAMED_NA = (
     " If an alternative is named NA or None, pass the file's path, or read it with "
     "keep_default_na=False."
@@ -27,7 +28,11 @@ class Cases:
         varying: The variables that differ between alternatives.
         individual: The variables with one value for each case.
         available: Which alternatives each case offers, or None when all do.
-        dropped: How many cases were dropped on request, for missing values.
+        dropped: How many cases were dropped on request: for missing values, or by a subset.
+        panel: The id of each case's household, or None.
+        weights: Each case's survey weight, as given, or None.
+        counts: How many units made each case's choice, or None for one each.
+        outside: The name of the alternative that is to buy nothing, or None.
     """
 
     alternatives: tuple[str, ...]
@@ -38,6 +43,10 @@ class Cases:
     available: Bool[np.ndarray, "N J+1"] | None = None
     dropped: int = 0
     _recipe: dict[str, Any] = field(default_factory=dict)  # how to read more tables like this
+    panel: Shaped[np.ndarray, " N"] | None = None
+    weights: Float[np.ndarray, " N"] | None = None
+    counts: Float[np.ndarray, " N"] | None = None
+    outside: str | None = None
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -57,16 +66,36 @@ class Cases:
         return replace(
             self,
             cases=self.cases[rows],
-            choice=None if self.choice is None else self.choice[rows],
             varying={name: values[rows] for name, values in self.varying.items()},
             individual={name: values[rows] for name, values in self.individual.items()},
-            available=None if self.available is None else self.available[rows],
+            **{x: getattr(self, x)[rows] for x in BY_CASE if getattr(self, x) is not None},
         )
 
 
 def offered(data: Cases) -> Bool[np.ndarray, "N J+1"]:
     everything = np.broadcast_to(True, (len(data), len(data.alternatives)))
     return everything if data.available is None else data.available
+
+
+def described(data: Cases, *variables: str) -> Bool[np.ndarray, "N J+1"]:
+    """Return where attributes have values: for each alternative on offer but the outside one.
+
+    Alternatives that lack any of `variables` are left out too.
+    """
+    lacking = {labels.key(x): names for x, names in data._recipe.get("lacking", {}).items()}
+    bare = [data.outside, *(x for name in variables for x in lacking.get(labels.key(name), ()))]
+    present = np.array([name not in bare for name in data.alternatives])
+    return offered(data) if present.all() else offered(data) & present
+
+
+def case_weights(data: Cases) -> Float[np.ndarray, " N"] | None:
+    """Return how much each case counts: its units, times its survey weight scaled to mean one."""
+    if data.weights is None:
+        return data.counts
+    units = np.ones(len(data)) if data.counts is None else data.counts
+    if not (total := units @ data.weights) > 0:
+        raise InputError("All these cases have a weight of zero. Select some that count.")
+    return units * data.weights * (units.sum() / total)
 
 
 def values_of(data: Cases, name: str) -> np.ndarray:
@@ -95,21 +124,40 @@ def column_name(data: Cases, name: str, mask: np.ndarray) -> str:
     """Name the table's column that holds the first entry of a mask."""
     name = labels.match(name, data.variables) or name
     if columns := data._recipe.get("varying", {}).get(name):
-        column = columns.get(data.alternatives[np.nonzero(mask)[1][0]])
+        column = columns.get(data.alternatives[np.nonzero(mask)[1][0]], name)
         return f"Column {column!r} (variable {name!r})"
     return f"Column {name!r}"
 
 
-def drop_or_refuse(data: Any, missing: Any, problem: str, drop: bool, hint: str = "") -> Any:
-    """Drop the cases with a problem if that was asked for, and otherwise refuse."""
+def drop_or_refuse(
+    data: Any, missing: Any, problem: str, drop: bool, hint: str = "", meaning: str = ""
+) -> Any:
+    """Drop the cases with a problem if that was asked for, and otherwise refuse.
+
+    Args:
+        meaning: What else the gaps may mean. Dropping them would then bias the fit, so this takes
+            the place of that advice.
+    """
     if not missing.any():
         return data
+    found = f"{problem} in {where(data, missing)}."
     if not drop or missing.all():
         remedy = "" if drop else ", or pass drop_missing=True to leave those cases out"
-        raise InputError(f"{problem} in {where(data, missing)}. Correct it{remedy}.{hint}")
-    count = int(missing.sum())
-    warn(f"Dropped {count:,} of {len(data):,} cases. {problem} in {where(data, missing)}.")
-    return replace(data.take(~missing), dropped=data.dropped + count)
+        raise InputError(f"{found}{meaning}" if meaning else f"{found} Correct it{remedy}.{hint}")
+    return _dropped(data, missing, found + meaning)
+
+
+def _dropped(data: Any, rows: np.ndarray, reason: str) -> Any:
+    warn(f"Dropped {rows.sum():,} of {len(data):,} cases. {reason}")
+    return replace(data.take(~rows), dropped=data.dropped + int(rows.sum()))
+
+
+def outside_subset(data: Any, rows: np.ndarray) -> Any:
+    """Drop the cases that chose an alternative that the subset leaves out."""
+    if rows.all():
+        raise InputError(f"No case chose any of {listing(data.alternatives)}. Widen subset=.")
+    reason = f"They chose {listing(data._recipe['excluded'])}, which subset= leaves out."
+    return _dropped(data, rows, reason) if rows.any() else data
 
 
 def settle_availability(data: Any, column: str) -> Any:

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smnp_jax.data.choices.cases import Cases, offered
+from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import Cases, case_weights, described, offered, values_of
 from smnp_jax.data.choices.long import read_long
-from smnp_jax.data.choices.wide import Columns, read_wide
+from smnp_jax.data.choices.notices import warn_of_flags
+from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.patterns import Columns
+from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.reading.tables import FileOptions, read_table
 from smnp_jax.errors import InputError, listing
 
@@ -17,60 +21,103 @@ class ChoiceData(Cases):
     """Choices with their variables in raw units. Build it with `from_wide` or `from_long`.
 
     It has `alternatives` (base last), `base`, `cases`, `choice` (places in `alternatives`),
-    `available`, `variables`, their values in `varying` and `individual`, and `dropped`.
+    `available`, `variables`, their values in `varying` and `individual`, `dropped`, and
+    `panel`, `weights`, `counts` and `outside`, which are None unless they were given.
     """
 
     @classmethod
     def from_wide(
         cls,
         table: Any,
-        choice: str | None = "choice",
+        choice: Columns | None = "choice",
         varying: Mapping[str, Columns] | None = None,
         *,
         base: Any = None,
-        alternatives: Sequence[Any] | None = None,
+        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
         available: Columns | None = None,
+        panel: str | Sequence[str] | None = None,
+        outside: Any = None,
+        codes: Mapping[Any, Any] | None = None,
+        weights: str | None = None,
+        counts: Columns | None = None,
+        subset: Sequence[Any] | None = None,
+        reference: Mapping[str, Any] | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
+        header_rows: int | None = None,
     ) -> "ChoiceData":
         """Read a table with one row for each case.
 
         Args:
-            table: A pandas or polars frame, or the path of a text, Excel, Parquet or Stata file.
-            choice: The column that names the chosen alternative. None for data to predict.
+            table: A pandas or polars frame, or the path of a text, Excel, Parquet, Stata or
+                SPSS file.
+            choice: The column that names the chosen alternative, or a pattern or mapping for
+                columns that flag it. None for data to predict.
             varying: Each variable's columns, as a pattern such as {"price": "price.{alt}"} or
                 as {"price": {"Tide": "p1", ...}}. By default, every pattern that has a column
-                for each alternative. Other columns become individual variables.
-            base: The alternative that utilities are relative to. By default the last.
+                for each alternative, or for some. Other columns become individual variables.
+            base: The alternative that utilities are relative to. By default the outside one, or
+                else the last.
             alternatives: All of them, in order. By default they are sorted. The base is moved
                 last, and the first of the others has its scale fixed.
             available: A pattern or mapping for columns that flag what each case offers.
+            panel: The column, or columns, that identify the household or respondent.
+            outside: The label of the choice to buy nothing. It has no attributes.
+            codes: What the choice column's codes mean, as in {1: "Acme", 2: "Bolt", 0: None}.
+                None is no answer. Without it, numbers count through `alternatives`.
+            weights: A column of survey weights. They are scaled to mean one.
+            counts: A column that says how many units made the row's choice. Or, in place of
+                `choice`, a pattern or mapping for the columns of each alternative's units.
+            subset: The alternatives to keep. Cases that chose another are dropped, and counted.
+            reference: The level that a categorical variable's others are compared with, as in
+                {"size": "small"}. By default the first in sorted order.
             drop_missing: Drop, and count, the cases that lack a choice or a value that the
                 formula needs. By default they are refused.
-            encoding, delimiter, decimal, sheet: Only for a file that is ambiguous.
+            encoding, delimiter, decimal, sheet: Only for a table that is ambiguous.
+            header_rows: How many rows the header has. The first gives the columns' names.
         """
-        frame = read_table(table, FileOptions(encoding, delimiter, decimal, sheet))
-        return read_wide(cls, frame, choice, varying, available, alternatives, base, drop_missing)
+        options = Options(
+            alternatives,
+            base,
+            drop_missing,
+            panel,
+            outside,
+            codes,
+            weights,
+            counts,
+            subset,
+            reference,
+        )
+        read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
+        return _noticed(read_wide(cls, read, choice, varying, available, options))
 
     @classmethod
     def from_long(
         cls,
         table: Any,
         case: str | Sequence[str],
-        alternative: str,
+        alternative: str | None,
         chosen: str | None = "choice",
         *,
         base: Any = None,
-        alternatives: Sequence[Any] | None = None,
+        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
         available: str | None = None,
+        panel: str | Sequence[str] | None = None,
+        outside: Any = None,
+        codes: Mapping[Any, Any] | None = None,
+        weights: str | None = None,
+        counts: Columns | None = None,
+        subset: Sequence[Any] | None = None,
+        reference: Mapping[str, Any] | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
+        header_rows: int | None = None,
     ) -> "ChoiceData":
         """Read a table with one row for each alternative of each case, in any order.
 
@@ -78,37 +125,80 @@ class ChoiceData(Cases):
 
         Args:
             case: The column, or columns, that identify a case.
-            alternative: The column that names the row's alternative.
+            alternative: The column that names the row's alternative. None numbers each case's rows.
             chosen: The column that flags the chosen row. None for data to predict.
             available: A column that flags the rows on offer.
+            counts: In place of `chosen`, a column of the units that chose each row.
+            codes: What the codes in the column `alternative` mean.
+            outside: As in `from_wide`. If it has no rows, a case with no mark has chosen it.
 
         The other arguments are as in `from_wide`.
         """
-        frame = read_table(table, FileOptions(encoding, delimiter, decimal, sheet))
-        return read_long(
-            cls, frame, case, alternative, chosen, available, alternatives, base, drop_missing
+        options = Options(
+            alternatives,
+            base,
+            drop_missing,
+            panel,
+            outside,
+            codes,
+            weights,
+            counts,
+            subset,
+            reference,
         )
+        read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
+        return _noticed(read_long(cls, read, case, alternative, chosen, available, options))
 
     def describe(self) -> pd.DataFrame:
         """Return how often each alternative was offered and chosen, and its variables' means."""
         offers = offered(self)
-        table = pd.DataFrame({"offered": offers.sum(axis=0)}, pd.Index(self.alternatives))
+        units = np.ones(len(self), int) if self.counts is None else self.counts.astype(int)
+        weights = units if (given := case_weights(self)) is None else given
+        table = pd.DataFrame({"offered": units @ offers}, pd.Index(self.alternatives))
         if self.choice is not None:
-            table["chosen"] = np.bincount(self.choice, minlength=len(table))
-            table["share"] = table["chosen"] / len(self)
+            table["chosen"] = np.bincount(self.choice, self.counts, len(table)).astype(int)
+            weighted = np.bincount(self.choice, case_weights(self), len(table))
+            table["share"] = weighted / weighted.sum()
         for name, values in self.varying.items():
             if values.dtype != object:
-                table[f"mean {name}"] = pd.DataFrame(values).where(offers).mean().to_numpy()
+                counted = (described(self, name) & np.isfinite(values)) * weights[:, None]
+                total = pd.Series(np.where(counted > 0, counted * values, 0).sum(axis=0))
+                table[f"mean {name}"] = (total / counted.sum(axis=0)).to_numpy()
         return table.rename_axis("alternative")
 
     def __repr__(self) -> str:
+        size = f"{len(self):,} cases" + (f" ({self.dropped:,} dropped)" if self.dropped else "")
+        size += "" if self.counts is None else f", {self.counts.sum():,.0f} units"
+        size += "" if self.panel is None else f", {len(set(self.panel)):,} households"
+        size += "" if self.weights is None else ", weighted"
         return (
-            f"ChoiceData: {len(self):,} "
-            f"cases{f' ({self.dropped:,} dropped)' * bool(self.dropped)}\n  alternatives: "
+            f"ChoiceData: {size}\n  alternatives: "
             f"{listing(self.alternatives, 40)} (the base)\n  varying: "
             f"{listing(self.varying, 12) or 'none'}\n  individual: "
             f"{listing(self.individual, 12) or 'none'}"
-        )
+        ) + "".join(f"\n  {line}" for line in reading_notes(self))
+
+
+def reading_notes(data: Cases) -> list[str]:
+    """Say how the table was read, where that is more than its columns show."""
+    recipe, notes = data._recipe, []
+    if recipe.get("by_order"):
+        reading = ", ".join(f"{code} = {name}" for code, name in recipe["codes"].items())
+        notes.append(f"Choices were numbers, read by the order of the alternatives: {reading}.")
+    if data.outside is not None:
+        notes.append(f"{data.outside} is to buy nothing, and has no attributes.")
+    if recipe.get("excluded"):
+        notes.append(f"A subset: those who chose {listing(recipe['excluded'])} are left out.")
+    return notes
+
+
+def _noticed(data: ChoiceData) -> ChoiceData:
+    for name, level in data._recipe["reference"].items():
+        values = values_of(data, name)
+        named = data._recipe["value_labels"].get(labels.match(name, data.variables), ())
+        labels.find(f"level of {name!r} called", level, {*labels.distinct(values), *named})
+    warn_of_flags(data)
+    return data
 
 
 def require_data(data: Any, choices: bool = True) -> None:

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.long import read_long
-from smnp_jax.data.choices.wide import named_by, read_wide
-from smnp_jax.data.reading.tables import FileOptions, read_table
+from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.patterns import named_by
+from smnp_jax.data.choices.wide import read_wide
+from smnp_jax.data.reading.tables import FileOptions, Table, read_table
 from smnp_jax.errors import InputError, listing
 
 
@@ -24,26 +25,60 @@ def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[
         )
 
 
-def _read_like(frame: pd.DataFrame, like: ChoiceData, choices: bool) -> ChoiceData:
+def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
+    """Columns that prediction can do without are used where they are present."""
     recipe, names = like._recipe, like.alternatives
 
-    def present(column: str) -> bool:
-        return labels.match(column, frame.columns) is not None
+    def present(given: Any) -> Any:
+        columns = given.values() if isinstance(given, dict) else np.ravel(given)
+        return given if given is not None and any(map(table.has, columns)) else None
 
-    offers = recipe["available"]
+    codes = recipe.get("codes")
+    if recipe.get("numbering"):  # as files of format 1 have it
+        codes = dict(zip(recipe["numbering"], names, strict=True))
+    counts = recipe.get("counts")
+    by_alternative = isinstance(counts, dict) or (counts and recipe.get("chosen", "") is None)
+    counts = (counts if choices else None) if by_alternative else present(counts)
+    options = Options(
+        alternatives=names,
+        base=like.base,
+        panel=present(recipe.get("panel")),
+        outside=like.outside,
+        codes=codes,
+        weights=present(recipe.get("weights")),
+        counts=counts,
+        excluded=recipe.get("excluded", ()),
+    )
+    offers = present(recipe["available"])
     if recipe["layout"] == "long":
         chosen = recipe["chosen"] if choices else None
-        offers = offers if offers and present(offers) else None
-        case, alternative = recipe["case"], recipe["alternative"]
-        return read_long(ChoiceData, frame, case, alternative, chosen, offers, names, None, False)
-    found = named_by(recipe["patterns"], list(frame.columns), True)
+        layout = recipe["case"], recipe["alternative"], chosen, offers
+        return read_long(ChoiceData, table, *layout, options)
+    found = named_by(recipe["patterns"], table.columns, True)
     _require_known(found, [*names, *recipe["ignored"]], names)
-    choice = recipe["choice"] if choices else None
-    offers = offers if offers and any(map(present, offers.values())) else None
     varying = {name: x for name, x in recipe["varying"].items() if name in like.variables}
     return read_wide(
-        ChoiceData, frame, choice, varying, offers, names, None, False, recipe["numbering"]
+        ChoiceData, table, recipe["choice"] if choices else None, varying, offers, options
     )
+
+
+def _with_meaning(new: ChoiceData, like: ChoiceData) -> ChoiceData:
+    """Give new data the fitted data's outside option, and its attributes that some lack."""
+    for name in like.varying:
+        if new._recipe.get("layout") == "wide" and (own := labels.match(name, new.individual)):
+            raise InputError(
+                f"In the new data, {own!r} is one column, such as the price paid, but the model "
+                f"has a {name!r} for each alternative. Pass the table itself, or read it with the "
+                "same varying= as the fitted one."
+            )
+    lacking = like._recipe.get("lacking", {})
+    for name, gaps in new._recipe.get("lacking", {}).items():
+        fitted = labels.match(name, like.varying)
+        if fitted and (extra := set(gaps) - {*lacking.get(fitted, ()), like.outside}):
+            raise InputError(
+                f"The new data have no {name!r} for {listing(sorted(extra))}. Fill it in."
+            )
+    return replace(new, outside=like.outside, _recipe=new._recipe | {"lacking": lacking})
 
 
 def conform(
@@ -58,8 +93,12 @@ def conform(
     if new is None:
         return like
     if not isinstance(new, ChoiceData):
-        return _read_like(read_table(new, options or FileOptions()), like, choices)
+        table = read_table(
+            new, options or FileOptions(), FileOptions(**like._recipe.get("file", {}))
+        )
+        new = _read_like(table, like, choices)
     require_data(new, choices)
+    new = _with_meaning(new, like)
     if new.alternatives == like.alternatives:
         return new
     _require_known(new.alternatives, like.alternatives, like.alternatives)
@@ -71,6 +110,8 @@ def conform(
         return moved
 
     offers = move(offered(new), False)
+    if like.outside is not None and labels.match(like.outside, new.alternatives) is None:
+        offers[:, like.alternatives.index(like.outside)] = True
     return replace(
         new,
         alternatives=like.alternatives,

@@ -1,124 +1,215 @@
 """Tables with one row for each alternative of each case."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices.cases import NAMED_NA, Cases, drop_or_refuse, settle_availability
+from smnp_jax.data.choices import ids
+from smnp_jax.data.choices.cases import (
+    NAMED_NA,
+    Cases,
+    drop_or_refuse,
+    outside_subset,
+    settle_availability,
+)
+from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.weights import amounts, with_counts
+from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
 
 
-def _ids(column: pd.Series, where: cells.Where) -> pd.Categorical:
-    """Return ids in an order that depends neither on the rows' nor on the kind of file."""
-    if pd.api.types.is_integer_dtype(column) and not column.hasnans:
-        return pd.Categorical(column.to_numpy(np.int64))
-    codes, texts = labels.factorise(column)
-    if (blank := np.isin(codes, [i for i, label in enumerate(texts) if not label])).any():
-        raise InputError(
-            f"Column {column.name!r} has no case id in {where(blank)}. "
-            "Fill it in on every row, and remove any notes or totals below the table."
-        )
-    if all(label.isdecimal() and len(label) < 19 and str(int(label)) == label for label in texts):
-        return pd.Categorical(np.array(texts, np.int64)[codes])
-    return pd.Categorical(np.array(texts, object)[codes], sorted(set(texts), key=labels.natural))
+class _Grid(NamedTuple):
+    """Where each of the table's rows goes among the cases and the alternatives."""
+
+    cases: pd.Index
+    row: np.ndarray
+    slot: np.ndarray
+    width: int
+
+    def spread(self, values: np.ndarray, blank: Any) -> np.ndarray:
+        table = np.full((len(self.cases), self.width), blank, values.dtype)
+        table[self.row, self.slot] = values
+        return table
+
+    def shared(self, values: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each case's first `counted` value, and whether any other differs from it."""
+        first = np.zeros(len(self.cases), int)
+        for rows in (np.arange(len(values)), np.flatnonzero(counted)):
+            first[self.row[rows[::-1]]] = rows[::-1]
+        own = values[first][self.row]
+        differs = counted & (values != own) & ~(pd.isna(values) & pd.isna(own))
+        return values[first], np.bincount(self.row, differs, len(self.cases)) > 0
+
+    def constant(
+        self, values: np.ndarray, counted: np.ndarray, column: Any, what: str
+    ) -> np.ndarray:
+        first, differs = self.shared(values, counted)
+        if differs.any():
+            raise InputError(
+                f"Column {listing(np.ravel(column))} changes within "
+                f"{cells.describe('case', self.cases, differs)}. A case has one {what}: correct "
+                "that, or add the column to case= if those are different cases."
+            )
+        return first
 
 
-def _cases(frame: pd.DataFrame, case: list[str], where: cells.Where) -> tuple[np.ndarray, pd.Index]:
-    ids = [_ids(frame[name], where) for name in case]
-    shape = [len(part.categories) for part in ids]
+def _cases(table: Table, case: list[str]) -> tuple[np.ndarray, pd.Index]:
+    read = [ids.read(table.names[name], table.where) for name in case]
+    shape = [len(part.categories) for part in read]
     unique, codes = np.unique(
-        np.ravel_multi_index([x.codes for x in ids], shape), return_inverse=True
+        np.ravel_multi_index([x.codes for x in read], shape), return_inverse=True
     )
-    parts = [x.categories[at] for x, at in zip(ids, np.unravel_index(unique, shape), strict=True)]
+    parts = [x.categories[at] for x, at in zip(read, np.unravel_index(unique, shape), strict=True)]
     index = pd.MultiIndex.from_arrays(parts, names=case)
     return codes, index if len(case) > 1 else index.get_level_values(0)
 
 
 def _chosen_flags(
-    column: pd.Series, own: np.ndarray, names: list[str], where: cells.Where
+    table: Table, column: str, own: np.ndarray, names: list[str], book: Any
 ) -> np.ndarray:
-    """Read flags, or the chosen alternative's name repeated on each of the case's rows."""
-    named, (numbers, is_text) = labels.encode(column, names), cells.parse(column)
-    if (named >= 0).all() and (is_text.any() or not np.isin(numbers, (0, 1)).all()):
-        return (named == own).astype(float)
-    return cells.flags(column, where)
+    """Read flags, or the chosen alternative's name or code repeated on each of the case's rows."""
+    numbers, is_text = cells.parse(flags := table.flags(column))
+    if is_text.any() or not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
+        coded = book and (labels.encode(table.stored(column), list(book)) >= 0).all()
+        named = labels.encode(alts.decoded(table, column, book if coded else None), names)
+        if (named >= 0).all() or coded:
+            return np.where(named < 0, np.nan, named == own)
+    return cells.flags(flags, table.where)
+
+
+def _variables(
+    table: Table, columns: Sequence[str], grid: _Grid, counted: np.ndarray, names: list[str]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, list[str]]]:
+    """Return the variables that vary and those that do not, and who lacks which."""
+    varying, individual, lacking = {}, {}, {}
+    for name in columns:
+        values = cells.variable(table.values[name])
+        first, differs = grid.shared(values, counted)
+        if not differs.any():
+            individual[name] = first
+            continue
+        text = values.dtype == object
+        filled = counted & (values != "" if text else ~np.isnan(values))
+        rows, seen = (
+            np.bincount(grid.slot, x, grid.width)[: len(names)] for x in (counted, filled)
+        )
+        varying[name] = grid.spread(values, "" if text else np.nan)[:, : len(names)]
+        varying[name][:, seen == 0] = "" if text else 0
+        if (absent := (rows > 0) & (seen == 0)).any():
+            lacking[name] = np.array(names, object)[absent].tolist()
+    return varying, individual, lacking
 
 
 def read_long(
     make: type[Cases],
-    frame: pd.DataFrame,
+    table: Table,
     case: str | Sequence[str],
-    alternative: str,
+    alternative: str | None,
     chosen: str | None,
     available: str | None,
-    alternatives: Sequence[Any] | None,
-    base: Any,
-    drop_missing: bool,
+    options: Options,
 ) -> Any:
     """See `ChoiceData.from_long`."""
-
-    def where(mask: np.ndarray) -> str:
-        return cells.describe("row", frame.index, mask)
-
-    def column(name: Any) -> str:
-        return labels.find("column", name, frame.columns)
-
-    ids = [column(name) for name in (case if isinstance(case, list | tuple) else [case])]
-    alternative = column(alternative)
-    chosen, available = (None if name is None else column(name) for name in (chosen, available))
-    names = alts.found_in(frame[alternative]) if alternatives is None else alts.listed(alternatives)
-    names = alts.base_last(names, base)
-    slot = alts.encode(frame[alternative], names, where)
+    keys = [table.column(name) for name in (case if isinstance(case, list | tuple) else [case])]
+    if options.counts is not None and chosen == "choice" and not table.has(chosen):
+        chosen = None
+    alternative, chosen, available, counts = (
+        None if x is None else table.column(x)
+        for x in (alternative, chosen, available, options.counts)
+    )
+    (row, cases), book = _cases(table, keys), options.code_book()
+    if alternative is None:
+        column = (
+            pd.Series(row, table.names.index).groupby(row).cumcount().add(1).rename("row in case")
+        )
+    else:
+        column = alts.decoded(table, alternative, book)
+    given = options.listed()
+    names, excluded, outside = options.arrange(given or alts.found_in(column))
+    every = [*names, *excluded]
+    slot = alts.encode(column, every, table.where)
     if (slot < 0).any():
         raise InputError(
-            f"Column {alternative!r} is missing in {where(slot < 0)}. Fill it in.{NAMED_NA}"
+            f"Column {alternative!r} is missing in {table.where(slot < 0)}. Fill it in.{NAMED_NA}"
         )
-    if alternatives is None:
-        alts.warn_of_slips(frame[alternative], names, slot, where)
-    row, cases = _cases(frame, ids, where)
-    if (twice := pd.Index(row * len(names) + slot).duplicated(keep=False)).any():
+    if given is None and alternative is not None:
+        alts.warn_of_slips(column, every, slot, table.where, outside)
+    if (twice := pd.Index(row * len(every) + slot).duplicated(keep=False)).any():
         raise InputError(
-            f"Column {alternative!r} has {names[slot[twice][0]]!r} more than once in case "
-            f"{listing(cases[row[twice][:1]].tolist())}; see {where(twice)}. Remove the "
+            f"Column {alternative!r} has {every[slot[twice][0]]!r} more than once in case "
+            f"{listing(cases[row[twice][:1]].tolist())}; see {table.where(twice)}. Remove the "
             "duplicates, or add to case= the column that tells those cases apart, as in "
-            f"[{ids[0]!r}, 'trip']."
+            f"[{keys[0]!r}, 'trip']. If alternatives have no names, pass alternative=None."
         )
-
-    def spread(values: np.ndarray, blank: Any) -> np.ndarray:
-        table = np.full((len(cases), len(names)), blank, values.dtype)
-        table[row, slot] = values
-        return table
-
-    flags = (
-        np.ones(len(frame), bool)
-        if available is None
-        else cells.availability(frame[available], where)
+    grid, size = _Grid(cases, row, slot, len(every)), len(names)
+    on = np.ones(len(row), bool)
+    if available is not None:
+        on = cells.availability(table.flags(available), table.where)
+    offers = grid.spread(on, False)[:, :size]
+    is_outside = np.array([name == outside for name in every])
+    # The outside option needs no row, and is then what a case with no mark has chosen.
+    implied = is_outside & ~grid.spread(np.ones(len(row), bool), False)
+    goods = ~is_outside[slot] & (slot < size)
+    # What the outside option's rows hold is ignored, and so must not decide a column's kind.
+    plain = (
+        table._replace(
+            values=table.values.where(np.broadcast_to(goods[:, None], table.values.shape))
+        )
+        if not goods.all()
+        else table
     )
-    offers, everyone = spread(flags, False), np.arange(len(cases))
-    varying, individual = {}, {}
-    for name in frame.columns.difference([alternative, chosen, available], sort=False):
-        values = cells.variable(frame[name])
-        table = spread(values, "" if values.dtype == object else np.nan)
-        first = table[everyone, offers.argmax(axis=1)]
-        same = (table == first[:, None]) | (pd.isna(table) & pd.isna(first)[:, None])
-        if (same | ~offers).all():
-            individual[name] = first
-        else:
-            varying[name] = table
-    picks = None if chosen is None else spread(_chosen_flags(frame[chosen], slot, names, where), 0)
-    recipe = {"layout": "long", "case": ids, "alternative": alternative, "chosen": chosen}
-    recipe |= {"available": available, "drop_missing": drop_missing}  # type: ignore[dict-item]
-    choice = None if picks is None else (picks == 1).argmax(axis=1).astype(np.int32)
-    data = make(tuple(names), cases, choice, varying, individual, offers, _recipe=recipe)
-    if picks is not None:
-        if (several := (counts := (picks == 1).sum(axis=1)) > 1).any():
+    columns = [x for x in table.columns if x not in (alternative, chosen, available, counts)]
+    varying, individual, lacking = _variables(plain, columns, grid, on & goods, names)
+    recipe = options.recipe(table, excluded) | {
+        "layout": "long",
+        "case": keys,
+        "alternative": alternative,
+        "chosen": chosen,
+        "available": available,
+        "counts": counts,
+        "lacking": lacking,
+    }
+    offers |= implied[:, :size]
+    data = make(tuple(names), cases, None, varying, individual, offers, 0, recipe, outside=outside)
+    if panel := options.panel_columns(table):
+        households = ids.of_households(table.names, panel, table.where)
+        data = replace(data, panel=grid.constant(households, slot >= 0, panel, "household"))
+    if options.weights is not None:
+        weights = amounts(table, options.weights, "weights", ~goods)
+        data = replace(data, weights=grid.constant(weights, goods, recipe["weights"], "weight"))
+    if chosen is not None:
+        picks = grid.spread(_chosen_flags(table, chosen, slot, every, book), 0)
+        picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
+        if (several := (picks == 1).sum(axis=1) > 1).any():
             raise InputError(
                 f"Column {chosen!r} marks more than one choice in "
                 f"{cells.describe('case', cases, several)}. Mark exactly one row in each case."
             )
-        data = drop_or_refuse(data, counts == 0, f"Column {chosen!r} marks no choice", drop_missing)
+        choice = np.where((picks == 1).any(axis=1), (picks == 1).argmax(axis=1), -1)
+        data = replace(data, choice=choice.astype(np.int32))
+    if counts is not None:
+        units = amounts(
+            table, counts, "counts", ~on | (chosen is not None and picks[row, slot] != 1)
+        )
+        if chosen is None:
+            data = with_counts(data, grid.spread(units, 0)[:, :size], [counts])
+        else:
+            data = with_counts(
+                data, np.nan_to_num(grid.constant(units, units > 0, counts, "count")), [counts]
+            )
+    if chosen is not None and data.choice is not None:
+        hint = (
+            " If no mark means that nothing was bought, pass outside='none'."
+            if outside is None
+            else ""
+        )
+        meaning = hint and f"{hint} If the answer is missing, correct it or pass drop_missing=True."
+        problem = f"Column {chosen!r} marks no choice"
+        data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, meaning=meaning)
+        data = outside_subset(data, data.choice >= size)
     return settle_availability(data, f"column {available!r}")

@@ -1,6 +1,7 @@
 """Tables with one row for each case."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,189 +10,256 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices.cases import NAMED_NA, Cases, drop_or_refuse, settle_availability
+from smnp_jax.data.choices import ids, patterns
+from smnp_jax.data.choices.cases import (
+    NAMED_NA,
+    Cases,
+    drop_or_refuse,
+    outside_subset,
+    settle_availability,
+)
+from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.patterns import Columns, named_by
+from smnp_jax.data.choices.weights import amounts, with_counts
 from smnp_jax.data.limits import require_alternatives
-from smnp_jax.errors import InputError, listing, unknown
+from smnp_jax.data.reading.tables import Table
+from smnp_jax.errors import InputError, listing, unknown, warn
 
-Columns = str | Mapping[Any, str]  # a pattern such as "price.{alt}", or a column by alternative
+
+def _by_alternative(spec: Any) -> bool:
+    return isinstance(spec, Mapping) or "{alt}" in str(spec)
 
 
-def _matches(pattern: str, columns: Sequence[str], delimited: bool) -> list[str]:
-    """Return the labels that fill `pattern`. "p{alt}" must not find "rice" in "price"."""
-    before, _, after = labels.text(pattern).partition("{alt}")
-    expression = re.compile(f"{re.escape(before)}(.+){re.escape(after)}", re.IGNORECASE)
-
-    def joined(pair: str) -> bool:
-        return len(pair) == 2 and (pair.isdigit() or (pair.isalpha() and pair[1].islower()))
-
-    return [
-        found[1]
-        for found in map(expression.fullmatch, columns)
-        if found
-        and not (
-            delimited and (joined(before[-1:] + found[1][0]) or joined(found[1][-1] + after[:1]))
+def _one_hot(table: Table, spec: Columns, options: Options) -> tuple[pd.Series, dict[str, str]]:
+    """Return the choices that columns of flags mark, and those columns by alternative."""
+    found = named_by([spec], table.columns, True)
+    if not found:
+        raise InputError(f"No column fits {spec!r}. The columns are {listing(table.columns, 12)}.")
+    columns = patterns.resolve("choice", spec, {name: name for name in found}, table.columns)
+    flags = np.column_stack([cells.flags(table.flags(x), table.where) for x in columns.values()])
+    if (several := (flags == 1).sum(axis=1) > 1).any():
+        raise InputError(
+            f"Columns {listing(columns.values(), 3)} mark more than one choice in "
+            f"{table.where(several)}. Mark one in each row, or pass counts= if they are units."
         )
-    ]
-
-
-def named_by(specs: Sequence[Columns], columns: Sequence[str], delimited: bool) -> list[str]:
-    """Return the alternatives that every pattern finds, and those that any mapping names."""
-    lists = [_matches(spec, columns, delimited) for spec in specs if isinstance(spec, str)]
-    names = [name for name in (lists or [[]])[0] if all(labels.match(name, x) for x in lists)]
-    return names + [
-        labels.text(name) for spec in specs if not isinstance(spec, str) for name in spec
-    ]
-
-
-def _detect(columns: Sequence[str], names: Sequence[str]) -> dict[str, Columns]:
-    """Find the patterns that have a column for every alternative."""
-    detected: dict[str, Columns] = {}
-    first = re.escape(names[0])
-    for column in columns:
-        for pattern in {
-            re.sub(end, "{alt}", column, flags=re.I) for end in (f"^{first}", f"{first}$")
-        }:
-            stem = pattern.replace("{alt}", "").strip(" ._-:")
-            filled = [labels.match(pattern.replace("{alt}", name), columns) for name in names]
-            if pattern != column and stem and all(filled):
-                detected[stem] = pattern
-    return detected
-
-
-def _resolve(
-    name: str, spec: Columns, names: Sequence[str], columns: Sequence[str]
-) -> dict[str, str]:
-    """Return each alternative's column."""
-    if isinstance(spec, str):
-        wanted = {label: spec.replace("{alt}", label) for label in names}
-    else:
-        wanted = {
-            labels.find("alternative", label, names): column for label, column in spec.items()
-        }
-    if absent := [label for label in names if label not in wanted]:
-        raise InputError(f"Variable {name!r} has no column for {listing(absent)}. Give one each.")
-    for label in names:
-        if labels.match(wanted[label], columns) is None:
-            error = unknown("column", wanted[label], columns)
-            raise InputError(f"Variable {name!r} needs a column for alternative {label!r}. {error}")
-    return {label: labels.find("column", wanted[label], columns) for label in names}
-
-
-def _numbering(column: pd.Series, names: Sequence[str]) -> list[str] | None:
-    """Return the numbers that stand for `names`, if the choices count from 0 or 1 in that order."""
-    seen = set(alts.found_in(column)) - {"NA"}
-    if not seen or not all(label.isdigit() for label in seen) or seen & set(names):
-        return None
-    ranges = [[str(start + place) for place in range(len(names))] for start in (0, 1)]
-    fitting = [numbers for numbers in ranges if seen <= set(numbers)]
-    return fitting[0] if len(fitting) == 1 else None
-
-
-def _stack(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    return (
-        cells.variable(pd.concat([frame[column] for column in columns])).reshape(-1, len(frame)).T
+    names = [(options.code_book() or {}).get(name, name) for name in columns]
+    outside = "" if options.outside is None else labels.text(options.outside)
+    implied = "" if labels.match(outside, names) else outside
+    chosen = np.array(names, object)[(flags == 1).argmax(axis=1)]
+    chosen = np.where(
+        (flags == 1).any(axis=1), chosen, np.where((flags == 0).any(axis=1), implied, "")
+    )
+    label = spec if isinstance(spec, str) else "/".join(columns.values())
+    return pd.Series(chosen, table.names.index, name=label), dict(
+        zip(names, columns.values(), strict=True)
     )
 
 
 def _discover(
-    frame: pd.DataFrame, choice: str | None, specs: list[Columns], skip: Any
+    table: Table, chosen: pd.Series | None, specs: list[Columns], columns: list[str], outside: Any
 ) -> list[str]:
     """Return the alternatives that were chosen, and those that only have columns."""
-    columns = [name for name in frame.columns if name != choice and not labels.match(name, skip)]
-    chosen = [] if choice is None else alts.found_in(frame[choice])
+    seen = [] if chosen is None else alts.found_in(chosen)
+    seen = [name for name in seen if outside is None or labels.key(name) != labels.key(outside)]
     loosely = named_by(specs, columns, False)
-    names = [
-        # A header is typed once, so its spelling wins.
-        labels.match(name, loosely) or name
-        for name in chosen
-        if name.casefold() not in cells.MISSING_WORDS or not specs or labels.match(name, loosely)
+    loosely += [
+        x for spec in specs for x in named_by([spec], columns, True) if labels.match(x, seen)
     ]
-    if loosely and names and all(name.isdigit() and name not in loosely for name in names):
-        raise InputError(
-            f"Column {choice!r} holds numbers, but the columns name {listing(loosely)}. "
-            "Pass alternatives=[...] with the names in the order of their numbers."
+    names = [
+        labels.match(name, set(loosely)) or name  # a header is typed once, so its spelling wins
+        for name in seen
+        if name.casefold() not in cells.MISSING_WORDS
+        or not specs
+        or labels.match(name, set(loosely))
+    ]
+    if (
+        chosen is not None
+        and len(loosely) > 1
+        and (stray := [x for x in names if x not in loosely])
+    ):
+        codes = table.value_labels.get(str(chosen.name), {})
+        keys = patterns.choose_keys(
+            names, specs, columns, {x: labels.text(y) for x, y in codes.items()}
         )
-    if choice and len(loosely) > 1 and (stray := [x for x in names if x not in loosely]):
-        rows = cells.describe("row", frame.index, labels.encode(frame[choice], stray[:1]) == 0)
+        if list(keys) != list(keys.values()):
+            return names
+        if all(name.isdigit() for name in names) and stray == names:
+            raise InputError(
+                f"Column {chosen.name!r} holds numbers, but the columns name {listing(loosely)}. "
+                f"Say what they mean, as in codes={{{names[0]}: {loosely[0]!r}, ...}}, or pass "
+                "alternatives=[...] in the order of their numbers."
+            )
+        rows = table.where(labels.encode(chosen, stray[:1]) == 0)
         raise InputError(
-            f"Column {choice!r} has {stray[0]!r} in {rows}, but not every variable has a column "
-            "for it. Correct the label, or add those columns. "
-            f"{unknown('alternative', stray[0], loosely)}"
+            f"Column {chosen.name!r} has {stray[0]!r} in {rows}, but no variable has a column for "
+            f"it. Correct the label, or add those columns.{alts.outside_hint(stray[:1])} "
+            f"{unknown('alternative', stray[0], dict.fromkeys(loosely))}"
         )
-    names += [x for x in named_by(specs, columns, bool(chosen)) if not labels.match(x, names)]
+    names += [x for x in named_by(specs, columns, bool(seen)) if not labels.match(x, names)]
     require_alternatives(len(set(names)), "varying=")
     return labels.distinct(np.array(names, object))
 
 
+def _warn_of_order(
+    book: Mapping[str, str], sources: Mapping[str, dict[str, str]], table: Table
+) -> None:
+    """Numbered choices mostly follow the order of the columns."""
+    for columns in list(sources.values())[:1]:
+        order = sorted(columns, key=lambda name: table.columns.index(columns[name]))
+        if order != [name for name in book.values() if name in columns]:
+            reading = ", ".join(f"{code} as {name}" for code, name in book.items())
+            warn(
+                f"The choices are numbers, and by the order of alternatives= they are read "
+                f"{reading}. But the columns run {listing(order, 12)}. Say what each number "
+                "means with codes=."
+            )
+
+
+def _warn_of_names(codes: Sequence[str], columns: Sequence[str]) -> None:
+    """The choices are numbers, and a set of columns may name the alternatives."""
+    parts = [re.split(r"[._]", column, maxsplit=1) for column in columns]
+    for stem, count in Counter(part[0] for part in parts if len(part) == 2).items():
+        if count == len(codes):
+            first = next(part[1] for part in parts if len(part) == 2 and part[0] == stem)
+            return warn(
+                f"The choices are numbers, but the columns of {stem!r} have names. Say what each "
+                f"number means, as in codes={{{codes[0]}: {first!r}, ...}}."
+            )
+    return None
+
+
+def _stack(table: Table, columns: Mapping[str, str], names: Sequence[str]) -> np.ndarray:
+    """An alternative without a column holds zero, or empty text."""
+    values = cells.variable(pd.concat([table.values[column] for column in columns.values()]))
+    stacked = np.full(
+        (len(table.values), len(names)), "" if values.dtype == object else 0, values.dtype
+    )
+    stacked[:, [names.index(name) for name in columns]] = values.reshape(len(columns), -1).T
+    return stacked
+
+
 def read_wide(
     make: type[Cases],
-    frame: pd.DataFrame,
-    choice: str | None,
+    table: Table,
+    choice: Columns | None,
     varying: Mapping[str, Columns] | None,
     available: Columns | None,
-    alternatives: Sequence[Any] | None,
-    base: Any,
-    drop_missing: bool,
-    numbering: Sequence[str] | None = None,
+    options: Options,
 ) -> Any:
-    """See `ChoiceData.from_wide`. `numbering` gives the codes that stand for `alternatives`."""
-
-    def where(mask: np.ndarray) -> str:
-        return cells.describe("row", frame.index, mask)
-
-    columns = list(frame.columns)
-    choice = None if choice is None else labels.find("column", choice, columns)
+    """See `ChoiceData.from_wide`."""
     if not isinstance(varying, Mapping | None):
         raise InputError('varying must map names to columns, as in {"price": "price.{alt}"}.')
-    specs = [*(varying or {}).values(), *([] if available is None else [available])]
+    counted = options.counts if _by_alternative(options.counts) else None
+    specs = [x for x in (*(varying or {}).values(), available, counted) if x is not None]
     for spec in specs:
-        if not isinstance(spec, Mapping) and "{alt}" not in str(spec):
-            raise InputError(f"The pattern {spec!r} needs {{alt}} in it, as in 'price.{{alt}}'.")
-    given = None if alternatives is None else alts.listed(alternatives)
-    if given and choice and not numbering:
-        numbering = _numbering(frame[choice], given)
-    names = alts.base_last(given or _discover(frame, choice, specs, varying or ()), base)
-    patterns = _detect(columns, names) if varying is None else dict(varying)
-    sources = {labels.text(v): _resolve(v, spec, names, columns) for v, spec in patterns.items()}
-    offers = None if available is None else _resolve("available", available, names, columns)
-    numbers = dict(zip(given or (), numbering, strict=True)) if numbering else None
-    codes = None
-    if choice is not None:
-        numeric = numbers and (labels.encode(frame[choice], names) < 0).all()
-        codes = alts.encode(
-            frame[choice], [numbers[x] for x in names] if numbers and numeric else names, where
-        )
+        patterns.require_pattern(spec)
+    given, book, chosen, by_order = options.listed(), options.code_book(), None, None
+    marks: dict[str, str] = {}
+    if counted is not None:
+        choice = None
+    elif choice is not None and _by_alternative(choice):
+        chosen, marks = _one_hot(table, choice, options)
+        given = given or labels.distinct(np.array(list(marks), object))
+    elif choice is not None:
+        choice = table.column(choice)
+        if given and book is None:
+            book = by_order = alts.numbering(table.names[choice], given, table.where)
+        chosen = alts.decoded(table, choice, book)
+    columns = [x for x in table.columns if x != choice and x not in marks.values()]
+    candidates = [x for x in columns if not labels.match(x, varying or ())]
+    found = given or _discover(table, chosen, specs, candidates, options.outside)
+    names, excluded, outside = options._replace(codes=book).arrange(found)
+    codes = {x: labels.text(y) for x, y in table.value_labels.get(str(choice), {}).items()}
+    codes |= {name: code for code, name in (book or {}).items()}
+    goods, others = [x for x in names if x != outside], [*excluded, *filter(None, [outside])]
+    keys = patterns.choose_keys(goods, None if varying is None else specs, columns, codes)
+    spare = [*others, *(codes[x] for x in others if x in codes)]
+
+    def resolve(
+        name: str, spec: Columns, partial: bool, outside_too: bool = False
+    ) -> dict[str, str]:
+        own = patterns.resolve(name, spec, keys, columns, spare, partial)
+        if outside_too and outside is not None:
+            key = spec.get(outside) if isinstance(spec, Mapping) else spec.replace("{alt}", outside)
+            own |= {outside: table.column(key)} if table.has(key) else {}
+        return own
+
+    offers = {} if available is None else resolve("available", available, False, True)
+    units = {} if counted is None else resolve("counts", counted, False, True)
+    free = [x for x in columns if x not in units.values()]
+    stencils = patterns.detect(free, keys, spare) if varying is None else dict(varying)
+    sources = {labels.text(x): resolve(x, spec, True) for x, spec in stencils.items()}
+    whole = [name for name, each in sources.items() if len(each) == len(goods)]
+    if (
+        varying and not whole
+    ):  # then a gap is more likely a mistake than an attribute that some lack
+        for name, spec in varying.items():
+            resolve(name, spec, not isinstance(spec, str))
     used = {
-        choice,
-        *(offers or {}).values(),
-        *(x for each in sources.values() for x in each.values()),
+        *offers.values(),
+        *units.values(),
+        *(x for name in whole for x in sources[name].values()),
     }
-    stencils = [spec for spec in patterns.values() if isinstance(spec, str)]
-    recipe = {
+    texts = {labels.text(x): spec for x, spec in stencils.items() if isinstance(spec, str)}
+    complete = [spec for name, spec in texts.items() if name in whole]
+    recipe = options.recipe(table, excluded) | {
         "layout": "wide",
-        "choice": choice,
+        "choice": marks or choice,
         "varying": sources,
-        "available": offers,
-        "numbering": numbers and [numbers[name] for name in names],
-        "patterns": stencils,
-        "ignored": named_by(stencils, columns, True),
-        "drop_missing": drop_missing,
+        "available": offers or None,
+        "codes": None if marks else book,
+        "by_order": by_order is not None,
+        "counts": units or (options.counts and table.column(options.counts)),
+        "lacking": {
+            x: [y for y in goods if y not in each] for x, each in sources.items() if x not in whole
+        },
+        "stencils": texts,
+        "patterns": complete,
+        "ignored": named_by(complete, table.columns, True),
     }
+    for name, each in sources.items():
+        if behind := {
+            k: v for x in each.values() for k, v in table.value_labels.get(x, {}).items()
+        }:
+            recipe["value_labels"] = recipe["value_labels"] | {name: behind}
+    if varying is None and not sources and all(name.isdigit() for name in goods):
+        _warn_of_names(goods, columns)
+    if by_order is not None:
+        _warn_of_order(by_order, sources, table)
+    flags = {
+        x: cells.availability(table.flags(column), table.where) for x, column in offers.items()
+    }
+    offered = np.column_stack([flags.get(x, np.ones(len(table.names), bool)) for x in names])
+    panel = options.panel_columns(table)
     data = make(
         alternatives=tuple(names),
-        cases=frame.index,
-        choice=codes,
-        varying={name: _stack(frame, list(each.values())) for name, each in sources.items()},
+        cases=table.names.index,
+        choice=None if chosen is None else alts.encode(chosen, [*names, *excluded], table.where),
+        varying={name: _stack(table, each, names) for name, each in sources.items()},
         individual={
-            x: cells.variable(frame[x]) for x in columns if x not in used and x not in sources
+            x: cells.variable(table.values[x])
+            for x in columns
+            if x not in used and x not in sources
         },
-        available=None
-        if offers is None
-        else np.column_stack([cells.availability(frame[x], where) for x in offers.values()]),
+        available=offered,
         _recipe=recipe,
+        panel=ids.of_households(table.names, panel, table.where) if panel else None,
+        weights=None if options.weights is None else amounts(table, options.weights, "weights"),
+        outside=outside,
     )
-    if codes is not None:
-        data = drop_or_refuse(
-            data, codes < 0, f"Column {choice!r} has no choice", drop_missing, NAMED_NA
-        )
-    return settle_availability(data, f"columns {listing((offers or {}).values(), 3)}")
+    if units:
+        counts = np.zeros(offered.shape)
+        for name, column in units.items():
+            place = names.index(name)
+            counts[:, place] = amounts(table, column, "counts", ~offered[:, place], False)
+        data = with_counts(data, counts, list(units.values()))
+    elif options.counts is not None:
+        data = with_counts(data, amounts(table, options.counts, "counts"), [recipe["counts"]])
+    if chosen is not None and data.choice is not None:
+        hint = alts.outside_hint(labels.distinct(chosen)) if outside is None else ""
+        if marks and outside is None:
+            hint = " If no mark means that nothing was bought, pass outside='none'."
+        problem = f"Column {chosen.name!r} has no choice"
+        data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, NAMED_NA, hint)
+        data = outside_subset(data, data.choice >= len(names))
+    return settle_availability(data, f"columns {listing(offers.values(), 3)}")

@@ -1,8 +1,8 @@
 """The arithmetic that a formula may contain.
 
 Expressions are interpreted node by node from a short list. Nothing is ever passed to `eval`, as
-formulaic's own evaluation would, so a formula from someone else's file cannot run code. The same
-interpreter runs on NumPy and on JAX, which is how elasticities differentiate a transform.
+formulaic's own evaluation would, so a formula from someone else's file cannot run code. Every
+function here carries a small imaginary part along, which is how elasticities differentiate it.
 """
 
 import ast
@@ -107,7 +107,6 @@ def evaluate(
     node: ast.expr,
     read: Callable[[str, bool], Any],
     moments: Callable[[str, Any], tuple[float, float]],
-    xp: Any = np,
 ) -> Any:
     """Evaluate a tree from `parse`.
 
@@ -131,12 +130,15 @@ def evaluate(
                 return np.where(codes == labels.MISSING, np.nan, _OPERATORS[type(op)](codes, 0))
             case ast.Compare(left, [op], [right]):
                 sides = value(left), value(right)
-                return xp.where(xp.isnan(sum(sides)), xp.nan, _OPERATORS[type(op)](*sides))
+                holds = _OPERATORS[type(op)](*map(np.real, sides))
+                return np.where(np.isnan(sum(sides)), np.nan, holds)
         function, arguments = str(called(node)), [value(argument) for argument in node.args]
         if function in LEARNING:
             mean, sd = moments(ast.unparse(node.args[0]), arguments[0])
             return (arguments[0] - mean) / (sd if function == "scale" else 1)
-        return arguments[0] if function == "I" else getattr(xp, function)(*arguments)
+        if function == "abs":
+            return arguments[0] * np.sign(np.real(arguments[0]))
+        return arguments[0] if function == "I" else getattr(np, function)(*arguments)
 
     with np.errstate(all="ignore"):  # the caller names the rows that are not finite
         return value(node)

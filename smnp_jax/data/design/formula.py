@@ -2,13 +2,15 @@
 
 import ast
 import re
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from formulaic import Formula as Terms
 from formulaic.errors import FormulaicError
 
 from smnp_jax.data.design import expressions
+from smnp_jax.data.design.expansion import require_few_terms
+from smnp_jax.data.limits import MOST_CHARACTERS, MOST_OPERATIONS
 from smnp_jax.errors import InputError
 
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
@@ -53,6 +55,24 @@ def _skeleton(text: str) -> str:
                 return text
 
 
+def _require_small(text: str) -> None:
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(
+            f"The formula has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}. "
+            "Compute long expressions as columns of the table."
+        )
+    bare = _QUOTED.sub(lambda found: "_" * len(found[0]), text)
+    count = max(accumulate((x in "({[") - (x in ")}]") for x in bare))
+    if count <= MOST_OPERATIONS:
+        calls = (bare[slice(*found.span())] for found in re.finditer("_+", _skeleton(text)))
+        count = max((len(re.findall(r"[-+*/^(<>.]+", call)) for call in calls), default=count)
+    if count > MOST_OPERATIONS:
+        raise InputError(
+            f"An expression in the formula has {count:,} operations, and the limit is "
+            f"{MOST_OPERATIONS}. Compute it as a column of the table."
+        )
+
+
 def _factor(factor: Any) -> Factor:
     plain = factor.eval_method.value == "lookup"
     return Factor(factor.expr, ast.Name(factor.expr) if plain else expressions.parse(factor.expr))
@@ -67,9 +87,10 @@ def _part(text: str) -> tuple[bool, tuple[Term, ...]]:
             "terms. Wrap it in I(), as in I(price**2) or I(price / income). Put a column's name "
             "in backticks if it contains such a sign."
         )
+    require_few_terms(_skeleton(text))
     try:
         terms = [term.factors for term in Terms(text.strip() or "1", _ordering="none")]  # type: ignore[abstract, attr-defined]
-    except (FormulaicError, SyntaxError, ValueError) as error:
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         raise InputError(
             f"The formula's {text.strip()!r} cannot be read: {str(error).splitlines()[0]} Join "
             "terms with +, and put a name with spaces in backticks, as in `unit price`."
@@ -80,10 +101,18 @@ def _part(text: str) -> tuple[bool, tuple[Term, ...]]:
     return len(real) < len(terms), tuple(tuple(map(_factor, term)) for term in real)
 
 
+def parse_terms(text: str) -> list[Term]:
+    """Read a sum of terms, in which 1 is the empty term, and is there only if it is written."""
+    _require_small(text)
+    intercept, terms = _part(f"0 + {text.strip().removeprefix('~')}")
+    return [()] * intercept + list(terms)
+
+
 def parse_formula(text: str) -> Formula:
     """Read a formula. A left-hand side, as in R's `choice ~ price`, is ignored."""
     if not isinstance(text, str) or not text.strip():
         raise InputError(f'The formula must be text, as in "log(price) | income", not {text!r}.')
+    _require_small(text)
     skeleton = _skeleton(text)
     cuts = [skeleton.find("~"), *(bar.start() for bar in re.finditer(r"\|", skeleton)), len(text)]
     if len(cuts) > 4:

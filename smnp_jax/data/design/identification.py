@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import Cases, offered
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError, listing, warn
@@ -42,7 +43,16 @@ def _centred(layout: Layout, features: np.ndarray) -> np.ndarray:
     return centred
 
 
-def _require_rank(gram: np.ndarray, names: list[str]) -> None:
+def _outside_hint(data: Cases) -> str:
+    """An alternative whose attributes never change is often the choice to buy nothing."""
+    blank = [(labels.encode(x, ["0"]) >= labels.MISSING).all(axis=0) for x in data.varying.values()]
+    if data.outside is not None or not blank or (bare := np.all(blank, axis=0)).sum() != 1:
+        return ""
+    name = data.alternatives[bare.argmax()]
+    return f" But if {name!r} is to buy nothing, keep them all and pass outside={name!r}."
+
+
+def _require_rank(gram: np.ndarray, names: list[str], hint: str) -> None:
     scale = np.sqrt(np.diag(gram))
     if (scale == 0).any():
         raise InputError(
@@ -54,7 +64,7 @@ def _require_rank(gram: np.ndarray, names: list[str]) -> None:
         involved = np.abs(vectors[:, values < 1e-11]).max(axis=1) > 1e-4
         raise InputError(
             f"The variables of {listing(np.array(names, object)[involved], 8)} are collinear, so "
-            "their coefficients cannot be told apart. Drop one of them from the formula."
+            f"their coefficients cannot be told apart. Drop one of them from the formula.{hint}"
         )
 
 
@@ -99,7 +109,7 @@ def check_identification(data: Cases, regressors: Regressors, features: np.ndarr
     features = _centred(layout, features)
     contrasts = (_contrasts(data, layout, features, rows, offers) for rows in _blocks(data, layout))
     gram = np.sum([block.T @ block for block in contrasts], axis=0)
-    _require_rank(gram, regressors.coefficients)
+    _require_rank(gram, regressors.coefficients, _outside_hint(data))
     chosen = np.bincount(data.choice, minlength=len(names)) > 0
     if not chosen.all():
         warn(

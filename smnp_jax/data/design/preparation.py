@@ -7,12 +7,22 @@ import numpy as np
 from jaxtyping import Float
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices import ids
+from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
+from smnp_jax.data.choices.notices import refuse_outcomes
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.identification import check_identification
+from smnp_jax.data.design.random_terms import Random, read_random
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.data.design.validation import complete_cases, require_individual, require_variation
+from smnp_jax.data.design.validation import (
+    complete_cases,
+    require_individual,
+    require_variation,
+    warn_of_lacking,
+)
 from smnp_jax.model.design import Design
+from smnp_jax.model.random_terms import RandomTerms
 
 
 class Prepared(NamedTuple):
@@ -21,6 +31,7 @@ class Prepared(NamedTuple):
     data: ChoiceData
     regressors: Regressors
     design: Design
+    random: RandomTerms | None = None
 
 
 def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarray, "M N"]:
@@ -29,7 +40,7 @@ def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarr
     return regressors.features(data)
 
 
-def raw_design(regressors: Regressors, data: ChoiceData) -> Design:
+def raw_design(regressors: Regressors, data: ChoiceData, households: bool = False) -> Design:
     arrays: tuple[Any, ...] = (
         np.zeros(len(data), np.int32) if data.choice is None else data.choice.astype(np.int32),
         checked_features(regressors, data),
@@ -37,26 +48,48 @@ def raw_design(regressors: Regressors, data: ChoiceData) -> Design:
         None if data.available is None else np.ascontiguousarray(data.available.T),
         np.eye(regressors.layout.coefficients),
     )
-    return Design(*arrays, layout=regressors.layout)  # type: ignore[misc]
+    extras: dict[str, Any] = {"weight": case_weights(data)}
+    if households:
+        extras["household"] = number = ids.households(data)[0]
+        if data.weights is not None:
+            means = np.bincount(number, data.weights) / np.bincount(number)
+            extras["household_weight"] = np.where(means > 0, means, means.mean()) / means.mean()
+            units = 1 if data.counts is None else data.counts
+            extras["weight"] = units * data.weights / means.mean()
+    return Design(*arrays, layout=regressors.layout, **extras)  # type: ignore[misc]
 
 
 def prepare_data(
-    data: ChoiceData, formula: str, drop_missing: bool = False, keep: Any = ()
+    data: ChoiceData,
+    formula: str,
+    drop_missing: bool = False,
+    keep: Any = (),
+    random: Random = None,
+    correlated: bool = True,
 ) -> Prepared:
     """Check everything that can be checked before sampling. `keep` names further variables."""
     require_data(data)
     parsed = parse_formula(formula)
     used = {labels.find("variable", name, data.variables) for name in (*parsed.variables, *keep)}
+    refuse_outcomes(data, used - set(keep))
     data = replace(
         data,
         varying={name: x for name, x in data.varying.items() if name in used},
         individual={name: x for name, x in data.individual.items() if name in used},
+        _recipe=data._recipe
+        | {
+            "value_labels": {
+                x: y for x, y in data._recipe.get("value_labels", {}).items() if x in used
+            }
+        },
     )
     regressors = Regressors.learn(parsed, data)
     drop = drop_missing or data._recipe.get("drop_missing", False)
     if len(complete := complete_cases(regressors, data, drop)) < len(data):
         data, regressors = complete, Regressors.learn(parsed, complete)
-    design = raw_design(regressors, data)
+    terms = read_random(random, correlated, regressors, data)
+    design = raw_design(regressors, data, terms is not None)
     require_variation(regressors, data)
+    warn_of_lacking(regressors, data)
     check_identification(data, regressors, np.asarray(design.features))
-    return Prepared(data, regressors, design)
+    return Prepared(data, regressors, design, terms)

@@ -3,6 +3,7 @@
 import ast
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,14 +13,19 @@ import numpy as np
 from jaxtyping import Float
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.choices.cases import Cases, column_name, offered, values_of, where
+from smnp_jax.data.choices.cases import Cases, column_name, described, offered, values_of, where
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.formula import Factor, Formula, Term
 from smnp_jax.data.limits import require_coefficients
+from smnp_jax.data.numbers import Written
 from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.model.design import Layout
 
 GENERIC, INDIVIDUAL, SPECIFIC = range(3)
+PURCHASE = "purchase"  # the constant of buying at all, in a model without intercepts
+_MEASURE = re.compile(
+    r"[+-]?\d[\d.,\s]*[^\d\s.,-]\D{0,15}|\D{1,6}\d+[.,]\d+\D{0,8}"
+)  # 12 oz, or Q2.50
 
 
 class Column(NamedTuple):
@@ -30,16 +36,34 @@ class Column(NamedTuple):
     factors: tuple[tuple[Factor, int | None], ...]
 
 
+def value_labels(data: Cases, name: str) -> dict[str, Any]:
+    """Return the stored number behind each label that a Stata or SPSS file gave a variable."""
+    return data._recipe.get("value_labels", {}).get(labels.match(name, data.variables), {})
+
+
+def relevant(data: Cases, *names: str) -> np.ndarray:
+    """Return where some variables must have values."""
+    varying = any(labels.match(name, data.varying) for name in names)
+    return described(data, *names) if varying else offered(data)
+
+
 def numbers(data: Cases, name: str) -> np.ndarray:
     """Return a variable as numbers, refusing text where an available alternative needs it."""
     if (values := values_of(data, name)).dtype != object:
         return values
+    if stored := value_labels(data, name):
+        places = labels.encode(values, list(stored))
+        values = np.where(places < 0, values, np.array([*stored.values()], object)[places.clip(0)])
     parsed, is_text = cells.parse(values)
-    if (is_text := is_text & offered(data)).any():
-        examples = listing(dict.fromkeys(np.broadcast_to(values, is_text.shape)[is_text][:99]), 3)
+    if (is_text := is_text & relevant(data, name)).any():
+        examples = list(dict.fromkeys(np.broadcast_to(values, is_text.shape)[is_text][:99]))
+        written = [x for x in map(Written.of, examples) if x]
+        remedy = "set decimal= if that is a number"
+        if len({x.unit for x in written}) > 1 or (written and written[0].unit == "%"):
+            remedy = "put the column in one unit"
         raise InputError(
-            f"{column_name(data, name, is_text)} has text where a number is needed: {examples} in "
-            f"{where(data, is_text)}. Correct it, set decimal= if that is a number, or write "
+            f"{column_name(data, name, is_text)} has text where a number is needed: "
+            f"{listing(examples, 3)} in {where(data, is_text)}. Correct it, {remedy}, or write "
             f"C({name}) if these are categories."
         )
     return parsed
@@ -49,33 +73,66 @@ def _is_categorical(factor: Factor, data: Cases) -> bool:
     """Text is categorical, unless it is mostly numbers and so has a slip of the pen in it."""
     if not isinstance(factor.tree, ast.Name):
         return expressions.called(factor.tree) == "C"
-    values = values_of(data, factor.tree.id)
+    values = values_of(data, name := factor.tree.id)
     if values.dtype != object:
         return False
-    parsed, is_text = cells.parse(values, words=False)
-    return bool(is_text.sum() > np.isfinite(parsed).sum())
+    if value_labels(data, name):
+        return True
+    codes, texts = labels.factorise(values)
+    counts, is_text = np.bincount(codes), cells.parse(np.array(texts, object), words=False)[1]
+    number = np.array([bool(Written.of(text)) for text in texts])
+    if counts[is_text & ~number].sum() <= counts[number].sum():
+        return False
+    measured = np.array([bool(_MEASURE.fullmatch(text)) for text in texts])
+    if 2 * counts[measured].sum() > counts[is_text].sum():
+        warn(
+            f"{name!r} holds text such as {texts[measured.argmax()]!r}, so each value gets its own "
+            f"coefficient. For one slope, leave only the numbers. Write C({name}) if they are "
+            "categories."
+        )
+    return True
+
+
+def _levels(data: Cases, name: str) -> list[str]:
+    """Return a variable's levels, by any labels that it has, with the reference level first."""
+    values, counted = np.broadcast_arrays(values_of(data, name), relevant(data, name))
+    named = {labels.text(value): label for label, value in value_labels(data, name).items()}
+    levels = [
+        named.get(x, x) if values.dtype != object else x for x in labels.distinct(values[counted])
+    ]
+    for variable, level in data._recipe.get("reference", {}).items():
+        if labels.match(variable, [name]):
+            first = labels.find(
+                f"level of {name!r} called",
+                labels.match(level, levels) or named.get(level, level),
+                levels,
+            )
+            levels.sort(key=lambda x: x != first)
+    return levels
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """A formula, its factors' levels, and the moments that `scale` and `center` use."""
+    """A formula, its factors' levels, and the moments that `scale` and `center` use.
+
+    `omitted` lists, for a variable in the third part, the alternatives for which it is always zero.
+    """
 
     formula: Formula
     alternatives: tuple[str, ...]
     levels: dict[str, list[str]] = field(default_factory=dict)
     moments: dict[str, tuple[float, float]] = field(default_factory=dict)
+    outside: str | None = None
+    omitted: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, formula: Formula, data: Cases) -> "Regressors":
-        learned = cls(formula, data.alternatives)
+        learned = cls(formula, data.alternatives, outside=data.outside)
         for factor in formula.factors:
             if not _is_categorical(factor, data):
                 learned.evaluate(factor, data)
                 continue
-            values, offers = np.broadcast_arrays(
-                values_of(data, *expressions.names(factor.tree)), offered(data)
-            )
-            learned.levels[factor.text] = levels = labels.distinct(values[offers])
+            learned.levels[factor.text] = levels = _levels(data, *expressions.names(factor.tree))
             if len(levels) < 2:
                 raise InputError(f"{factor.text!r} has only the level {listing(levels)}. Drop it.")
             if blank := [level for level in levels if level.casefold() in ("na", "nan", "n/a")]:
@@ -84,6 +141,10 @@ class Regressors:
                     "missing."
                 )
         learned._require_size()
+        for column, values in zip(learned.columns, learned.values(data), strict=True):
+            unused = ~(offered(data) & (values != 0)).any(axis=0) & offered(data).any(axis=0)
+            if column.part == SPECIFIC and 0 < unused.sum() < len(unused):
+                learned.omitted[column.label] = np.array(data.alternatives, object)[unused].tolist()
         return learned
 
     def _require_size(self) -> None:
@@ -118,7 +179,8 @@ class Regressors:
         def label(factor: Factor, level: int | None) -> str:
             return factor.text + ("" if level is None else f"[T.{self.levels[factor.text][level]}]")
 
-        return [
+        buying = self.outside is not None and not self.formula.intercept
+        return [Column(PURCHASE, GENERIC, ())] * buying + [
             Column(":".join(map(label, term, levels)), part, tuple(zip(term, levels, strict=True)))
             for part, terms in enumerate(self.formula.parts)
             for term in terms
@@ -128,19 +190,43 @@ class Regressors:
     @cached_property
     def layout(self) -> Layout:
         counts = [sum(column.part == part for column in self.columns) for part in range(3)]
-        return Layout(len(self.alternatives) - 1, self.formula.intercept, *counts)
+        specific = [self._owners(x) for x in self.columns if x.part == SPECIFIC]
+        size = len(self.alternatives)
+        omitted = tuple(
+            (k, j) for k, own in enumerate(specific) for j in range(size) if j not in own
+        )
+        return Layout(size - 1, self.formula.intercept, counts[0], counts[1], counts[2], omitted)
+
+    def _owners(self, column: Column) -> list[int]:
+        """Return the alternatives that each have a coefficient on a column that is not generic."""
+        names = self.alternatives[: None if column.part == SPECIFIC else -1]
+        gaps = self.omitted.get(column.label, ()) if column.part == SPECIFIC else ()
+        return [place for place, name in enumerate(names) if name not in gaps]
+
+    @cached_property
+    def _entries(self) -> list[tuple[Column, int | None]]:
+        """The column behind each entry of β, and its alternative unless it is generic."""
+        columns = [Column("intercept", INDIVIDUAL, ())] * self.formula.intercept + self.columns
+        return [(x, j) for x in columns for j in ([None] if x.part == GENERIC else self._owners(x))]
 
     @cached_property
     def coefficients(self) -> list[str]:
         """The label of each entry of β."""
-        suffixes = [f"[{name}]" for name in self.alternatives]
-        by_part = [[""], suffixes[:-1], suffixes]
-        columns = [Column("intercept", INDIVIDUAL, ())] * self.formula.intercept + self.columns
-        return [column.label + suffix for column in columns for suffix in by_part[column.part]]
+        return [
+            x.label + ("" if j is None else f"[{self.alternatives[j]}]") for x, j in self._entries
+        ]
 
-    def evaluate(
-        self, factor: Factor, data: Cases, given: Mapping[str, Any] | None = None, xp: Any = np
-    ) -> Any:
+    @property
+    def levels_by_variable(self) -> dict[str, list[str]]:
+        factors = [x for x in self.formula.factors if x.text in self.levels]
+        return {labels.key(*expressions.names(x.tree)): self.levels[x.text] for x in factors}
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The term behind each entry of β. The intercepts' is empty."""
+        return [tuple(factor for factor, _ in column.factors) for column, _ in self._entries]
+
+    def evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None = None) -> Any:
         """Return a factor's values, or its levels' numbers. `given` replaces some variables."""
         if factor.text in self.levels:
             return self._level_numbers(factor, data)
@@ -152,7 +238,8 @@ class Regressors:
 
         def moments(argument: str, values: Any) -> tuple[float, float]:
             if argument not in self.moments:
-                values, offers = np.broadcast_arrays(values, offered(data))
+                counted = relevant(data, *expressions.names(factor.tree))
+                values, offers = np.broadcast_arrays(values, counted)
                 # An individual variable counts once a case.
                 same = (values == values[:, :1]).all()
                 seen = values[:, 0] if same else values[offers]
@@ -160,12 +247,20 @@ class Regressors:
                 self.moments[argument] = float(seen.mean()), float(seen.std(ddof=1)) or 1.0
             return self.moments[argument]
 
-        return expressions.evaluate(factor.tree, read, moments, xp)
+        return expressions.evaluate(factor.tree, read, moments)
 
     def _level_numbers(self, factor: Factor, data: Cases) -> np.ndarray:
         (name,), levels = expressions.names(factor.tree), self.levels[factor.text]
         codes = labels.encode(values := values_of(data, name), levels)
-        if (unseen := (codes == labels.UNKNOWN) & offered(data)).any():
+        if (codes == labels.UNKNOWN).any():  # a number may stand for a label, or for text like 10%
+            stored = value_labels(data, name)
+            plain = [(x := Written.of(level)) and x.plain(".") for level in levels]
+            plain = [
+                labels.text(stored.get(x, y and float(y))) or x
+                for x, y in zip(levels, plain, strict=True)
+            ]
+            codes = np.where(codes == labels.UNKNOWN, labels.encode(values, plain), codes)
+        if (unseen := (codes == labels.UNKNOWN) & relevant(data, name)).any():
             level = labels.text(np.broadcast_to(values, unseen.shape)[unseen][0])
             raise InputError(
                 f"{column_name(data, name, unseen)} has the level {level!r} in "
@@ -175,31 +270,49 @@ class Regressors:
         return np.where(codes < 0, np.nan, codes)
 
     def values(
-        self, data: Cases, given: Mapping[str, Any] | None = None, xp: Any = np
+        self, data: Cases, given: Mapping[str, Any] | None = None
     ) -> list[Float[np.ndarray, "N J+1"]]:
-        """Return each column's values. An unavailable alternative gets the mean of the others."""
-        factors = {x.text: self.evaluate(x, data, given, xp) for x in self.formula.factors}
+        """Return each column's values. An unavailable alternative gets the mean of the others.
+
+        The outside option, and an alternative that lacks a variable, get zero after any transform.
+        """
+        factors = {x.text: self.evaluate(x, data, given) for x in self.formula.factors}
         offers, columns = offered(data), []
         for column in self.columns:
             parts = [
                 factors[x.text] if level is None else factors[x.text] == level
                 for x, level in column.factors
             ]
-            product = xp.broadcast_to(math.prod(parts, start=1.0), offers.shape)
+            with np.errstate(invalid="ignore"):  # where an alternative has no values
+                product = np.broadcast_to(math.prod(parts, start=1.0), offers.shape)
+            names = [name for x, _ in column.factors for name in expressions.names(x.tree)]
+            if column.part != INDIVIDUAL and not (has := described(data, *names)).all():
+                product = np.where(has, product, 0)
             if data.available is not None:
-                total = xp.where(offers, product, 0).sum(axis=1, keepdims=True)
-                product = xp.where(offers, product, total / offers.sum(axis=1, keepdims=True))
+                total = np.where(offers, product, 0).sum(axis=1, keepdims=True)
+                product = np.where(offers, product, total / offers.sum(axis=1, keepdims=True))
             columns.append(product)
         return columns
 
+    def by_utility(
+        self, data: Cases, weights: Float[np.ndarray, "N J+1"], given: Mapping[str, Any] | None
+    ) -> Float[np.ndarray, "J+1 k"]:
+        """Return the weighted sum of what each coefficient multiplies in each utility."""
+        own = np.eye(len(self.alternatives))
+        blocks = [own[:, :-1]] * self.formula.intercept
+        for column, values in zip(self.columns, self.values(data, given), strict=True):
+            total = np.where(weights > 0, values * weights, 0).sum(axis=0)[:, None]
+            blocks.append(total * (1 if column.part == GENERIC else own[:, self._owners(column)]))
+        return np.hstack(blocks)
+
     def features(
-        self, data: Cases, given: Mapping[str, Any] | None = None, xp: Any = np
+        self, data: Cases, given: Mapping[str, Any] | None = None
     ) -> Float[np.ndarray, "M N"]:
         """Return the features that `layout` describes."""
-        rows = [xp.ones((1, len(data)))] * self.formula.intercept
-        for column, x in zip(self.columns, self.values(data, given, xp), strict=True):
+        rows = [np.ones((1, len(data)))] * self.formula.intercept
+        for column, x in zip(self.columns, self.values(data, given), strict=True):
             if column.part == GENERIC:
                 rows.append(x.T[:-1] - x.T[-1])
             else:
                 rows += [x.T[:1]] if column.part == INDIVIDUAL else [x.T[:-1], -x.T[-1:]]
-        return xp.concatenate(rows)
+        return np.concatenate(rows)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices.alternatives import outside_hint
 from smnp_jax.data.choices.cases import (
     Cases,
     column_name,
@@ -15,14 +16,32 @@ from smnp_jax.data.choices.cases import (
 )
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.formula import Formula
-from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Regressors, numbers
-from smnp_jax.errors import InputError, listing
+from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Regressors, numbers, relevant
+from smnp_jax.errors import InputError, listing, warn
 
 
 def _missing(data: Cases, name: str, as_level: bool) -> np.ndarray:
     values = values_of(data, name) if as_level else numbers(data, name)
     absent = labels.encode(values, []) == labels.MISSING if as_level else ~np.isfinite(values)
-    return absent & offered(data)
+    return absent & relevant(data, name)
+
+
+def _outside_hint(data: Cases, gaps: np.ndarray) -> str:
+    """Suggest `outside` if an alternative has no usable value in any case."""
+    bare = (gaps | ~offered(data)).all(axis=0) & gaps.any(axis=0)
+    if data.outside is not None or bare.sum() != 1:
+        return ""
+    name = data.alternatives[bare.argmax()]
+    return f" If {name!r} is to buy nothing, pass outside={name!r}."
+
+
+def _meaning(data: Cases, name: str, gaps: np.ndarray) -> str:
+    """Say what a missing value may be instead, where dropping its cases would bias the fit."""
+    if (
+        labels.encode(np.broadcast_to(values_of(data, name), gaps.shape)[gaps], ["none"]) == 0
+    ).any():
+        return f" It has 'none' there. Write C({name}) if that is a level, or put 0 if it is zero."
+    return _outside_hint(data, gaps)
 
 
 def categorical_variables(regressors: Regressors, data: Cases) -> list[str]:
@@ -43,16 +62,19 @@ def complete_cases(regressors: Regressors, data: Any, drop: bool | None) -> Any:
             problem = f"{column_name(data, name, absent)} is missing or infinite"
             if drop is None:
                 raise InputError(f"{problem} in {where(data, absent)}. Fill it in, or remove them.")
-            data = drop_or_refuse(data, absent.any(axis=1), problem, drop)
+            data = drop_or_refuse(
+                data, absent.any(axis=1), problem, drop, meaning=_meaning(data, name, absent)
+            )
     for factor in regressors.formula.factors:
-        if (wrong := ~np.isfinite(regressors.evaluate(factor, data)) & offered(data)).any():
+        counted = relevant(data, *expressions.names(factor.tree))
+        if (wrong := ~np.isfinite(regressors.evaluate(factor, data)) & counted).any():
             name = (expressions.names(factor.tree) or regressors.formula.variables)[0]
             value = np.broadcast_to(values_of(data, name), wrong.shape)[wrong][0]
             raise InputError(
                 f"{column_name(data, name, wrong)} is {labels.text(value)} in "
                 f"{where(data, wrong)}, where {factor.text} is not finite. Correct it, mark the "
                 "alternative unavailable there, or use a transform that allows it, such as "
-                f"log1p({name})."
+                f"log1p({name}).{_outside_hint(data, wrong)}"
             )
     return data
 
@@ -91,11 +113,15 @@ def require_variation(regressors: Regressors, data: Cases) -> None:
                 f"{kind}. Move it after the first bar: "
                 f'"{_moved(regressors.formula, column.label)}".'
             )
-        zero = ~(offered(data) & (values != 0)).any(axis=0)
-        if column.part not in (GENERIC, INDIVIDUAL) and zero.any():
-            raise InputError(
-                f"Column {column.label!r} is always zero for "
-                f"{listing(np.array(data.alternatives, object)[zero])}, so it cannot have a "
-                "coefficient for each alternative. Move it before the first bar, for one "
-                "coefficient."
+
+
+def warn_of_lacking(regressors: Regressors, data: Cases) -> None:
+    """A gap in a generic variable may be a mistake, and it is taken as zero."""
+    generic = [x for term in regressors.formula.parts[GENERIC] for x in term]
+    names = [name for factor in generic for name in expressions.names(factor.tree)]
+    for name, gaps in data._recipe.get("lacking", {}).items():
+        if labels.match(name, set(names)):
+            warn(
+                f"There is no {name!r} for {listing(gaps)}, so it adds nothing to that utility. "
+                f"Give the values if that is a mistake.{outside_hint(gaps)}"
             )

@@ -8,7 +8,7 @@ from collections import Counter
 
 import pandas as pd
 
-from smnp_jax.data.reading.decimals import plain_numbers
+from smnp_jax.data.limits import require_cells
 from smnp_jax.errors import InputError
 
 _MARKS = (
@@ -84,12 +84,12 @@ def with_header(grid: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_delimited(
-    raw: bytes, encoding: str | None, delimiter: str | None, decimal: str | None
-) -> pd.DataFrame:
-    """Return a table of text, indexed by the file's row numbers."""
+    raw: bytes, encoding: str | None, delimiter: str | None
+) -> tuple[pd.DataFrame, str]:
+    """Return a table of text, indexed by the file's row numbers, and its delimiter."""
     text = decode(raw, encoding).replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError("It is not a table. Give CSV, Excel, Parquet or Stata.")
+        raise InputError("It is not a table. Give CSV, Excel, Parquet, Stata or SPSS.")
     text = re.sub(r"\r+\n?", "\n", text)
     if hint := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
@@ -100,6 +100,7 @@ def read_delimited(
         raise InputError("It is empty. It needs a header row, with the data below it.")
     delimiter = delimiter or _sniff(lines)
     widths = _widths(lines, delimiter)
+    require_cells(max(widths) * text.count("\n"))
     grid = pd.read_csv(
         io.StringIO(text),
         sep=r"\s+" if delimiter == " " else delimiter,
@@ -121,4 +122,4 @@ def read_delimited(
                 f"Row {filled.idxmax()} has more cells than the header has names. Quote any cell "
                 f"that contains {delimiter!r}, name every column, or set delimiter=."
             )
-    return plain_numbers(table, decimal, None if delimiter == ";" else ".")
+    return table, delimiter

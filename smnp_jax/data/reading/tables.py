@@ -1,27 +1,21 @@
-"""Any file or data frame as a pandas frame with tidy column names."""
+"""Any file or data frame as a `Table` with tidy column names."""
 
-import bz2
-import gzip
-import io
-import lzma
 import os
-import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from smnp_jax.data import labels
-from smnp_jax.data.reading.delimited import read_delimited, with_header
+from smnp_jax.data import cells, labels
+from smnp_jax.data.numbers import plain_numbers, unclear_mark
+from smnp_jax.data.reading import binary
+from smnp_jax.data.reading.delimited import read_delimited
+from smnp_jax.data.reading.headers import below_header
+from smnp_jax.data.reading.packed import unpacked
 from smnp_jax.errors import InputError, listing, require_option
 from smnp_jax.files import PathLike, require_file
-
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 
 
 class FileOptions(NamedTuple):
@@ -31,44 +25,77 @@ class FileOptions(NamedTuple):
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
+    header_rows: int | None = None
 
 
-def _read_excel(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
-    sheets = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, na_filter=False)
-    if isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        sheet = list(sheets)[sheet]
-    if sheet is None:
-        tables = [name for name, grid in sheets.items() if min(grid.shape) > 1] or list(sheets)[:1]
-        if len(tables) > 1:
-            raise InputError(f"It has the sheets {listing(tables)}. Choose one with sheet=.")
-        sheet = tables[0]
-    grid = sheets[labels.find("sheet", sheet, sheets)]
-    return with_header(grid.set_axis(grid.index + 1))
+class Table(NamedTuple):
+    """One table, seen in two ways.
+
+    Attributes:
+        names: The cells where a name is needed: as written, or by their value labels.
+        values: The cells where a variable is needed, with numbers in text made plain.
+        value_labels: For each column that has them, the stored value behind each label.
+    """
+
+    names: pd.DataFrame
+    values: pd.DataFrame
+    value_labels: dict[str, dict[str, Any]]
+    options: FileOptions
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.names.columns)
+
+    def column(self, name: Any) -> str:
+        return labels.find("column", name, self.columns)
+
+    def has(self, name: Any) -> bool:
+        return labels.match(name, self.columns) is not None
+
+    def where(self, mask: np.ndarray) -> str:
+        return cells.describe("row", self.names.index, mask)
+
+    def stored(self, column: str) -> pd.Series:
+        """Return a column with the stored values in place of any labels."""
+        if not (behind := self.value_labels.get(column)):
+            return self.values[column]
+        return self.names[column].map(lambda cell: behind.get(cell, cell))
+
+    def flags(self, column: str) -> pd.Series:
+        """Return a column of flags: its stored 0 and 1, or else its labels, such as yes and no."""
+        stored = self.stored(column)
+        return stored if stored.dropna().isin((0, 1)).all() else self.values[column]
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return self._replace(names=self.names[rows], values=self.values[rows])
 
 
-def _parse(raw: bytes, name: str, options: FileOptions) -> pd.DataFrame:
+class _Source(NamedTuple):
+    frame: pd.DataFrame
+    value_labels: binary.ValueLabels | None = None
+    delimiter: str | None = None
+
+
+def _parse(raw: bytes, name: str, options: FileOptions) -> _Source:
     """Pick the reader by the file's first bytes, since names mislead."""
-    for magic, decompress in _COMPRESSED.items():
-        if raw.startswith(magic):
-            return _parse(decompress(raw), name.rpartition(".")[0], options)
-    if raw.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        members = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
-        if len(members) == 1:
-            return _parse(archive.read(members[0]), members[0], options)
+    raw, name = unpacked(raw, name)
+    binary.refuse_foreign(raw)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _read_excel(raw, options.sheet)
+        return _Source(binary.read_excel(raw, options.sheet))
     if raw.startswith(b"PAR1"):
-        frame = pd.read_parquet(io.BytesIO(raw))
+        frame, coded = binary.read_parquet(raw), None
+    elif raw.startswith((b"$FL2", b"$FL3")):
+        frame, coded = binary.read_spss(raw)
     elif raw.startswith(b"<stata_dta>") or name.lower().endswith(".dta"):
-        frame = pd.read_stata(io.BytesIO(raw))
+        frame, coded = binary.read_stata(raw)
     else:
-        return read_delimited(raw, options.encoding, options.delimiter, options.decimal)
-    return frame.set_axis(frame.index + 1) if isinstance(frame.index, pd.RangeIndex) else frame
+        frame, delimiter = read_delimited(raw, options.encoding, options.delimiter)
+        return _Source(frame, None, delimiter)
+    numbered = isinstance(frame.index, pd.RangeIndex)
+    return _Source(frame.set_axis(frame.index + 1) if numbered else frame, coded)
 
 
-def _read_file(path: PathLike, options: FileOptions) -> pd.DataFrame:
-    require_option("decimal mark", options.decimal or ".", ".,")
+def _read_file(path: PathLike, options: FileOptions) -> _Source:
     source = require_file(path)
     delimiter = {"tab": "\t", "\\t": "\t"}.get(options.delimiter or "", options.delimiter)
     try:
@@ -80,7 +107,7 @@ def _read_file(path: PathLike, options: FileOptions) -> pd.DataFrame:
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(
             f"Cannot read '{path}': {str(error).strip().rstrip('.')}. Check that the file is "
-            "whole, and is a table in CSV, Excel, Parquet or Stata form."
+            "whole, and is a table in CSV, Excel, Parquet, Stata or SPSS form."
         ) from error
 
 
@@ -101,16 +128,72 @@ def _from_frame(source: Any) -> pd.DataFrame:
     return frame.to_pandas()
 
 
-def read_table(source: Any, options: FileOptions) -> pd.DataFrame:
-    """Return the table. A file's rows are numbered as an editor or a spreadsheet shows them."""
-    is_path = isinstance(source, str | os.PathLike)
-    frame = _read_file(source, options) if is_path else _from_frame(source)
+def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.set_axis([labels.text(name) for name in frame.columns], axis=1)
     for level, name in enumerate(frame.index.names):
         if name is not None and labels.text(name) not in frame.columns:
             frame = frame.assign(**{labels.text(name): frame.index.get_level_values(level)})
     if twice := [name for name, count in Counter(frame.columns).items() if count > 1]:
         raise InputError(f"More than one column is named {listing(twice)}. Rename or drop one.")
-    if frame.empty:
-        raise InputError("The table has no rows. Check the file, or the filter that made it.")
     return frame
+
+
+def _distinct_labels(given: Mapping[Any, str]) -> dict[Any, str]:
+    """Tell apart two values that share a label."""
+    uses = Counter(map(labels.key, given.values()))
+    return {
+        np.asarray(value).item(): labels.text(label)
+        + (f" ({labels.text(value)})" if uses[labels.key(label)] > 1 else "")
+        for value, label in given.items()
+        if labels.text(label)
+    }
+
+
+def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
+    require_option("decimal mark", options.decimal or ".", ".,")
+    is_path = isinstance(source, str | os.PathLike)
+    frame, coded, delimiter = (
+        _read_file(source, options) if is_path else _Source(_from_frame(source))
+    )
+    if (frame := below_header(_tidy(frame), options.header_rows)).empty:
+        raise InputError("The table has no rows. Check the file, or the filter that made it.")
+    usual = None if delimiter == ";" else "."
+    values, unclear = plain_numbers(frame, options.decimal, usual, learned.decimal)
+    if delimiter is not None:
+        if unclear:
+            raise InputError(
+                f"Cannot read '{source}'. {unclear_mark(*next(iter(unclear.items())))}"
+            )
+        # In a text file every cell is text, so 1,0 is the label 1. But 10% is no name for 0.1.
+        shares = [x for x in frame.columns if frame[x].iloc[:99].str.contains("%").any()]
+        frame = values.assign(**{name: frame[name] for name in shares})
+    value_labels = {}
+    for name, given in (coded or {}).items():
+        named, column = _distinct_labels(given), frame[labels.text(name)]
+        shown = column.astype(object).map(lambda value, named=named: named.get(value, value))
+        frame = frame.assign(**{str(column.name): shown})
+        if column.dropna().isin(list(named)).all():  # labels on some values only mark a number
+            values = values.assign(**{str(column.name): shown})
+        value_labels[str(column.name)] = {label: value for value, label in named.items()}
+    return Table(frame, values, value_labels, options)
+
+
+def read_table(source: Any, options: FileOptions, learned: FileOptions | None = None) -> Table:
+    """Return the table. A file's rows are numbered as an editor or a spreadsheet shows them.
+
+    Args:
+        learned: The options of an earlier table, which settle whatever this one leaves unclear.
+    """
+    learned = learned or FileOptions()
+    try:
+        return _read(source, options, learned)
+    except InputError as error:
+        merged = FileOptions(
+            *(y if x is None else x for x, y in zip(options, learned, strict=True))
+        )  # type: ignore[arg-type]
+        if merged == options:
+            raise
+        try:
+            return _read(source, merged, learned)
+        except InputError:
+            raise error from None

@@ -3,10 +3,11 @@
 from functools import cache, partial
 
 from smnp_jax.kernels.collapsed.modes.search import find_modes
-from smnp_jax.kernels.collapsed.start import start_chain
+from smnp_jax.kernels.collapsed.start import restart_chains, start_chain
 from smnp_jax.kernels.collapsed.state import ROUND
-from smnp_jax.kernels.collapsed.transition.step import step
-from smnp_jax.kernels.collapsed.warmup.adaptation import adapt, unsettled
+from smnp_jax.kernels.collapsed.target import capacity
+from smnp_jax.kernels.collapsed.transition.step import household_draw, step
+from smnp_jax.kernels.collapsed.warmup.adaptation import adapt, revised_length
 from smnp_jax.kernels.collapsed.warmup.schedule import default_length
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.specification import Specification
@@ -22,9 +23,12 @@ def kernel(
         start=partial(start_chain, start=start, points=points),
         step=step,
         adapt=partial(adapt, specification=specification, tune_lattice=points is None),
-        unsettled=unsettled,
+        length=partial(revised_length, specification=specification),
         round=ROUND,
-        warmup=default_length,
+        warmup=partial(default_length, households=specification.random is not None),
         thin=1,
         floats=lambda dimension: 7 * dimension + 12,
+        capacity=capacity,
+        households=household_draw,
+        restart=restart_chains if specification.random is None else None,
     )

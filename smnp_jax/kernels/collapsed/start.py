@@ -1,10 +1,12 @@
 """A chain's first state, tuned by the curvature of the modes."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.modes.search import Found, find_modes
-from smnp_jax.kernels.collapsed.state import State, Tuning
+from smnp_jax.kernels.collapsed.state import ROUND, State, Tuning
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.kernels.protocol import Start
 from smnp_jax.model import random
@@ -15,6 +17,7 @@ from smnp_jax.model.specification import Model
 
 _POINTS, _FINE_POINTS = 7, 31  # typical of what warm-up ends with
 _DISPERSION = 1.2  # chains start wider than the posterior, so that R-hat means something
+_UNSEARCHED_SPREAD = 0.4  # without a search, that must reach different directions of skewness
 # On a normal posterior HMC's best step falls as D^(-1/4). These give a path of 1.5 sds.
 _STEP_SIZE, _LEAPFROG_STEPS = 0.6, 2.5
 
@@ -37,6 +40,13 @@ def start_chain(
     if start != "paper":
         scatter = product(modes.factor[mode], random.normal(position_key, position.shape))
         position += _DISPERSION * scatter
+        if model.random is not None:
+            shape = jnp.arange(coordinates.size) < coordinates.shape_size
+            position += (
+                _UNSEARCHED_SPREAD
+                * shape
+                * random.normal(random.fold_in(position_key, 1), position.shape)
+            )
     if model.skewed and start != "dispersed":
         delta = (
             jnp.zeros(design.layout.dimension) if start == "paper" else jnp.asarray(start, float)
@@ -44,13 +54,17 @@ def start_chain(
         position = coordinates.with_skewness(position, delta)
     position = model.allowed(position)
     shift = Target(design, model).draw_shift(shift_key)
-    size = coordinates.size
+    size, households = coordinates.size, None
+    if model.random is not None:
+        population = Target(design, model).population(position)
+        households = Households.first(population, design, model.random.households)
+    moved = size + (0 if households is None else households.effects.size)
     tuning = Tuning(
         modes,
         family=jnp.arange(len(modes.centre), dtype="int32"),
         inverse_mass_root=modes.factor,
-        step_size=jnp.full(len(modes.centre), _STEP_SIZE * size**-0.25, float),
-        leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * size**0.25, float),
+        step_size=jnp.full(len(modes.centre), _STEP_SIZE * moved**-0.25, float),
+        leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * moved**0.25, float),
         rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
         fine_rule=lattice(_FINE_POINTS, len(shift)),
         attempts=jnp.ones((), "int32"),
@@ -66,7 +80,29 @@ def start_chain(
         case_log_likelihood=jnp.full(design.choice.shape, -jnp.inf, shift.dtype),
         steps=jnp.zeros((), "int32"),
         tuning=tuning,
+        households=households,
     )
+
+
+def restart_chains(
+    key: PRNGKeyArray,
+    tuning: Tuning,
+    positions: Float[Array, "chains D"],
+    design: Design,
+    model: Model,
+) -> State:
+    """Start chains on new data. Constraints are ordered without skewness, to suit every mode."""
+    target, centre = Target(design, model), tuning.modes.centre[jnp.argmax(tuning.modes.log_weight)]
+    order = target.order(centre * (jnp.arange(len(centre)) >= model.coordinates.skewness_size))
+
+    def one(lane: tuple[PRNGKeyArray, Array]) -> State:
+        shift, position = target.draw_shift(lane[0]), lane[1]
+        stale = jnp.full(design.choice.shape, -jnp.inf, shift.dtype)
+        label, steps = jnp.zeros((), "int32"), jnp.asarray(ROUND, "int32")  # so that it may jump
+        theta = model.parameters(position)
+        return State(theta, position, 0 * position, label, order, shift, stale, steps, tuning)
+
+    return lax.map(one, (random.split(key, len(positions)), positions))
 
 
 def init(

@@ -4,6 +4,7 @@ from typing import NamedTuple, TypeVar
 
 from jaxtyping import Array, Float, Int
 
+from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.modes.approximation import Modes
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.parameters import Parameters
@@ -37,6 +38,7 @@ class State(NamedTuple):
     case_log_likelihood: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
     steps: Int[Array, ""]
     tuning: Tuning
+    households: Households | None = None
 
 
 class Info(NamedTuple):

@@ -7,12 +7,15 @@ from smnp_jax.model.specification import Model
 
 def obstacle(model: Model) -> str | None:
     """Say why Gibbs cannot sample a model, if it cannot."""
-    if isinstance(model.density, PaperDensity):
+    if model.random is not None:
+        reason = "has no steps for random coefficients"
+    elif model.specification.weighted:
+        reason = "needs a latent utility for each unit, so it takes no weights or counts"
+    elif not isinstance(model.density, PaperDensity):
+        reason = "needs the paper's prior, under which its steps are conjugate"
+    else:
         return None
-    return (
-        "The Gibbs sampler needs the paper's prior, under which its steps are conjugate. "
-        'Use sampler="collapsed".'
-    )
+    return f'The Gibbs sampler {reason}. Use sampler="collapsed".'
 
 
 def conjugate(model: Model) -> PaperDensity:

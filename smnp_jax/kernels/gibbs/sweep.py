@@ -111,6 +111,12 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
     return State(theta, utilities, weights, moments), Info(accepted.astype(float))
 
 
+def _capacity(rows: int) -> int:
+    """Padding costs a sweep as much as data, so it is at most an eighth of the rows."""
+    step = 2 ** max(rows.bit_length() - 4, 3)
+    return step * -(-rows // step)
+
+
 @cache
 def kernel(start: Start = "dispersed") -> Kernel:
     """Return this sampler as the runner takes it."""
@@ -119,9 +125,10 @@ def kernel(start: Start = "dispersed") -> Kernel:
         start=lambda key, found, chain, design, prior: init(key, design, prior, start),
         step=step,
         adapt=None,
-        unsettled=None,
+        length=None,
         round=10_000,
         warmup=lambda rows: 10_000,
         thin=20,
         floats=lambda dimension: 6 * dimension + 12,
+        capacity=_capacity,
     )

@@ -64,20 +64,17 @@ def _pivot(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[
     return lax.rsqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * marginal + 1e-20))
 
 
-def tightest_first(
-    mean: Float[Array, "J n"], covariance: Float[Array, "K K"], event: Event
-) -> Int[Array, "K n"]:
-    """Order the constraints by Genz and Bretz's rule, which cuts GHK's variance a hundredfold.
+def _eliminate(
+    limits: Float[Array, "K n"], joint: Float[Array, "K K n"], binding: Bool[Array, "K n"] | bool
+) -> tuple[Bool[Array, "K K n"], Float[Array, "K K n"]]:
+    """Take the constraints by Genz and Bretz's rule, which cuts GHK's variance a hundredfold.
 
     Each in turn is the least likely to hold, given the expected values of the earlier ones.
+    Return which one each turn picks, and the column of the Cholesky factor that it gives.
     """
-    index = jnp.arange(len(covariance), dtype=jnp.int32)[:, None]
-    natural = index + (index >= event.choice)
-    _, limits, joint = _moments(mean, covariance, event.choice, natural)
-    binding = _binding(event, natural)
-    marginal = jnp.diagonal(joint).T
+    index, marginal = jnp.arange(len(limits), dtype=jnp.int32)[:, None], jnp.diagonal(joint).T
 
-    def take(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], Array]:
+    def take(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         limits, joint, used = carry
         pivots = _pivot(jnp.diagonal(joint).T, marginal)
         bounds = jnp.where(binding, jnp.clip(limits * pivots, -REACH, REACH / 2), REACH)
@@ -85,11 +82,21 @@ def tightest_first(
         bound = jnp.where(picked, bounds, 0).sum(axis=0)
         column = jnp.where(picked[:, None], joint * pivots[:, None], 0).sum(axis=0)
         limits += column * normal.hazard(bound, normal.cdf_mantissa(bound))
-        carry = limits, joint - column[:, None] * column[None], used | picked
-        return carry, jnp.where(picked, natural, 0).sum(axis=0).astype(jnp.int8)
+        return (limits, joint - column[:, None] * column[None], used | picked), (picked, column)
 
-    start = limits, joint, jnp.zeros(natural.shape, bool)
-    return lax.scan(take, start, length=len(index))[1]  # type: ignore[arg-type]
+    start: tuple[Array, ...] = limits, joint, jnp.zeros(limits.shape, bool)
+    return lax.scan(take, start, length=len(index))[1]
+
+
+def tightest_first(
+    mean: Float[Array, "J n"], covariance: Float[Array, "K K"], event: Event
+) -> Int[Array, "K n"]:
+    """Return the best order of each observation's constraints."""
+    index = jnp.arange(len(covariance), dtype=jnp.int32)[:, None]
+    natural = index + (index >= event.choice)
+    _, limits, joint = _moments(mean, covariance, event.choice, natural)
+    picks = _eliminate(limits, joint, _binding(event, natural))[0]
+    return jnp.where(picks, natural, 0).sum(axis=1).astype(jnp.int8)
 
 
 def whiten(
@@ -145,3 +152,18 @@ def pull_back(
             right += sum(entry * lefts[m] for m, entry in enumerate(_keep(lower)))
         rights.append(_keep(right))
     return jnp.asarray(by_mean), lefts, rights
+
+
+def ordered_system(
+    limits: Float[Array, "K n"], joint: Float[Array, "K K n"]
+) -> tuple[System, Float[Array, "K K n"]]:
+    """Order and whiten any constraints. Also return each new limit's slope in the given ones."""
+    marginal = jnp.diagonal(joint).T
+    picks, columns = _eliminate(limits, joint, True)
+    system, slopes = [], []
+    for k, picked in enumerate(picks):
+        row = jnp.where(picked, jnp.concatenate([limits[None], columns[: k + 1]]), 0).sum(axis=1)
+        pivot = _pivot(row[-1] ** 2, jnp.where(picked, marginal, 0).sum(axis=0))
+        system.append(_keep(jnp.minimum(row[:-1] * pivot, REACH)))
+        slopes.append(picked * pivot)
+    return system, jnp.stack(slopes)

@@ -3,6 +3,8 @@
 Under a uniform random shift every point is uniform, so an average over the lattice is unbiased.
 """
 
+import itertools
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -46,3 +48,9 @@ def lattice(size: int, dimension: int) -> Lattice:
         product = product * (1 + 0.3 / (axis + 1) ** 1.5 * table[best])
     arrays: tuple[Any, Any] = np.int32(size), np.array(generator, np.int32)
     return Lattice(*arrays)
+
+
+def prime_near(size: float) -> int:
+    """Return the first prime from `size` on. Lattices of such sizes are the most even."""
+    candidates = itertools.count(max(math.ceil(size), 2))
+    return next(n for n in candidates if all(n % p for p in range(2, math.isqrt(n) + 1)))

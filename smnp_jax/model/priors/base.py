@@ -40,11 +40,13 @@ class BasePrior(ABC):
         exchangeable: Whether it treats all alternatives alike. Variables are then standardised
             in a way that does so too.
         autoscale: Whether it applies to standardised variables, or to the columns as given.
+        household_sd: The scale of the prior in `spread`, for a model with random coefficients.
     """
 
     name: ClassVar[str]
     exchangeable: ClassVar[bool]
     autoscale: bool
+    household_sd: float = 1.0
     _by_name: ClassVar[dict[str, type["BasePrior"]]] = {}
 
     def __init_subclass__(cls) -> None:

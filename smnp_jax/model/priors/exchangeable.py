@@ -122,6 +122,14 @@ class ExchangeableDensity:
         return Parameters.from_sigma_u(beta, delta, sigma_u / first[..., None])
 
 
+def usual_independence(dimension: int) -> float:
+    """ν = J + 2 did best with four alternatives (`benchmarks/priors.py`).
+
+    How near singular an inverse Wishart is depends on ν / J, so larger models keep that at 5/3.
+    """
+    return max(1.0, 2 * dimension / 3 - 1)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExchangeablePrior(BasePrior):
     """A prior that gives one answer whatever the order of the alternatives, and the base.
@@ -134,9 +142,11 @@ class ExchangeablePrior(BasePrior):
             term to carry. Smaller values pull harder towards MNP, which ignores it.
         independence: How firmly the errors are held near independence, as a number of imagined
             cases in which all utilities were seen. The inverse Wishart has J + 1 more degrees of
-            freedom than this. By default J + 1, the number of alternatives.
+            freedom than this. By default 1 up to four alternatives, and 2J/3 - 1 beyond.
         coefficient_sd: The prior sd, in error units, of a difference in mean utility, and of the
             effect of one standard deviation of a variable.
+        household_sd: In the same units, how far you expect households' own coefficients to
+            spread. For a lognormal one, it is the spread of the logarithm.
     """
 
     name: ClassVar[str] = "exchangeable"
@@ -146,10 +156,12 @@ class ExchangeablePrior(BasePrior):
     skewness_share: float = 0.3
     independence: float | None = None
     coefficient_sd: float = math.sqrt(10)
+    household_sd: float = 1.0
 
     def __post_init__(self) -> None:
         require_between("skewness_share", self.skewness_share, 0, 1)
         require_between("coefficient_sd", self.coefficient_sd, 0, math.inf)
+        require_between("household_sd", self.household_sd, 0, math.inf)
         if self.independence is not None:
             require_between("independence", self.independence, 0, math.inf)
 
@@ -158,7 +170,7 @@ class ExchangeablePrior(BasePrior):
         covariance = self.coefficient_sd**2 * layout.exchangeable_covariance()
         arrays: tuple[Any, Any, Any, Any] = (
             np.float64(self.skewness_share) if skewed else None,
-            np.float64(size + 1 + (self.independence or size + 1)),
+            np.float64(size + 1 + (self.independence or usual_independence(size))),
             covariance,
             np.linalg.inv(covariance),
         )

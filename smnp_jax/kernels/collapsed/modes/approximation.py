@@ -37,7 +37,12 @@ class Labelling(NamedTuple):
 
     @classmethod
     def of(cls, specification: Specification) -> "Labelling":
-        """Labels follow the errors' whole shape, or their skewness alone if the shape is large."""
+        """Labels follow the errors' whole shape, or their skewness alone if the shape is large.
+
+        With households there is one label. A jump would have to carry them all along.
+        """
+        if specification.random is not None:
+            return cls(0, 0)
         coordinates = specification.coordinates
         skewness, shape = coordinates.skewness_size, coordinates.shape_size
         return cls(skewness, skewness if skewness and shape > _MOST_LABELLING else shape)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.modes.approximation import SLOTS, Labelling, Modes, approximate_mode
 from smnp_jax.kernels.collapsed.modes.optimise import Objective, maximise
-from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import lattice
@@ -22,7 +22,7 @@ _PROBE = 0.1  # the step of the Hessian's differences, in standard deviations
 _RANDOM_SHAPES, _RANDOM_SKEWS = 8, 2  # random starts in the second and third passes
 _SHAPE_SPREAD = 0.7  # the sd of those starts' coordinates, which reaches correlations of ±0.8
 _MANY_SHAPES = 30  # from this size on a random start is costly, and a few find all that many do
-_WORK = 1.2e7  # searches × rows × constraints² in the third pass
+_WORK = 12_000_000  # searches × rows × constraints² in the third pass
 _FEWEST_SEARCHES, _MOST_SEARCHES = 6, 48  # what that budget may come to
 _FIRST, _SYMMETRIC, _SKEWED = range(3)
 _MOST_MODES = 6  # the other slots are for warm-up to divide these
@@ -144,6 +144,22 @@ def _distinct(
     return _Optima(*lax.while_loop(unfinished, take, empty)[2:])
 
 
+def _rough_root(target: Target) -> Float[Array, "D D"]:
+    """Guess the posterior's spread from the sample's size, with the prior worth ten cases."""
+    return (
+        2 * jnp.eye(target.model.coordinates.size) * lax.rsqrt(target.design.counted.sum() + 10.0)
+    )
+
+
+def _unsearched(target: Target) -> Found:
+    """Leave it to warm-up. A mode of θ and the households together says nothing of θ's own."""
+    start = target.model.coordinates.equicorrelated()
+    root = _rough_root(target)
+    mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
+    order = jnp.zeros((target.constraints, len(target.design.choice)), jnp.int8)
+    return Found(jax.tree.map(lambda x: x[None], mode), order)
+
+
 def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     """Find the modes, and the order of constraints that all chains will keep.
 
@@ -152,17 +168,16 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     from each of those in many directions of skewness. All run through one compiled loop.
     """
     target = Target(design, model)
+    if model.random is not None:
+        return _unsearched(target)
     coordinates = target.model.coordinates
     size, labelling = coordinates.size, Labelling.of(model.specification)
     shift_key, start_key = random.split(key, 2)
     shift = target.draw_shift(shift_key)
     rule = lattice(_POINTS[model.skewed] if len(shift) else 1, len(shift))
 
-    most = int(
-        np.clip(
-            _WORK / (len(design.choice) * target.constraints**2), _FEWEST_SEARCHES, _MOST_SEARCHES
-        )
-    )
+    affordable = _WORK // (design.mask.sum() * target.constraints**2)
+    most = jnp.clip(affordable, _FEWEST_SEARCHES, _MOST_SEARCHES)
 
     def search(stage: Array, carry: tuple[_Optima, Array]) -> tuple[_Optima, Array]:
         centres, roots, heights = carry[0]
@@ -171,7 +186,8 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
         free = (stage == _SKEWED) | (jnp.arange(size) >= labelling.skewness_size)
 
         def objective(position: Position) -> tuple[Array, Array]:
-            return target.value(position, order, shift, rule)[:2]
+            value = target.value(Point(position), order, shift, rule)
+            return value.log_density, value.gradient.position
 
         optima, values = _maximise_best(
             objective,
@@ -184,7 +200,7 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
 
     guess = _Optima(
         jnp.tile(coordinates.equicorrelated(), (SLOTS, 1)),
-        jnp.tile(2 * jnp.eye(size) * lax.rsqrt(design.mask.sum() + 10.0), (SLOTS, 1, 1)),
+        jnp.tile(_rough_root(target), (SLOTS, 1, 1)),
         jnp.zeros(SLOTS),
     )
     order = jnp.zeros((target.constraints, len(design.choice)), jnp.int8)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.modes.approximation import Labelling
 from smnp_jax.kernels.collapsed.state import State
-from smnp_jax.kernels.collapsed.target import Target, Value
+from smnp_jax.kernels.collapsed.target import Point, Target, Value
 from smnp_jax.model import random
 from smnp_jax.model.small import product
 from smnp_jax.model.specification import Position
@@ -38,10 +38,22 @@ class Move(NamedTuple):
 
 
 class _Trajectory(NamedTuple):
-    position: Position
-    momentum: Position
+    point: Point
+    momentum: Point
     first: Value
     last: Value
+
+
+def _advanced(
+    point: Point, size: Float[Array, ""], factor: Float[Array, "D D"], by: Point
+) -> Point:
+    """The position moves through the mass matrix's `factor`. The latents have unit mass."""
+    by = by._replace(position=product(factor, by.position))
+    return jax.tree.map(lambda x, change: x + size * change, point, by)
+
+
+def _kinetic(momentum: Point) -> Float[Array, ""]:
+    return 0.5 * jnp.asarray(sum(jnp.sum(x**2) for x in jax.tree.leaves(momentum)))
 
 
 def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
@@ -54,36 +66,41 @@ def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     count = jnp.maximum(jnp.round(tuning.leapfrog_steps * (0.5 + turn)), 1).astype("int32")
     fraction = jnp.minimum(_SHORTEST_STEP + _STEP_RAMP * random.uniform(size_key, ()), 1)
     size = tuning.step_size[state.label] * fraction
-    first_momentum = random.normal(momentum_key, state.position.shape)
+    start, sites = Point(state.position), None
+    first_momentum = Point(random.normal(momentum_key, state.position.shape))
+    if (households := state.households) is not None:
+        sites = households.sites
+        latents = target.conditional(state.position, sites).latents(households.effects)
+        start = start._replace(latents=latents)
+        noise = random.normal(random.fold_in(momentum_key, 1), latents.shape)
+        first_momentum = first_momentum._replace(latents=noise)
 
-    def evaluate(position: Position) -> Value:
-        value = target.value(position, state.order, state.shift, tuning.rule)
+    def evaluate(point: Point) -> Value:
+        value = target.value(point, state.order, state.shift, tuning.rule, sites)
         if not labelled:
             return value
         belonging, pull = jax.value_and_grad(
             lambda x: tuning.modes.log_labels(x[:labelled])[state.label]
-        )(position)
-        return Value(
-            value.log_density + belonging, value.gradient + pull, value.case_log_likelihood
-        )
+        )(point.position)
+        gradient = value.gradient._replace(position=value.gradient.position + pull)
+        return value._replace(log_density=value.log_density + belonging, gradient=gradient)
 
-    def leapfrog(index: Int[Array, ""], carry: _Trajectory) -> _Trajectory:
-        position, momentum, first, _ = carry
-        position += jnp.where(index > 0, size, 0) * product(factor, momentum)
-        value = evaluate(position)
+    def leapfrog(index: Int[Array, ""], now: _Trajectory) -> _Trajectory:
+        point = _advanced(now.point, jnp.where(index > 0, size, 0), factor, now.momentum)
+        value = evaluate(point)
         kick = jnp.where((index == 0) | (index == count), 0.5, 1) * size
-        momentum += kick * product(value.gradient, factor)
-        first = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), value, first)
-        return _Trajectory(position, momentum, first, value)
+        momentum = _advanced(now.momentum, kick, factor.T, value.gradient)
+        first = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), value, now.first)
+        return _Trajectory(point, momentum, first, value)
 
-    blank = Value(jnp.zeros(()), state.gradient, state.case_log_likelihood)
-    start = _Trajectory(state.position, first_momentum, blank, blank)
-    position, momentum, first, last = lax.fori_loop(0, count + 1, leapfrog, start)
-    gain = last.log_density - first.log_density + 0.5 * jnp.sum(first_momentum**2 - momentum**2)
+    blank = Value(jnp.zeros(()), start, state.case_log_likelihood, start.latents, start.latents)
+    begun = _Trajectory(start, first_momentum, blank, blank)
+    end, momentum, first, last = lax.fori_loop(0, count + 1, leapfrog, begun)
+    gain = last.log_density - first.log_density + _kinetic(first_momentum) - _kinetic(momentum)
     gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
-    accepted = (jnp.log(random.uniform(accept_key, ())) < gain) & target.model.allows(position)
+    accepted = (jnp.log(random.uniform(accept_key, ())) < gain) & target.model.allows(end.position)
     position, value = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b), (position, last), (state.position, first)
+        lambda a, b: jnp.where(accepted, a, b), (end.position, last), (state.position, first)
     )
     acceptance = jnp.exp(jnp.minimum(gain, 0))
-    return Move(position, value, first.gradient, acceptance, gain < -_DIVERGENCE, count)
+    return Move(position, value, first.gradient.position, acceptance, gain < -_DIVERGENCE, count)

@@ -71,6 +71,16 @@ def refresh_and_jump(
         random.uniform(rows_key, state.case_log_likelihood.shape, state.case_log_likelihood.dtype)
     )
 
+    def variance_of(logs: Float[Array, " N"]) -> Float[Array, ""]:
+        changes = (logs - state.case_log_likelihood) * target.design.counted
+        return 0.5 * jnp.sum(changes**2).astype(float)
+
+    if not labelled:  # one label, and so no jumps
+        effects = None if state.households is None else state.households.effects
+        logs = target.select(stage_key, state.position, state.order, fresh, tuning.rule, effects)[1]
+        shift = jnp.where(logs > threshold, fresh, state.shift)
+        return state._replace(shift=shift), jnp.zeros((), bool), variance_of(logs)
+
     def evaluate(stage: Int[Array, ""], now: _Progress) -> _Progress:
         jump_key, select_key, accept_key = random.split(random.fold_in(stage_key, stage), 3)
         goal, there, ratio = _propose_jump(
@@ -87,7 +97,6 @@ def refresh_and_jump(
         accepted = jnp.log(random.uniform(accept_key, ())) < value - now.log_density + ratio
         accepted &= jumping & target.model.allows(there)
         taken = jnp.where(stage == _REFRESH, rows > threshold, stage == _LEAVE)
-        variance = 0.5 * jnp.sum((rows - state.case_log_likelihood) ** 2).astype(float)
         return _Progress(
             position=jnp.where(accepted, there, now.position),
             label=jnp.where(accepted, goal, now.label),
@@ -95,7 +104,7 @@ def refresh_and_jump(
             landing=jnp.where(accepted, point, now.landing),
             log_density=jnp.where(accepted | ~jumping, value, now.log_density),
             moved=now.moved | accepted,
-            variance=jnp.where(stage == _REFRESH, variance, now.variance),
+            variance=jnp.where(stage == _REFRESH, variance_of(rows), now.variance),
         )
 
     due = (tuning.jump_period > 0) & (state.steps % jnp.maximum(tuning.jump_period, 1) == 0)

@@ -1,7 +1,8 @@
 """The collapsed sampler's transition."""
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.state import Info, State
 from smnp_jax.kernels.collapsed.target import Target
@@ -9,15 +10,31 @@ from smnp_jax.kernels.collapsed.transition.hamiltonian import hamiltonian_move
 from smnp_jax.kernels.collapsed.transition.shifts import refresh_and_jump
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
+from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.model.small import product
 from smnp_jax.model.specification import Model
+
+
+def _reordered(state: State, target: Target) -> State:
+    """Order each case's constraints at its household's own mean, if warm-up has asked for that."""
+    if (households := state.households) is None or target.constraints == 1:
+        return state
+
+    def reorder() -> tuple[Array, Array]:
+        conditional = target.conditional(state.position, households.sites)
+        order = target.order(state.position, conditional.effects(0 * households.effects))
+        return order, jnp.full_like(state.case_log_likelihood, -jnp.inf)
+
+    kept = state.order, state.case_log_likelihood
+    order, logs = lax.cond(households.reorder, reorder, lambda: kept)
+    return state._replace(order=order, case_log_likelihood=logs)
 
 
 def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple[State, Info]:
     """Refresh the shifts, perhaps jump to another mode, and move θ by HMC."""
     target = Target(design, prior)
     shift_key, move_key = random.split(key, 2)
-    before = state
+    before = state = _reordered(state, target)
     state, jumped, variance = refresh_and_jump(shift_key, state, target)
     move = hamiltonian_move(move_key, state, target)
     change = product(
@@ -37,13 +54,32 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
         variance=variance,
         noise=jnp.where(stayed, 0.5 * jnp.mean(change**2), 0),
         position=move.position,
-        gradient=move.value.gradient,
+        gradient=move.value.gradient.position,
     )
     moved = state._replace(
         theta=prior.parameters(move.position),
         position=move.position,
-        gradient=move.value.gradient,
+        gradient=move.value.gradient.position,
         case_log_likelihood=move.value.case_log_likelihood,
         steps=state.steps + 1,
     )
-    return moved, info
+    if (households := state.households) is not None:
+        assert move.value.effects is not None
+        assert move.value.effects_gradient is not None
+        sums = households.sums.add(move.value.effects, move.value.effects_gradient)
+        households = households._replace(
+            effects=move.value.effects, sums=sums, reorder=jnp.zeros((), bool)
+        )
+    return moved._replace(households=households), info
+
+
+def household_draw(state: State, design: Design, model: Model) -> HouseholdDraw | None:
+    """Return what a kept draw holds of the households."""
+    if state.households is None or model.random is None:
+        return None
+    target, effects = Target(design, model), state.households.effects
+    if design.household_weight is not None:  # undo what the weights did to each one's own spread
+        conditional = target.conditional(state.position, state.households.sites)
+        effects = conditional.effects(conditional.latents(effects) * jnp.sqrt(conditional.weight))
+    units = jnp.diag(design.units)[model.random.places]
+    return target.population(state.position).in_units(effects, units)

@@ -10,13 +10,14 @@ import numpy as np
 from smnp_jax.kernels.collapsed.modes import mixture
 from smnp_jax.kernels.collapsed.modes.approximation import Labelling, Modes
 from smnp_jax.kernels.collapsed.state import ROUND, Info, State, Tuning, revised
-from smnp_jax.kernels.collapsed.warmup import rules
-from smnp_jax.kernels.collapsed.warmup.schedule import Stage
+from smnp_jax.kernels.collapsed.warmup import rules, sites
+from smnp_jax.kernels.collapsed.warmup.schedule import EARLIEST_END, PROLONGED, Stage
 from smnp_jax.model.specification import Specification
 
 # A chain is astray beyond this squared distance for each dimension, plus a margin: two standard
 # deviations in every coordinate at once, and four more in one.
 _ASTRAY, _ASTRAY_MARGIN = 4, 16
+_SETTLED_WIDTH = 1.2  # no direction is wider than this under a mass matrix that fits
 _HIGHER = 2  # a chain this far above the others in log density has found something better
 
 
@@ -39,11 +40,19 @@ def adapt(
         tuning = mixture.remeasure(tuning, recent, labelling)
     if stage.remeasure and specification.constraints > 1:
         latest = _since(history, done - max(done // 4, 2 * ROUND - 1))
-        rule = rules.chain_lattice(tuning, latest) if tune_lattice else tuning.rule
+        rule = (
+            rules.chain_lattice(tuning, latest, specification.weighted)
+            if tune_lattice
+            else tuning.rule
+        )
         if rule.size != tuning.rule.size:
             stale = np.full_like(states.case_log_likelihood, -np.inf)
             states = revised(states, case_log_likelihood=stale)
-        tuning = revised(tuning, rule=rule, fine_rule=rules.jump_lattice(tuning, latest))
+        tuning = revised(
+            tuning, rule=rule, fine_rule=rules.jump_lattice(tuning, latest, specification.weighted)
+        )
+    if stage.set_path and states.households is not None:
+        states = states._replace(households=sites.refit(states.households, done, stage.remeasure))
     if stage.set_path:
         steps = rules.leapfrog_steps(tuning, recent, labelling.size)
         tuning = revised(tuning, leapfrog_steps=steps)
@@ -54,9 +63,22 @@ def adapt(
     return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
 
 
-def unsettled(states: State) -> bool:
-    """Say whether a mode had to be divided. Such a posterior takes longer to map."""
-    return bool((states.tuning.family != np.arange(states.tuning.family.shape[-1])).any())
+def revised_length(
+    states: State, history: Info, length: int, planned: int, specification: Specification
+) -> int:
+    """End warm-up early once one normal mode is all there is, and late if a mode proves curved."""
+    done, labelling = history.mode.shape[1], Labelling.of(specification)
+    tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
+    if done == length == planned and (tuning.family != np.arange(len(tuning.family))).any():
+        return PROLONGED * planned
+    if length != planned or done < EARLIEST_END or specification.random is not None:
+        return length
+    recent = _since(history, done // 3)
+    positions = np.concatenate(np.asarray(recent.position))
+    width = mixture.widest(np.asarray(tuning.inverse_mass_root[0]), positions)[0]
+    single = not labelling.size or np.isfinite(tuning.modes.log_weight).sum() == 1
+    settled = single and width < _SETTLED_WIDTH and not recent.diverging.any()
+    return min(done + 2 * ROUND, length) if settled else length
 
 
 def _since(history: Info, step: int) -> Info:

@@ -18,6 +18,8 @@ _WIDEST = 4  # a wider direction is left to jumps and to more steps
 _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS = 2.0, 64  # the latter bounds a step's cost
 
 _NOISE = 0.22  # the gradient noise at which more points cost as much as they gain
+# With weights, noise is also an error. These widen intervals by 1%, and bias a jump's odds by 5%.
+_WEIGHTED_NOISE, _WEIGHTED_VARIANCE = 0.02, 0.1
 _DECAY = 1.6  # variance falls as points to this power
 _NOISE_QUANTILE = 0.8  # an upper one, since a chain sticks wherever the noise is worst
 _SIZES = np.array(
@@ -62,16 +64,19 @@ def _sized(tuning: Tuning, recent: Info, noise: Array, least: float, most: float
     return lattice(int(size), len(tuning.rule.generator))
 
 
-def chain_lattice(tuning: Tuning, recent: Info) -> Lattice:
-    """Size the chain's lattice by the gradient's noise, changing it by at most a factor of two."""
+def chain_lattice(tuning: Tuning, recent: Info, weighted: bool) -> Lattice:
+    """Size the chain's lattice by the gradient's noise."""
     size = int(tuning.rule.size)
+    if weighted:
+        return _sized(tuning, recent, recent.noise / _WEIGHTED_NOISE, size / 2, _SIZES[-1])
     most = min(2 * size, _MOST_CHAIN_POINTS)
     return _sized(tuning, recent, recent.noise / _NOISE, size / 2, most)
 
 
-def jump_lattice(tuning: Tuning, recent: Info) -> Lattice:
+def jump_lattice(tuning: Tuning, recent: Info, weighted: bool) -> Lattice:
     """Size the jumps' lattice for a variance of one in the log likelihood."""
-    return _sized(tuning, recent, recent.variance, _SIZES[0], _SIZES[-1])
+    noise = recent.variance / (_WEIGHTED_VARIANCE if weighted else 1)
+    return _sized(tuning, recent, noise, _SIZES[0], _SIZES[-1])
 
 
 def _jump_share(minor: float) -> float:

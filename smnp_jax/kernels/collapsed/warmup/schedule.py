@@ -2,7 +2,7 @@
 
     share of warm-up   0%             40%    50%    60%         80%       100%
     step sizes         |--------------------------------------------|- gently -|
-    path length        |--------------------------------------------|
+    path length, sites |--------------------------------------------|
     stray chains        |--------------|
     modes, lattices      |-------------- every other round ---------|
     modes' weights                                  |--- if long ---|          once more
@@ -11,6 +11,7 @@
 Until the jumps begin, chains stay in the modes that they were dealt, so that each gets measured.
 """
 
+import os
 from typing import NamedTuple
 
 from smnp_jax.kernels.collapsed.state import ROUND
@@ -20,10 +21,17 @@ _RESCUES_END, _JUMPS_BEGIN, _WEIGHING_BEGINS, _SHAPING_ENDS = 0.4, 0.5, 0.6, 0.8
 _LONG, _LONG_ENOUGH_TO_WEIGH = 40 * ROUND, 10 * ROUND
 # How hard a step size answers the acceptance rate: boldly while the mass matrix still changes.
 _BOLD_GAIN, _GENTLE_GAIN = 1.5, 0.7
+_HOUSEHOLD_LENGTH = 400  # with no search before it, warm-up must also find the posterior
+EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
+PROLONGED = int(
+    os.environ.get("PRO", 3)
+)  # how many times longer warm-up becomes if a mode had to be divided
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
 
 
-def default_length(rows: int) -> int:
+def default_length(rows: int, households: bool) -> int:
+    if households:
+        return _HOUSEHOLD_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 
 

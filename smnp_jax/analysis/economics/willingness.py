@@ -1,0 +1,204 @@
+"""Willingness to pay: the change in price that leaves utility where it was."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.response import derivative
+from smnp_jax.analysis.economics.situations import (
+    At,
+    changed,
+    full_values,
+    goods,
+    is_categorical,
+    levels_of,
+    observed,
+    situation,
+    variable_name,
+)
+from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.data.choices.cases import case_weights, described
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.errors import InputError, listing, require_fraction, warn
+from smnp_jax.inference.estimate import Estimate, model_of
+
+Coefficients = Float[np.ndarray, "n k"]
+Offset = Callable[[Coefficients], Float[np.ndarray, "n J+1"]]
+# Logarithms of new over old prices: dense near no change, and out to a billion times either way.
+_LOG_RATIOS = 0.1 * np.sinh(np.linspace(-6, 6, 401))
+_HOUSEHOLDS = 1024  # drawn from the population under each posterior draw
+_CHUNK = 4096  # sets of coefficients whose utilities over the grid are held at once
+_UNCLEAR = 0.005  # a ratio is unstable once this share of its denominators has the wrong sign
+
+
+def _regressors(fit: Estimate, cases: ChoiceData, given: Any = None) -> Float[np.ndarray, "J+1 k"]:
+    """Return the mean over the cases of what each coefficient multiplies in each utility."""
+    weights = described(cases) * (1 if (w := case_weights(cases)) is None else w[:, None])
+    weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
+    return model_of(fit).regressors.by_utility(cases, weights, given)
+
+
+def _slopes(fit: Estimate, cases: ChoiceData, name: str) -> Float[np.ndarray, "J+1 k"]:
+    values = np.nan_to_num(full_values(fit, cases, name), nan=1)
+    return derivative(lambda x: _regressors(fit, cases, {name: x}), values, np.ones(()), name)
+
+
+def _nearest_root(
+    grid: Float[np.ndarray, " G"], gaps: Float[np.ndarray, "n G"]
+) -> Float[np.ndarray, " n"]:
+    """Return where each row of `gaps` crosses zero nearest to no change.
+
+    Where it never does, return +∞ if no rise in price is enough, and -∞ if no cut is.
+    """
+    crossing = (gaps[:, :-1] > 0) != (gaps[:, 1:] > 0)
+    left = np.where(crossing, np.abs(grid[:-1] + grid[1:]), np.inf).argmin(axis=1)
+    rows, around = np.arange(len(gaps)), np.clip(left - 1, 0, len(grid) - 4)[:, None] + np.arange(4)
+    low, high, x, y = grid[left], grid[left + 1], grid[around], gaps[rows[:, None], around]
+    with np.errstate(all="ignore"):
+        linear = low + (high - low) * gaps[rows, left] / (gaps[rows, left] - gaps[rows, left + 1])
+        ratios = np.where(np.eye(4), 1, y[:, None] / (y[:, None] - y[:, :, None]))
+        cubic = (x * ratios.prod(axis=2)).sum(
+            axis=1
+        )  # Lagrange's, with price a function of the gap
+    root = np.where((low <= cubic) & (cubic <= high), cubic, linear)
+    return np.where(crossing.any(axis=1), root, np.where(gaps[:, 0] > 0, np.inf, -np.inf))
+
+
+def _offset(fit: Estimate, before: ChoiceData, after: ChoiceData, price: str) -> Offset:
+    """Return the function that solves for the offsetting change in each alternative's price."""
+    prices, seen = full_values(fit, after, price), described(after)
+    least = np.where(seen, prices, np.inf).min(axis=0)
+    size = np.where(seen, np.abs(prices), 0).max(axis=0)
+    unit = np.where((least > 0) & np.isfinite(least), least, np.where(size > 0, size, 1))
+    below_zero = -1 - np.exp(_LOG_RATIOS[::-8])
+    grid = np.concatenate([below_zero, np.expm1(_LOG_RATIOS)])[:, None] * unit
+    with np.errstate(all="ignore"):
+        moves = np.stack([_regressors(fit, after, {price: prices + change}) for change in grid])
+    moves -= _regressors(fit, before)
+
+    def solve(beta: Coefficients) -> np.ndarray:
+        roots = np.zeros((len(beta), len(unit)))
+        for j in np.flatnonzero(seen.any(axis=0)):
+            defined = np.isfinite(moves[:, j]).all(axis=1)
+            # Negative prices count only if the formula runs on smoothly through zero.
+            sides = moves[len(below_zero) - 1 : len(below_zero) + 1, j]
+            defined[: len(below_zero)] &= np.allclose(*sides, rtol=1e-4, atol=1e-4)
+            gaps = beta @ moves[defined, j].T
+            unmoved = ~gaps[:, np.abs(grid[defined, j]).argmin()].astype(bool)
+            roots[:, j] = np.where(unmoved, 0, _nearest_root(grid[defined, j], gaps))
+        return roots
+
+    return solve
+
+
+def _offsets(fit: Estimate, cases: ChoiceData, name: str, price: str) -> dict[str, Offset]:
+    """Return a solver for each move between levels, or the one for the rate at the margin."""
+    if is_categorical(fit, name):
+        first, *others = levels_of(fit, name)
+        moves: dict[str, Any] = {f"{level} vs {first}": (first, level) for level in others}
+    elif all(np.isin(observed(fit, name, j), (0, 1)).all() for j in range(len(fit.alternatives))):
+        moves = {name: (0, 1)}
+    else:
+        gain, cost = _slopes(fit, cases, name), -_slopes(fit, cases, price)
+        return {name: lambda beta: (beta @ gain.T) / (beta @ cost.T)}
+    return {
+        label: _offset(fit, *(changed(fit, cases, {name: x}) for x in ends), price)  # type: ignore[call-arg, arg-type, misc]
+        for label, ends in moves.items()
+    }
+
+
+def _coefficients(fit: Estimate) -> Float[np.ndarray, "S households k"]:
+    """Return the coefficients of households drawn evenly from the population, under each draw."""
+    if (terms := model_of(fit).specification.random) is None:
+        return sample_of(fit, None).beta[:, None]
+    from scipy.stats import qmc  # slow to import
+
+    sample, normal = sample_of(fit), qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0)
+    beta = np.repeat(sample.beta[:, None], _HOUSEHOLDS, axis=1)
+    beta[..., terms.places] += sample.households(normal.random(_HOUSEHOLDS))
+    return beta
+
+
+def _summary(draws: Float[np.ndarray, "S G C"], interval: float, names: list[str]) -> np.ndarray:
+    """Summarise draws that are infinite where no price offsets the move."""
+    if (exists := np.isfinite(draws)).all():
+        return intervals.summarise(draws, interval)
+    missing, tail = 1 - exists.mean(axis=0), (1 - interval) / 2
+    warn(
+        f"No price offsets the change for {listing(np.array(names, object)[missing.any(axis=1)])} "
+        f"in up to {missing.max():.1%} of the draws. Those count as infinite in the interval. The "
+        f"mean leaves them out, and is blank where they are over {tail:.1%}."
+    )
+    mean = np.where(exists, draws, 0).sum(axis=0) / np.maximum(exists.sum(axis=0), 1)
+    ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
+    return np.stack([np.where(missing > tail, np.nan, mean), *ends])
+
+
+def willingness_to_pay(
+    fit: Estimate,
+    variable: str,
+    price: str = "price",
+    at: At = "means",
+    *,
+    quantiles: Sequence[float] | None = None,
+    data: Any = None,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return the rise in each alternative's price that offsets a change in a variable.
+
+    For a categorical variable the change is from its first level, and for one that is 0 or 1 it
+    is from 0 to 1. The price is then solved for, under any formula. For a continuous variable the
+    figure is a rate at the margin: money for each unit, for a small change.
+
+    For an individual variable it is relative to the base. With at="sample", all cases get the
+    same rise, which leaves their mean utility unchanged.
+
+    Args:
+        quantiles: With random coefficients, the points of the distribution over households to
+            give, as in [0.1, 0.5, 0.9]. By default the median, since the mean may not exist.
+
+    The other arguments are as in `elasticities`.
+    """
+    name = variable_name(fit, variable)
+    price = variable_name(fit, price, numeric=True, varying=True)
+    cases, names = situation(fit, at, data), goods(fit)
+    places, random = [*map(fit.alternatives.index, names)], model_of(fit).specification.random
+    require_fraction("interval", interval)
+    if not described(cases)[:, places].any(axis=0).all():
+        raise InputError(
+            "Some alternative is unavailable in all these cases. Use cases that offer each."
+        )
+    if quantiles is not None and random is None:
+        raise InputError("Everyone has the same coefficients in this fit. Fit with random=.")
+    for level in (levels := [0.5] if quantiles is None else np.atleast_1d(quantiles).tolist()):
+        require_fraction("Each of quantiles", level)
+    rows_of(fit, cases)
+    beta, columns = _coefficients(fit), {}
+    chunks = np.array_split(flat := beta.reshape(-1, beta.shape[2]), 1 + len(flat) // _CHUNK)
+    for label, solve in _offsets(fit, cases, name, price).items():
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.concatenate([solve(chunk)[:, places] for chunk in chunks])
+        points = np.quantile(found.reshape(*beta.shape[:2], -1), levels, 1, method="inverted_cdf")
+        heads = [label] if quantiles is None else [f"{label} {100 * x:g}%" for x in levels]
+        columns |= dict(zip(heads, points, strict=True))
+    if (wrong := (flat @ _slopes(fit, cases, price)[places].T >= 0).mean(axis=0).max()) > _UNCLEAR:
+        warn(
+            f"Utility does not clearly fall with {price!r}, so this ratio is unstable. Do not rely "
+            "on it."
+            if random is None
+            else f"Utility rises with {price!r} for {wrong:.0%} of households, whose willingness "
+            'to pay has no meaning. A "-lognormal" price coefficient rules that out.'
+        )
+    summary = _summary(np.stack(list(columns.values()), axis=2), interval, names)
+    table = intervals.frame(
+        summary, intervals.named("alternative", names), pd.Index(columns.keys())
+    )
+    note = (
+        f"{'The median' if quantiles is None else 'Quantiles'} over the population of households."
+    )
+    return intervals.noted(fit, table, *([] if random is None else [note]))

@@ -1,0 +1,29 @@
+"""Each household's own coefficients."""
+
+import pandas as pd
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.data.choices import ids
+from smnp_jax.errors import InputError
+from smnp_jax.inference.estimate import Estimate, model_of
+
+
+def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
+    """Return each fitted household's random coefficients, in the data's units.
+
+    ["mean"], ["lower"] and ["upper"] are each households by coefficients. They are whole
+    coefficients, not differences from the population's, and a short history is pulled towards that.
+    """
+    model = model_of(fit)
+    if (terms := model.specification.random) is None:
+        raise InputError(
+            "Everyone has the same coefficients in this fit. Read the data with panel=, and fit "
+            'with random=, as in random="1 + log(price)".'
+        )
+    sample = sample_of(fit, None, own=True)
+    assert sample.own is not None
+    draws = (sample.own + sample.beta[:, terms.places, None].astype(sample.own.dtype)).mT
+    names = model.specification.random_names(model.regressors.coefficients)
+    axes = ids.households(fit.data)[1], intervals.named("random", names)
+    return intervals.table(draws, interval, *axes).astype(float)

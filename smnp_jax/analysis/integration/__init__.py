@@ -1,0 +1,1 @@
+"""Choice probabilities and their slopes, for many cases under many posterior draws."""

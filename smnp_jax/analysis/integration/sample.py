@@ -1,0 +1,155 @@
+"""The posterior draws to average over, and the households to integrate over under each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from smnp_jax.errors import require_count
+from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.integration.lattice import lattice, prime_near
+from smnp_jax.model.parameters import scale_matrices
+from smnp_jax.model.specification import Specification
+from smnp_jax.sampling import thinning
+from smnp_jax.sampling.chunks import Draws
+
+DRAWS, POINTS = 400, 61
+_LOGISTIC_SCALE = 0.9  # tails wider than the normal's, so that the weights vanish smoothly
+
+
+class Tastes(NamedTuple):
+    """The population, as Q weighted nodes with a normal spread about each.
+
+    Only lognormal coefficients need nodes. Normal ones add to the errors' covariance exactly.
+    """
+
+    log_weights: Float[np.ndarray, "S Q"]
+    deviations: Float[np.ndarray, "S Q R"]  # from β
+    root: Float[np.ndarray, "S R N"]  # of the covariance that the normal coefficients have left
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some draws, with how finely to integrate under each.
+
+    Attributes:
+        covariance: Λ, or None without households.
+        own: Each fitted household's deviations from β, if they were asked for.
+        stream: Samples that differ in this have independent integration errors.
+        common: Give all draws the same shifts, so that no noise comes between them.
+    """
+
+    specification: Specification
+    beta: Float[np.ndarray, "S k"]
+    delta: Float[np.ndarray, "S J"]
+    sigma: Float[np.ndarray, "S J J"]
+    covariance: Float[np.ndarray, "S R R"] | None
+    own: Float[np.ndarray, "S R H"] | None
+    points: int
+    stream: int = 0
+    common: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        specification: Specification,
+        draws: Draws,
+        count: int | None = DRAWS,
+        points: int = POINTS,
+        own: bool = False,
+    ) -> "Sample":
+        """Take `count` draws evenly from the chains, or all. With `own`, of those that have it."""
+        require_count("points", points)
+        theta, covariance, deviations = draws.theta, None, None
+        if draws.households is not None:
+            covariance = draws.households.covariance
+            if own:
+                deviations, kept = draws.households.deviations, thinning.numbers(draws)
+                theta, covariance = jax.tree.map(lambda x: x[:, kept], (theta, covariance))
+        chains, length = theta.beta.shape[:2]
+        total = chains * length
+        require_count("draws", count := total if count is None else count)
+        taken = np.divmod(np.arange(min(count, total)) * total // min(count, total), length)
+        parts: Any = jax.tree.map(lambda x: np.asarray(x)[taken], (theta, covariance, deviations))
+        theta = parts[0]
+        return cls(
+            specification, theta.beta, theta.delta, scale_matrices(theta), *parts[1:], points
+        )  # type: ignore[arg-type, call-arg]
+
+    def __len__(self) -> int:
+        return len(self.beta)
+
+    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
+        names = ("beta", "delta", "sigma", "covariance", "own")
+        arrays: Any = {name: change(x) for name in names if (x := getattr(self, name)) is not None}
+        return replace(self, **arrays)
+
+    def every(self, step: int) -> "Sample":
+        return self._mapped(lambda x: x[::step])
+
+    def averaged(self) -> "Sample":
+        """Return the posterior mean as a single draw."""
+        return self._mapped(lambda x: x.mean(axis=0, keepdims=True, dtype=float))
+
+    @cached_property
+    def loading(self) -> Float[np.ndarray, "S J+1 M"]:
+        """`loading @ features` are the utilities' locations, with the base's zero."""
+        layout = self.specification.layout
+        row, coefficient, feature = layout.entries
+        loading = np.zeros((len(self), layout.dimension + 1, layout.features))
+        loading[:, row, feature] = self.beta[:, coefficient]
+        return loading
+
+    def regressors(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "R J+1 *n"]:
+        """Return what each random coefficient multiplies in each utility."""
+        layout, terms = self.specification.layout, self.specification.random
+        columns = layout.columns(() if terms is None else terms.coefficients)
+        columns = np.pad(columns, ((0, 0), (0, 1)), constant_values=layout.features)
+        return np.concatenate([features, np.zeros_like(features[:1])])[columns]
+
+    def households(self, normals: Float[np.ndarray, "*S Q R"]) -> Float[np.ndarray, "S Q R"]:
+        """Turn standard normals into households' deviations from β."""
+        assert self.covariance is not None
+        return self._deviations(normals @ np.linalg.cholesky(self.covariance).mT)
+
+    def _deviations(self, normal: Float[np.ndarray, "S Q R"]) -> Float[np.ndarray, "S Q R"]:
+        terms = self.specification.random
+        assert terms is not None
+        assert self.covariance is not None
+        logs = normal - np.diagonal(self.covariance, axis1=1, axis2=2)[:, None] / 2
+        scaled = self.beta[:, None, terms.places] * np.expm1(np.where(terms.lognormal, logs, 0))
+        return np.where(terms.lognormal, scaled, normal)
+
+    @property
+    def nodes(self) -> int:
+        """Q. The outer integral is smoother than GHK's, so it takes fewer points."""
+        terms = self.specification.random
+        lognormal = 0 if terms is None else int(terms.lognormal.sum())
+        return prime_near(2.5 * math.sqrt(self.points) * min(lognormal, 3) ** 2) if lognormal else 1
+
+    @cached_property
+    def tastes(self) -> Tastes:
+        terms, count = self.specification.random, len(self)
+        if terms is None or self.covariance is None:
+            return Tastes(np.zeros((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 0, 0)))
+        order, size = np.argsort(~terms.lognormal, kind="stable"), int(terms.lognormal.sum())
+        root = np.linalg.cholesky(self.covariance[:, order][:, :, order])[:, np.argsort(order)]
+        rule = lattice(self.nodes, size)
+        shifts = np.random.default_rng(self.stream).random((count, 1, size))
+        points = (np.outer(np.arange(self.nodes), rule.generator) / self.nodes + shifts) % 1
+        normals = _LOGISTIC_SCALE * np.log(points / (1 - points))
+        logs = (-0.5 * normals**2 - np.log(points * (1 - points))).sum(axis=2)
+        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        return Tastes(logs, self._deviations(normals @ root[..., :size].mT), root[..., size:])
+
+
+def sample_of(
+    fit: Estimate, draws: int | None = DRAWS, points: int = POINTS, own: bool = False
+) -> Sample:
+    model = model_of(fit)
+    return Sample.of(model.specification, model.draws, draws, points, own)

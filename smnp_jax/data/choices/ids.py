@@ -1,0 +1,57 @@
+"""Ids of cases and households, in an order that is the same for any order of rows, in any file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from smnp_jax.data import cells, labels
+from smnp_jax.data.choices.cases import Cases
+from smnp_jax.errors import InputError
+
+_NO_ID = ("", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL", ".")  # how programs write none
+_LONGEST_INTEGER = 18  # digits that always fit 64 bits
+
+
+def read(column: pd.Series, where: cells.Where, kind: str = "case") -> pd.Categorical:
+    """Return whole numbers if all the ids are written as such, and otherwise text."""
+    if pd.api.types.is_integer_dtype(column) and not column.hasnans:
+        return pd.Categorical(column.to_numpy(np.int64))
+    codes, texts = labels.factorise(column)
+    absent = _NO_ID if kind == "household" else ("",)
+    if (blank := np.isin(codes, [i for i, label in enumerate(texts) if label in absent])).any():
+        raise InputError(
+            f"Column {column.name!r} has no {kind} id in {where(blank)}. "
+            "Fill it in on every row, and remove any notes or totals below the table."
+        )
+    if all(x.isdecimal() and len(x) <= _LONGEST_INTEGER and str(int(x)) == x for x in texts):
+        return pd.Categorical(np.array(texts, np.int64)[codes])
+    return pd.Categorical(np.array(texts, object)[codes], sorted(set(texts), key=labels.natural))
+
+
+def of_households(frame: pd.DataFrame, columns: Sequence[str], where: cells.Where) -> np.ndarray:
+    """Return each row's household. Several columns are joined by slashes."""
+    parts = [np.asarray(read(frame[name], where, "household")) for name in columns]
+    if len(parts) == 1:
+        return parts[0]
+    return np.array(["/".join(map(str, row)) for row in zip(*parts, strict=True)], object)
+
+
+def households(data: Cases) -> tuple[Int[np.ndarray, " N"], pd.Index]:
+    """Return each case's household as a number, and the ids in that order."""
+    ids = read(pd.Series(data.panel, name="panel"), str)
+    name = "/".join(data._recipe.get("panel") or ["household"])
+    return ids.codes.astype(np.int32), ids.categories.rename(name)
+
+
+def among(data: Cases, fitted: Cases) -> Int[np.ndarray, " N"]:
+    """Return each case's household by its number in `fitted`, or -1 if it is not there."""
+    if data.panel is None or fitted.panel is None:
+        return np.full(len(data), -1)
+    codes, texts = labels.factorise(data.panel)
+    return households(fitted)[1].map(labels.text).get_indexer(texts)[codes]
+
+
+def repeats_households(data: Cases) -> bool:
+    return data.panel is not None and not pd.Index(data.panel).is_unique

@@ -1,0 +1,65 @@
+"""Survey weights, and counts of units."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from smnp_jax.data import cells
+from smnp_jax.data.choices.cases import drop_or_refuse, offered, where
+from smnp_jax.data.reading.tables import Table
+from smnp_jax.errors import InputError, listing
+
+
+def amounts(
+    table: Table, name: Any, kind: str, optional: Any = False, alone: bool = True
+) -> Float[np.ndarray, " rows"]:
+    """Read a column of "weights" or "counts". Rows that are `optional` may be blank.
+
+    A column that is not `alone`, but one of several, may be all zeros.
+    """
+    column = table.stored(table.column(name))
+    values = cells.parse(column, words=False)[0]
+    unreadable = ~np.isfinite(values) & ~(optional & np.isnan(values) & ~cells.parse(column)[1])
+    checks = {
+        "is missing, or is no number,": unreadable,
+        "is negative": values < 0,
+        "is not a whole number": (values % 1 > 0) & (kind == "counts"),
+        "is zero throughout,": np.full(len(values), alone and not np.nansum(values)),
+    }
+    for problem, wrong in checks.items():
+        if wrong.any():
+            rule = "whole numbers of units" if kind == "counts" else "numbers"
+            raise InputError(
+                f"Column {column.name!r} {problem} in {table.where(wrong)}. The {kind} must be "
+                f"{rule}, none negative and some positive. Correct those rows."
+            )
+    return values
+
+
+def with_counts(data: Any, counts: np.ndarray, columns: list[str]) -> Any:
+    """Attach each case's count (N,), or split it by each alternative's count (N, J + 1)."""
+    source = f"Column{'s' * (len(columns) > 1)} {listing(columns, 3)}"
+    counts, drop = np.nan_to_num(counts), data._recipe["drop_missing"]
+    if counts.ndim == 2 and (wrong := (counts > 0) & ~offered(data)).any():
+        raise InputError(
+            f"{source} counts units of an unavailable alternative in {where(data, wrong)}. "
+            "Correct the count or the availability."
+        )
+    empty = ~counts.reshape(len(data), -1).any(axis=1)
+    data = drop_or_refuse(data, empty, f"{source} counts no unit at all", drop)
+    if counts.ndim == 1:
+        return replace(data, counts=counts[~empty])
+    case, choice = np.nonzero(counts[~empty])
+    data = data.take(case)
+    levels = [data.cases.get_level_values(level) for level in range(data.cases.nlevels)]
+    chosen = pd.Index(np.array(data.alternatives, object)[choice], name="chosen")
+    return replace(
+        data,
+        cases=pd.MultiIndex.from_arrays([*levels, chosen]),
+        choice=choice.astype(np.int32),
+        counts=counts[~empty][case, choice],
+        _recipe=data._recipe | {"split_by_choice": True},
+    )

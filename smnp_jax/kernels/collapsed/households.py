@@ -1,0 +1,116 @@
+"""The households' effects as a function of standard normal *latents*, which HMC moves with θ.
+
+Each household has a frozen Gaussian *site* for its likelihood, exp(g'c - c'Hc/2). With
+A = Λ⁻¹ + H = LL', its effects are c = A⁻¹(Λ⁻¹m + g) + L⁻ᵀη. That is centred for a long history and
+non-centred for a short one. The Jacobian is kept, so the sites affect mixing and nothing else.
+
+A survey weight w multiplies a household's whole log density, with η/√w in place of η. Integrating
+η out then leaves its likelihood to the power w, as far as its site is right.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from smnp_jax.model.design import Design
+from smnp_jax.model.population import Effects, Population
+from smnp_jax.model.small import product
+
+_INFORMATION = 0.3  # about what one choice says of a standardised coefficient, until it is measured
+
+
+class Sites(NamedTuple):
+    precision: Float[Array, "R R H"]
+    shift: Effects
+
+
+class Sums(NamedTuple):
+    """Running sums of the effects c and of their log likelihood's gradient, for the sites."""
+
+    count: Float[Array, ""]
+    effects: Effects
+    gradient: Effects
+    squares: Float[Array, "R R H"]  # of cc'
+    products: Float[Array, "R R H"]  # of the gradient times c'
+
+    def add(self, effects: Effects, gradient: Effects) -> "Sums":
+        return Sums(
+            self.count + 1,
+            self.effects + effects,
+            self.gradient + gradient,
+            self.squares + effects[:, None] * effects,
+            self.products + gradient[:, None] * effects,
+        )
+
+
+class Households(NamedTuple):
+    """A chain's households. `reorder` asks the next step to order the constraints afresh."""
+
+    effects: Effects
+    sites: Sites
+    sums: Sums
+    reorder: Bool[Array, ""]
+
+    @classmethod
+    def first(cls, population: Population, design: Design, count: int) -> "Households":
+        """Put everyone at the population's mean, with sites that only count their cases."""
+        cases = jnp.zeros(count).at[design.household].add(design.counted)
+        cases /= 1 if design.household_weight is None else design.household_weight
+        effects, information = jnp.tile(population.mean[:, None], count), _INFORMATION * cases
+        sites = Sites(jnp.eye(len(effects))[..., None] * information, information * effects)
+        vectors, matrices = jnp.zeros_like(effects), jnp.zeros_like(sites.precision)
+        sums = Sums(jnp.zeros(()), vectors, vectors, matrices, matrices)
+        return cls(effects, sites, sums, jnp.ones((), bool))
+
+
+class Conditional(NamedTuple):
+    """Each household's approximate posterior given the population.
+
+    The factorisations run along the households at once. LAPACK would take them one by one.
+    """
+
+    population: Population
+    whiten: Float[Array, "R R"]  # the inverse of the population's root
+    columns: list[Float[Array, "_ H"]]  # of L, from the diagonal down
+    centre: Effects  # L⁻¹(Λ⁻¹m + g)
+    weight: Float[Array, " H"]
+
+    @classmethod
+    def of(cls, population: Population, sites: Sites, design: Design) -> "Conditional":
+        whiten = solve_triangular(population.root, jnp.eye(len(population.root)), lower=True)
+        precision = product(whiten.T, whiten)
+        rest = precision[..., None] + sites.precision
+        shift = product(precision, population.mean)[:, None] + sites.shift
+        columns, centre = [], []
+        for _ in range(len(precision)):
+            pivot = lax.rsqrt(rest[0, 0])
+            column, entry = lax.optimization_barrier((rest[0] * pivot, shift[0] * pivot))
+            rest, shift = (
+                rest[1:, 1:] - column[1:, None] * column[1:],
+                shift[1:] - column[1:] * entry,
+            )
+            columns.append(column)
+            centre.append(entry)
+        weight = jnp.ones(()) if design.household_weight is None else design.household_weight
+        return cls(population, whiten, columns, jnp.stack(centre), weight)
+
+    def effects(self, latents: Effects) -> Effects:
+        target, solved = self.centre + latents * lax.rsqrt(self.weight), self.centre[:0]
+        for k, column in reversed(list(enumerate(self.columns))):
+            entry = (target[k] - (column[1:] * solved).sum(axis=0)) / column[0]
+            solved = lax.optimization_barrier(jnp.concatenate([entry[None], solved]))
+        return solved
+
+    def latents(self, effects: Effects) -> Effects:
+        turned = [(column * effects[k:]).sum(axis=0) for k, column in enumerate(self.columns)]
+        return (jnp.stack(turned) - self.centre) * jnp.sqrt(self.weight)
+
+    def log_density(self, effects: Effects) -> Float[Array, ""]:
+        """Return the log prior of the latents that give these effects, and that of Λ."""
+        z = product(self.whiten, effects - self.population.mean[:, None])
+        volume = jnp.log(jnp.stack([column[0] for column in self.columns])).sum(axis=0)
+        each = jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
+        return (self.weight * each).sum() + self.population.log_prior

@@ -1,0 +1,43 @@
+"""The loop over a chain's steps, which the runner and `sample_chain` share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+State = TypeVar("State")
+
+
+def scan_steps(
+    step: Callable[[Int[Array, ""], State], tuple[State, Any]],
+    record: Callable[[State, Any], Any],
+    state: State,
+    first: Int[Array, ""],
+    lengths: Int[Array, " draws"],
+) -> tuple[State, Any]:
+    """Scan over draws, making `lengths[i]` steps for draw i, numbered on from `first`.
+
+    The lengths are data, so one program serves any thinning, and any number of draws up to theirs:
+    a length of zero costs nothing. Fractional info is averaged over a draw's steps.
+    """
+    step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first, state)[1])
+
+    def inexact(x: Array) -> bool:
+        return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+    def accumulate(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, info = step(index, carry[0])
+        return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
+
+    def draw(carry: tuple[State, Array], length: Array) -> tuple[tuple[State, Array], Any]:
+        state, done = carry
+        state, info = lax.fori_loop(done, done + length, accumulate, (state, blank))
+        info = jax.tree.map(lambda x: x / jnp.maximum(length, 1) if inexact(x) else x, info)
+        return (state, done + length), record(state, info)
+
+    (state, _), draws = lax.scan(draw, (state, first), lengths)
+    return state, draws

@@ -1,0 +1,55 @@
+"""The prior on Λ, the covariance of the households' coefficients, under any prior on the rest.
+
+It is on Λ in error units. Given a scale a for each block of coefficients, Λ is inverse Wishart
+with R + 3 degrees of freedom and the mean aM in that block, so no order or base matters. Each a
+is exponential, and is integrated out, much as Huang and Wand (2013) do. A plain inverse Wishart
+would not let a variance be small. Independent coefficients each get this prior with R = 1.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from smnp_jax.model.design import Layout
+from smnp_jax.model.random_terms import RandomTerms
+
+_EXTRA_FREEDOM = (
+    3  # the least whole number that leaves the mean well inside its range, as in bayesm
+)
+
+
+def _blocks(layout: Layout, terms: RandomTerms) -> tuple[np.ndarray, np.ndarray]:
+    """Return which coefficients each block holds (B, R), and the matrix with M in each block."""
+    if not terms.correlated:
+        return np.eye(terms.size), np.eye(terms.size)
+    members = np.array([np.isin(terms.places, block) for block in layout.blocks], float)
+    shape = layout.exchangeable_covariance()[np.ix_(terms.places, terms.places)]
+    return members[members.any(axis=1)], shape
+
+
+def log_density(
+    root: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
+) -> Float[Array, ""]:
+    """Return the log density of Λ's free entries, from its factor. E[a] is `sd` squared."""
+    members, shape = _blocks(layout, terms)
+    size = terms.size if terms.correlated else 1
+    inverse = solve_triangular(root, jnp.eye(terms.size), lower=True)
+    traces = members @ ((inverse.T @ inverse) * shape).sum(axis=1)
+    freedom = size + _EXTRA_FREEDOM
+    rates = (_EXTRA_FREEDOM - 1) / 2 * traces + sd**-2
+    total = -(freedom + size + 1) * jnp.log(jnp.diag(root)).sum()
+    return total - (freedom * members.sum(axis=1) / 2 + 1) @ jnp.log(rates)
+
+
+def draw(
+    generator: np.random.Generator, sd: float, layout: Layout, terms: RandomTerms
+) -> Float[np.ndarray, "R R"]:
+    """Return one draw of Λ."""
+    from scipy import stats  # slow to import
+
+    members, shape = _blocks(layout, terms)
+    scale = (_EXTRA_FREEDOM - 1) * shape * (generator.exponential(sd**2, len(members)) @ members)
+    if not terms.correlated:
+        return scale / generator.chisquare(1 + _EXTRA_FREEDOM, terms.size)
+    return np.atleast_2d(stats.invwishart(terms.size + _EXTRA_FREEDOM, scale).rvs(1, generator))

@@ -1,0 +1,159 @@
+"""The sampler with random coefficients, against draws and quadrature made without it."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import smnp_jax as smnp
+from smnp_jax.inference.settings import make_settings
+from smnp_jax.kernels.collapsed.households import Conditional, Sites
+from smnp_jax.kernels.collapsed.target import Point, Target
+from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.population import HouseholdDraw
+from smnp_jax.model.priors import spread
+from smnp_jax.model.random import make_key
+from smnp_jax.model.random_terms import RandomTerms
+from smnp_jax.sampling.run import Plan
+from tests.kernels.joint import FALSE_ALARM, run, uniformity
+
+pytestmark = pytest.mark.usefixtures("x64")
+long = pytest.mark.long
+PRIOR = smnp.ExchangeablePrior(coefficient_sd=0.8, household_sd=0.7, independence=3)
+SIZES = [1, 2, 3, 4, 6, 8, 10, 14]
+
+
+def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32"):
+    """Return three alternatives with random intercepts and a slope on an uncentred variable."""
+    random, rows = np.random.default_rng(0), sum(sizes)
+    features = np.vstack([np.ones(rows), random.normal(size=(2, rows))]).astype(dtype)
+    household = random.permutation(np.repeat(np.arange(len(sizes)), sizes)).astype("int32")
+    design = Design(
+        np.zeros(rows, "int32"),
+        features,
+        np.ones(rows, bool),
+        None,
+        np.eye(3),
+        Layout(2, generic=1),
+        household=household,
+        offset=np.array([0, 0.6, -0.4]),
+    )
+    terms = RandomTerms((0, 1, 2), (0, 0, sign), correlated, len(sizes))
+    return design, make_settings(
+        design, "smnp" if skewed else "mnp", prior=PRIOR, random=terms
+    ).model
+
+
+def draw_everything(generator, design, model):
+    """Return θ, the households and their choices, from the model as the manual states it."""
+    terms = model.random
+    theta = Parameters(*(x[0] for x in model.density.draw(generator, 1)))
+    if sign := terms.signs[2]:
+        theta.beta[2] = sign * abs(theta.beta[2])
+    sigma = np.asarray(theta.sigma)
+    scale = np.where(terms.lognormal, 1, np.sqrt((sigma[0, 0] + sigma[1, 1] - sigma[0, 1]) * 2 / 3))
+    covariance = spread.draw(generator, 0.7, design.layout, terms) * np.outer(scale, scale)
+    own = generator.multivariate_normal(np.zeros(3), covariance, terms.households).T
+    if sign:
+        own[2] = theta.beta[2] * np.expm1(own[2] - covariance[2, 2] / 2)
+    mine, x = own[:, design.household], design.features[1:]
+    utilities = (
+        theta.beta[:2, None]
+        + theta.beta[2] * x
+        + mine[:2]
+        + mine[2] * (x + design.offset[1:, None])
+    )
+    utilities += np.outer(theta.delta, np.abs(generator.normal(size=x.shape[1])))
+    utilities += generator.multivariate_normal(np.zeros(2), theta.sigma_u, x.shape[1]).T
+    choice = np.pad(utilities, ((0, 1), (0, 0))).argmax(axis=0).astype("int32")
+    return theta, HouseholdDraw(covariance, own), choice
+
+
+def calibration(skewed, sign=0, correlated=True, count=256):
+    design, model = panel(skewed, sign, correlated)
+    generator = np.random.default_rng(1)
+    truths = [draw_everything(generator, design, model) for _ in range(count)]
+    chains, ranks = run(design, model, [x[2] for x in truths], Plan(1, 200, 4, 39)), []
+    for (theta, own, _), draws in zip(truths, chains, strict=True):
+        theta, own = jax.tree.map(
+            lambda x, y: np.concatenate([x[None], y[0]]),
+            (theta, own),
+            (draws.theta, draws.households),
+        )
+        values = model.specification.free_values(theta, own)
+        values = np.column_stack([values, own.deviations[:, :, 0], own.deviations[:, :, -1]])
+        ranks.append((values[1:] < values[0]).sum(axis=0))
+    return uniformity(ranks, 40)
+
+
+@long
+@pytest.mark.parametrize(
+    ("skewed", "sign", "correlated"), [(True, 0, True), (False, 0, True), (False, -1, False)]
+)
+def test_calibration_with_random_intercepts_and_a_slope(skewed, sign, correlated):
+    assert calibration(skewed, sign, correlated) > FALSE_ALARM
+
+
+@long
+def test_calibration_finds_the_latents_jacobian_missing(monkeypatch):
+    right = Conditional.log_density
+
+    def wrong(self, effects):
+        return right(self, effects) + sum(jnp.log(column[0]).sum() for column in self.columns)
+
+    monkeypatch.setattr(Conditional, "log_density", wrong)
+    assert calibration(False, count=128) < FALSE_ALARM
+
+
+def test_the_gradient_matches_finite_differences_across_tiles():
+    design, model = panel(True, -1, sizes=[1, 3, 1700], dtype="float64")
+    random = np.random.default_rng(0)
+    design = replace(
+        design,
+        choice=draw_everything(random, design, model)[2],
+        weight=random.uniform(0.5, 2, 1704),
+        household_weight=np.array([0.5, 2, 1.0]),
+    )
+    target = jax.device_put(Target(design, model))
+    sites = Sites(np.eye(3)[..., None] * [1.0, 2, 300], random.normal(size=(3, 3)))
+    point = Point(model.coordinates.equicorrelated() + 0.2, random.normal(size=(3, 3)))
+    order, shift = (
+        jax.jit(target.order)(point.position, point.latents),
+        target.draw_shift(make_key(0)),
+    )
+    value = jax.jit(lambda x: target.value(x, order, shift, lattice(3, 2), sites))
+    for _ in range(5):
+        step = jax.tree.map(lambda x: 1e-6 * random.normal(size=x.shape), point)
+        up, down = (value(jax.tree.map(lambda x, h, s=s: x + s * h, point, step)) for s in (1, -1))
+        slope = sum((g * h).sum() for g, h in zip(value(point).gradient, step, strict=True))
+        assert (up.log_density - down.log_density) / 2 == pytest.approx(slope, rel=1e-4)
+    latents = jax.jit(lambda x: target.conditional(point.position, sites).latents(x))
+    np.testing.assert_allclose(latents(value(point).effects), point.latents, atol=1e-9)
+
+
+@pytest.mark.parametrize("correlated", [True, False])
+def test_the_prior_on_the_spread_is_the_mixture_that_it_draws_from(correlated):
+    layout, terms = Layout(2, generic=1), RandomTerms((0, 1, 2), (0, 0, 0), correlated, 2)
+    scales, random = np.exp(np.arange(-9, 4, 0.25)), np.random.default_rng(0)
+
+    def mixed(matrix):
+        mass = stats.expon.pdf(scales, scale=0.49) * scales
+        if not correlated:
+            return np.prod([stats.invgamma.pdf(x, 2, scale=scales) @ mass for x in np.diag(matrix)])
+        shape = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
+        table = [
+            [stats.invwishart.pdf(matrix, 6, 2 * shape * [a, a, b]) for b in scales] for a in scales
+        ]
+        return mass @ np.array(table) @ mass
+
+    draws = [spread.draw(random, 0.7, layout, terms) for _ in range(3)]
+    gaps = [
+        spread.log_density(np.linalg.cholesky(x), 0.7, layout, terms) - np.log(mixed(x))
+        for x in draws
+    ]
+    assert np.ptp(gaps) < 1e-3
