@@ -1,11 +1,12 @@
 """The package's one error and its warnings, and helpers that word them."""
 
 import difflib
+import math
 import os
 import sys
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -63,3 +64,9 @@ def require_fraction(name: str, value: object) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
     if not (isinstance(value, float) and 0 < value < 1):
         raise InputError(f"{name} must be between 0 and 1, not {value!r}.")
+
+
+def require_positive(name: str, value: object) -> None:
+    """Refuse anything but a finite number above 0."""
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise InputError(f"{name} must be a number above 0, not {value!r}.")

@@ -1,15 +1,16 @@
 """`fit`, `load`, and the result whose methods lead to every analysis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from smnp_jax.analysis import households, prediction, scores
-from smnp_jax.analysis.economics import effects, pricing, scenarios, willingness
+from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
+from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.data.design.random_terms import Random
-from smnp_jax.errors import warn
+from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference import fitting, storage
 from smnp_jax.inference.estimate import INDEPENDENT, Estimate
@@ -36,10 +37,11 @@ class Fit(Estimate):
     marginal_effects = effects.marginal_effects
     diversion_ratios = effects.diversion_ratios
     willingness_to_pay = willingness.willingness_to_pay
-    scenario = scenarios.scenario
-    asymmetry = scenarios.asymmetry
-    probability_curve = scenarios.probability_curve
-    elasticity_curve = scenarios.elasticity_curve
+    scenario = changes.scenario
+    scenarios = simulator.scenarios
+    asymmetry = changes.asymmetry
+    probability_curve = changes.probability_curve
+    elasticity_curve = changes.elasticity_curve
     optimal_price = pricing.optimal_price
 
 
@@ -117,3 +119,21 @@ def fit(
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote. No code in the file is ever run."""
     return storage.load(Fit, path)
+
+
+Fits = Fit | Mapping[str, Fit] | Sequence[Fit]
+
+
+def by_name(fits: Fits) -> dict[str, Fit]:
+    """Name each fit, by its model if the caller has not."""
+    if not isinstance(fits, Mapping):
+        listed = list(fits) if isinstance(fits, Sequence) else [fits]
+        names = [str(getattr(fit, "model", "")).upper() for fit in listed]
+        repeated = len(set(names)) < len(names)
+        fits = {
+            name + f" {i + 1}" * repeated: x
+            for i, (name, x) in enumerate(zip(names, listed, strict=True))
+        }
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError('Give a fit, or fits by name, as in {"MNP": a, "SMNP": b}.')
+    return {str(name): fit for name, fit in fits.items()}

@@ -10,9 +10,10 @@ import typer
 
 import smnp_jax as smnp
 from smnp_jax import cache_folder
+from smnp_jax.cli import answers
 from smnp_jax.cli import options as o
 from smnp_jax.cli.inputs import items, pick, read_data, read_model, require_output
-from smnp_jax.cli.outputs import in_flags, say, show, write_csv
+from smnp_jax.cli.outputs import in_flags, say, write_csv, write_table
 from smnp_jax.errors import InputError, require_option
 
 app = typer.Typer(
@@ -21,6 +22,9 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
+
+
+app.add_typer(answers.app)
 
 
 def _version(asked: bool) -> None:
@@ -56,7 +60,7 @@ def _finish(fitted: Any, out: Path | None) -> None:
     try:
         _save(fitted, out)
     finally:
-        show(fitted.summary())
+        write_table(fitted.summary(), "text", None)
 
 
 @app.command()
@@ -87,59 +91,6 @@ def extend(
     earlier = smnp.load(fit)
     require_output(out or fit)
     _finish(earlier.extend(**given), out or fit)
-
-
-@app.command()
-@o.taking(o.FILE)
-def predict(
-    fit: o.FitFile,
-    new: Annotated[
-        Path | None,
-        typer.Argument(help="A table laid out like the fitted one. By default, that one."),
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(help="The CSV file. By default, standard output.")
-    ] = None,
-    interval: Annotated[float | None, typer.Option(help="Add intervals, such as 0.95.")] = None,
-    conditional: Annotated[
-        bool, typer.Option(help="Give a fitted household its own coefficients.")
-    ] = True,
-    method: Annotated[str, typer.Option(help="ghk, or the paper's frequency.")] = "ghk",
-    draws: Annotated[o.Count, typer.Option(help="How many posterior draws to average.")] = None,
-    **given: Any,
-) -> None:
-    """Write each case's choice probabilities as CSV."""
-    from smnp_jax.data.choices.conform import conform
-    from smnp_jax.data.reading.tables import FileOptions
-
-    require_output(out, fit, new)
-    fitted = smnp.load(fit)
-    if not fitted.converged:
-        say(
-            "Warning: this fit has not converged. Run smnp extend before relying on it.", error=True
-        )
-    cases = conform(new, fitted.data, False, FileOptions(**given))
-    table = fitted.predict(
-        cases, interval=interval, conditional=conditional, method=method, draws=draws
-    )
-    if interval is not None:
-        table.columns = [name + f"_{kind}" * (kind != "mean") for kind, name in table.columns]
-    write_csv(table.rename_axis([name or "row" for name in table.index.names]), out)
-
-
-@app.command()
-def report(
-    fits: Annotated[list[Path], typer.Argument(help="A fit, or two to compare.")],
-    out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("report.html"),
-    variable: Annotated[
-        o.Text, typer.Option(help="The variable to study. By default the price.")
-    ] = None,
-    title: Annotated[str, typer.Option(help="The page's heading.")] = "Demand report",
-) -> None:
-    """Write one self-contained HTML page."""
-    require_output(out, *fits)
-    smnp.write_report([smnp.load(path) for path in fits], out, variable=variable, title=title)
-    say(f"Saved {out}", error=True)
 
 
 @app.command()

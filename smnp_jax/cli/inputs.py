@@ -38,6 +38,14 @@ def pairs(flag: str, given: Iterable[str], example: str, last: bool = False) -> 
     return {name.strip(): value.strip() for name, _, value in parts}
 
 
+def numbers(flag: str, given: Iterable[str] | None) -> dict[str, float]:
+    found = pairs(flag, items(given or ()), "hunts=0.8", last=True)
+    try:
+        return {name: float(value) for name, value in found.items()}
+    except ValueError:
+        raise InputError(f'--{flag} needs a number for each name, as in "hunts=0.8".') from None
+
+
 def _columns(flag: str, text: str) -> Any:
     """Read one column, a pattern, or a column for each alternative."""
     return pairs(flag, items([text]), "Acme=x1,Bolt=x2") if "=" in text and "," in text else text

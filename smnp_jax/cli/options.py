@@ -87,6 +87,22 @@ STUDY = {
     "max_draws": _sampling(int, "The most draws for a split that does not converge.", 2000),
     "batch_size": _sampling(Count, "Splits at once. By default it follows the memory."),
 }
+INTERVAL = 0.95
+OUTPUT = {
+    "interval": _option(None)(float, "The probability between lower and upper.", INTERVAL),
+    "form": _option(None)(str, "text, csv or json.", "text", "--format"),
+    "out": _option(None)(Path | None, "A file to write. By default, standard output."),
+}
+_market = _option("The market")
+MARKET = {
+    "change": _market(Several, 'A change, as in "price.hunts=-10%". Repeatable.', None, "--set"),
+    "withdraw": _market(Several, "A product to take off the market. Repeatable."),
+    "cost": _market(
+        Several, 'Unit costs, as in "hunts=0.8". Repeatable.', None, "--cost", "--costs"
+    ),
+    "own": _market(Several, "Your products. By default those with costs."),
+    "market_size": _market(float | None, "The number of choices that revenue and profit are for."),
+}
 
 
 def taking(*groups: Group) -> Callable[[Any], Any]:

@@ -1,5 +1,6 @@
 """Text for terminals and spreadsheets, in which users' words must stay words."""
 
+import json
 import re
 import sys
 from pathlib import Path
@@ -7,12 +8,13 @@ from typing import Any
 
 from smnp_jax.files import write_text
 
+FORMATS = "text", "csv", "json"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _FORMULA = re.compile(r"\s*(?![-+]?\d+\.?\d*$)[-=+@]")
 _ARGUMENT = re.compile(
     r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
-    r"""model|warmup|drop_missing)=(True|\[\.\.\.\]|(?=['"\d]))?"""
+    r"""model|warmup|variable|bounds|owners|until|drop_missing)=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
 
@@ -58,6 +60,8 @@ def write_csv(table: Any, path: Path | None) -> None:
     table = table.rename(index=inert, columns=inert).rename_axis(
         [inert(x) for x in table.index.names]
     )
+    for name in table.select_dtypes(exclude=["number", "bool"]).columns:
+        table[name] = table[name].map(inert)
     text = table.to_csv(lineterminator="\n", float_format="%.10g")
     if path is None:
         sys.stdout.write(text)
@@ -65,7 +69,23 @@ def write_csv(table: Any, path: Path | None) -> None:
         write_text(path, text)
 
 
-def show(table: Any) -> None:
-    """Print a table under its headline, with any advice put as the command's options."""
+def flat(table: Any, source: Any) -> Any:
+    """Give a rearranged result the headline of its `source`."""
+    from smnp_jax.inference.headed import HeadedTable
+
+    return HeadedTable.of(table.rename_axis(columns=None), getattr(source, "headline", ""))
+
+
+def write_table(table: Any, form: str, path: Path | None) -> None:
+    """Write a headed table. CSV has no room for the headline, which goes to standard error."""
     table.headline = in_flags(table.headline)
-    say(table)
+    if form == "csv":
+        if table.headline:
+            say(table.headline, error=True)
+        return write_csv(table, path)
+    if form == "json":
+        rows = json.loads(table.reset_index().to_json(orient="records", double_precision=15))
+        text = json.dumps({"notes": table.headline.splitlines(), "rows": rows}, indent=1)
+    else:
+        text = repr(table).lstrip("\n")
+    return say(text) if path is None else write_text(path, text + "\n")

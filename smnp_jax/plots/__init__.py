@@ -4,6 +4,7 @@ Where a plot takes `fits`, give one fit, or several by name to overlay them.
 """
 
 from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
+from smnp_jax.plots.intervals import panel_effects, scenarios
 from smnp_jax.plots.summaries import calibration, delta, elasticity_heatmap, pairwise_skewness
 
 __all__ = [
@@ -13,5 +14,7 @@ __all__ = [
     "elasticity_curve",
     "elasticity_heatmap",
     "pairwise_skewness",
+    "panel_effects",
     "probability_curve",
+    "scenarios",
 ]

@@ -1,15 +1,13 @@
 """What all plots share: axes, colours, and labels that show as typed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from smnp_jax.errors import InputError
-from smnp_jax.fitted import Fit
+from smnp_jax.fitted import Fit, Fits, by_name
 
-Fits = Fit | Mapping[str, Fit] | Sequence[Fit]
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 LINES = ("-", "--", ":", "-.")
@@ -30,24 +28,14 @@ def flag(fit: Fit) -> str:
     return "" if fit.converged else " (not converged)"
 
 
+def averaged(*fits: Fit) -> str:
+    """Return what an axis of shares must add about the fits."""
+    return ", over all households" if any("random_sd" in fit.posterior for fit in fits) else ""
+
+
 def named(fits: Fits) -> dict[str, Fit]:
     """Return the fits by the names that a legend shows."""
     return {name + flag(fit): fit for name, fit in by_name(fits).items()}
-
-
-def by_name(fits: Fits) -> dict[str, Fit]:
-    """Name each fit, by its model if the caller has not."""
-    if not isinstance(fits, Mapping):
-        listed = list(fits) if isinstance(fits, Sequence) else [fits]
-        names = [str(getattr(fit, "model", "")).upper() for fit in listed]
-        repeated = len(set(names)) < len(names)
-        fits = {
-            name + f" {i + 1}" * repeated: x
-            for i, (name, x) in enumerate(zip(names, listed, strict=True))
-        }
-    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise InputError('Give a fit, or fits by name, as in {"MNP": a, "SMNP": b}.')
-    return {str(name): fit for name, fit in fits.items()}
 
 
 def styles(fits: int, series: int) -> list[list[dict[str, str]]]:

@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from smnp_jax.data import labels
-from smnp_jax.fitted import Fit
+from smnp_jax.fitted import Fit, Fits
 from smnp_jax.plots import canvas
-from smnp_jax.plots.canvas import Fits
 
 
 def _band(ax: Axes, x: Any, summary: np.ndarray, style: dict[str, Any]) -> Any:
@@ -40,7 +39,9 @@ def _curves(
             line = _band(ax, table.index, table.xs(share, axis=1, level=1).to_numpy(), style)
             legend.append((line, canvas.series_label(name, fit, share, len(named), len(shown))))
     what = f"{quantity} of {shown[0]}" if len(shown) == 1 else quantity
-    return canvas.finish(ax, str(tables[0].index.name), what, legend)
+    return canvas.finish(
+        ax, str(tables[0].index.name) + canvas.averaged(*named.values()), what, legend
+    )
 
 
 def probability_curve(
@@ -114,5 +115,5 @@ def asymmetry(
         mirror = ax.plot(x, np.abs(cut[:, 0]), color=style["color"], linewidth=0.8, alpha=0.6)[0]
         legend.append((mirror, f"{name}, cuts mirrored"))
     ax.set_ylim(bottom=0)
-    moved = f"change in {variable} of {own}" + " (%)" * relative
+    moved = f"change in {variable} of {own}" + " (%)" * relative + canvas.averaged(*named.values())
     return canvas.finish(ax, moved, f"absolute change in probability of {own}", legend)

@@ -9,12 +9,12 @@ from scipy import stats
 
 from smnp_jax.analysis.skewness import CLEAR
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, require_count
-from smnp_jax.fitted import Fit
+from smnp_jax.fitted import Fit, Fits
 from smnp_jax.plots import canvas
-from smnp_jax.plots.canvas import LITERAL, Fits
+from smnp_jax.plots.canvas import LITERAL
 
 _DARK = 0.3  # from the middle of the colour scale, beyond which white text reads better
 
@@ -77,7 +77,7 @@ def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **opt
     """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
     table: Any = fit.elasticities(variable, **options)["mean"]
     _heatmap(ax := canvas.axes(ax), table, CenteredNorm())
-    moved = f"1% rise in {table.columns.name or variable}{canvas.flag(fit)}"
+    moved = f"1% rise in {table.columns.name or variable}{canvas.averaged(fit)}{canvas.flag(fit)}"
     return canvas.finish(ax, moved, "% change in share of")
 
 
@@ -100,12 +100,22 @@ def calibration(
                 == labels.find("alternative", alternative, fit.alternatives)
             )
         predicted = fit.predict(data).to_numpy()[used]
+        weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+        weights = np.broadcast_to(weights[:, None], used.shape)[used]
         chosen = np.equal.outer(np.asarray(data.choice), range(used.shape[1]))[used]
         # Cutting by value keeps equal predictions together, whatever the order of the rows.
         place = np.searchsorted(np.quantile(predicted, np.arange(1, bins) / bins), predicted)
         groups = [place == index for index in np.unique(place)]
         x, hits, counts = np.transpose(
-            [(predicted[g].mean(), chosen[g].sum(), g.sum()) for g in groups]
+            [
+                (
+                    np.average(predicted[g], weights=weights[g]),
+                    weights[g] @ chosen[g],
+                    weights[g].sum(),
+                )
+                for g in groups
+                if weights[g].any()
+            ]
         )
         ax.vlines(
             x,

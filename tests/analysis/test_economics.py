@@ -102,7 +102,7 @@ def test_willingness_to_pay_says_where_no_price_offsets_the_change():
 
 def test_slopes_keep_their_signs_symmetry_and_zero_sums_in_every_draw(rich_mnp):
     cases = situation(rich_mnp, {"price": 1.0}, None)
-    shares, slopes = Market(rich_mnp, [cases], Slope("price")).respond(
+    shares, slopes, _ = Market(rich_mnp, [cases], Slope("price")).respond(
         sample_of(rich_mnp, points=3)
     )
     effects = shares[:, 0, :, None] * slopes[:, 0]

@@ -131,7 +131,7 @@ def test_the_gradient_matches_finite_differences_across_tiles():
         step = jax.tree.map(lambda x: 1e-6 * random.normal(size=x.shape), point)
         up, down = (value(jax.tree.map(lambda x, h, s=s: x + s * h, point, step)) for s in (1, -1))
         slope = sum((g * h).sum() for g, h in zip(value(point).gradient, step, strict=True))
-        assert (up.log_density - down.log_density) / 2 == pytest.approx(slope, rel=1e-4)
+        assert float(up.log_density - down.log_density) / 2 == pytest.approx(float(slope), 1e-4)
     latents = jax.jit(lambda x: target.conditional(point.position, sites).latents(x))
     np.testing.assert_allclose(latents(value(point).effects), point.latents, atol=1e-9)
 

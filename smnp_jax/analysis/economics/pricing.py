@@ -19,7 +19,7 @@ from smnp_jax.analysis.economics.situations import (
     unit_costs,
     variable_name,
 )
-from smnp_jax.analysis.integration.sample import Sample, sample_of
+from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError, listing, warn
@@ -237,7 +237,7 @@ def optimal_price(
     def decisive(response: Response) -> np.ndarray:
         return np.hstack([game.gains(response, best, every), response.shares[..., places]])
 
-    game = replace(game, sample=game.market(best, every).sample(decisive, points))
+    game = replace(game, sample=game.market(best, every).sample(decisive, points, DRAWS))
     optima, price = np.exp(game.draw_optima(best[0])), np.exp(best[0])
     shares = game.market(best).respond(game.sample).shares[:, 0, places]
     columns = ({} if owners is None else {"owner": owner}) | {"cost": cost, "price": price}

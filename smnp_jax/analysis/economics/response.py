@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from smnp_jax.analysis.economics.situations import full_values
 from smnp_jax.analysis.integration.precision import refined
-from smnp_jax.analysis.integration.sample import Sample, sample_of
+from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.analysis.integration.shares import Rows, log_shares, log_slopes, moving_pairs
 from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
 from smnp_jax.analysis.prediction import rows_of
@@ -20,15 +20,20 @@ from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
 
 _ENTRIES = 2**24  # of the features' tangents that are held at once
+_SINGLE_CASE_DRAWS = 2000  # one case is cheap, and these leave little error beside the chains' own
 _STEP = 1e-100  # imaginary, so there is no subtraction and no rounding error
 _INFINITE_SLOPE = 1e25  # what that step makes of a root's slope at zero is larger
 
 
 class Response(NamedTuple):
-    """For each draw and setting: the shares, and the slope of their logarithms in A directions."""
+    """For each draw and setting: the shares, and the slope of their logarithms in A directions.
+
+    `revenues` are for each case, and are zero unless the market was given a price.
+    """
 
     shares: Float[np.ndarray, "S G J+1"]
     slopes: Float[np.ndarray, "S G J+1 A"]
+    revenues: Float[np.ndarray, "S G J+1"]
 
 
 class Slope(NamedTuple):
@@ -73,6 +78,7 @@ class _Batch(NamedTuple):
     setting: Int[np.ndarray, " n"]
     log_weight: Float[np.ndarray, " n"]
     moves: Float[np.ndarray, "A M n"]
+    prices: Float[np.ndarray, "J+1 n"]
 
 
 class _Total:
@@ -100,9 +106,14 @@ class Market:
     """Several settings of some cases. Shares are weighted means over each setting's cases."""
 
     def __init__(
-        self, fit: Estimate, settings: Sequence[ChoiceData], slope: Slope | None = None
+        self,
+        fit: Estimate,
+        settings: Sequence[ChoiceData],
+        slope: Slope | None = None,
+        price: str | None = None,
     ) -> None:
         self._fit, self._settings, self._slope, self._directions = fit, settings, slope, 0
+        self._price = price
         if slope is not None:
             everyone = len(fit.alternatives) if slope.name in fit.data.varying else 1
             self._directions = everyone if slope.places is None else len(slope.places)
@@ -119,13 +130,21 @@ class Market:
             moves = np.zeros((0, *rows.features.shape))
             if self._slope is not None:
                 moves = _tangents(self._fit, data, self._slope)
-            parts.append((*rows, np.full(len(data), setting), weights[span] / weights.sum(), moves))
-        *arrays, owner, weight, moves = (np.concatenate(x, -1) for x in zip(*parts, strict=True))
+            prices = np.zeros(rows.available.shape)
+            if self._price is not None:
+                prices = np.where(described(data), full_values(self._fit, data, self._price), 0).T
+            owner, share = np.full(len(data), setting), weights[span] / weights.sum()
+            parts.append((*rows, owner, share, moves, prices))
+        *arrays, owner, weight, moves, prices = (
+            np.concatenate(x, -1) for x in zip(*parts, strict=True)
+        )
         rows = Rows(*arrays)
-        first, kind = distinct_rows(owner, rows.features, rows.available, moves)
+        first, kind = distinct_rows(owner, rows.features, rows.available, moves, prices)
         with np.errstate(divide="ignore"):
             log_weight = np.log(np.bincount(kind, weight))
-        return _Batch(rows.take(first), owner[first], log_weight, moves[..., first])
+        return _Batch(
+            rows.take(first), owner[first], log_weight, moves[..., first], prices[:, first]
+        )
 
     def _groups(self) -> Iterator[list[tuple[int, slice]]]:
         pieces, held = [], 0
@@ -153,13 +172,15 @@ class Market:
 
     def respond(self, sample: Sample) -> Response:
         size = len(self._fit.alternatives)
-        total = _Total(len(sample), len(self._settings), size, self._directions)
+        total = _Total(len(sample), len(self._settings), size, self._directions + 1)
 
         def accumulate(batch: _Batch) -> None:
             def use(tile: np.ndarray) -> None:
                 rows, moves = batch.rows.take(tile), batch.moves[..., tile]
                 logs = log_shares(sample, rows)
-                slopes = log_slopes(sample, rows, moves, logs)
+                # The price rides along as one more slope, and so is averaged over the buyers.
+                prices = np.broadcast_to(batch.prices[:, None, tile], logs[:, :, None].shape)
+                slopes = np.concatenate([log_slopes(sample, rows, moves, logs), prices], axis=2)
                 for setting in np.unique(batch.setting[tile]):
                     own = batch.setting[tile] == setting
                     total.add(
@@ -173,11 +194,15 @@ class Market:
             accumulate(batch)
         weights = total.sums[..., 0]
         slopes = total.sums[..., 1:] / np.maximum(weights, 1e-300)[..., None]
-        return Response(np.exp(total.peak) * weights, slopes)
+        shares = np.exp(total.peak) * weights
+        return Response(shares, slopes[..., :-1], shares * slopes[..., -1])
 
-    def sample(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> Sample:
+    def sample(
+        self, quantity: Callable[[Response], np.ndarray], points: int | None, draws: int = 0
+    ) -> Sample:
         """Return the draws, with a lattice that is fine enough for `quantity`."""
-        sample = sample_of(self._fit)
+        single = all(len(data) == 1 for data in self._settings)
+        sample = sample_of(self._fit, draws or (_SINGLE_CASE_DRAWS if single else DRAWS))
         return refined(sample, lambda draws: quantity(self.respond(draws)), self.rows, points)
 
     def draws(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> np.ndarray:

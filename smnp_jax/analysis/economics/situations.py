@@ -18,6 +18,7 @@ from smnp_jax.errors import InputError, listing, require_option
 from smnp_jax.inference.estimate import Estimate, model_of
 
 At = str | Mapping[str, Any]
+_PRICE_WORDS = ("price", "cost", "fare")
 
 
 def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool = False) -> str:
@@ -32,6 +33,24 @@ def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool
             f"{name!r} is the same for every alternative. Name one that differs, such as a price."
         )
     return name
+
+
+def price_variable(fit: Estimate, name: str | None) -> str | None:
+    """Return the variable named, or else the one that looks like a price, or the only candidate."""
+    if name is not None:
+        return variable_name(fit, name, numeric=True, varying=True)
+    numeric = [name for name in fit.data.varying if not is_categorical(fit, name)]
+    likely = [name for name in numeric if any(word in name.casefold() for word in _PRICE_WORDS)]
+    return next(iter(likely or numeric), None) if likely or len(numeric) == 1 else None
+
+
+def require_price(fit: Estimate, name: str | None, argument: str = "price") -> str:
+    if (found := price_variable(fit, name)) is None:
+        raise InputError(
+            f"Say which variable is the price, with {argument}=. Those that differ between "
+            f"alternatives are: {listing(fit.data.varying, 12) or 'none'}."
+        )
+    return found
 
 
 def is_categorical(fit: Estimate, name: str) -> bool:

@@ -26,7 +26,7 @@ def _noise(pilot: Sample, compute: Compute) -> float:
     one, other = (compute(replace(pilot, stream=stream)) for stream in (1, 2))
     error, spread = np.sqrt(0.5 * ((one - other) ** 2).mean(axis=0)), (one + other).std(axis=0) / 2
     size = np.abs(one).mean(axis=0)
-    least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * size.max())
+    least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * np.nanmax(size))
     return float(np.nan_to_num(error / np.maximum(np.maximum(spread, least), 1e-300)).max())
 
 

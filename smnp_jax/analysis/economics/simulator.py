@@ -1,0 +1,140 @@
+"""The market simulator: named scenarios beside the baseline, in shares and in money."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.response import Market, Response
+from smnp_jax.analysis.economics.situations import (
+    At,
+    changed,
+    full_values,
+    good_of,
+    observed,
+    require_price,
+    situation,
+    unit_costs,
+    withdrawn,
+)
+from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import described
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.errors import InputError, listing, require_positive, warn
+from smnp_jax.inference.estimate import Estimate
+
+BASELINE, TOTAL = "baseline", "own total"
+_STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
+
+
+def _applied(fit: Estimate, before: ChoiceData, name: str, written: Any) -> ChoiceData:
+    """Apply one scenario: changes by variable, with "withdraw" beside them."""
+    try:
+        if not isinstance(written, Mapping):
+            raise InputError('Give changes by variable, as in {"price": {"Tide": 2.5}}.')
+        changes = {x: y for x, y in written.items() if x != "withdraw" or x in fit.data.variables}
+        if list(changes) == ["changes"] and not labels.match("changes", fit.data.variables):
+            changes = changes["changes"]
+        gone = () if "withdraw" in changes else written.get("withdraw", ())
+        after = withdrawn(fit, changed(fit, before, changes), gone)
+        rows_of(fit, after)
+    except InputError as error:
+        raise InputError(f"In the scenario {name!r}: {error}") from None
+    return after
+
+
+def _warn_of_range(
+    fit: Estimate, price: str, name: str, before: ChoiceData, after: ChoiceData
+) -> None:
+    old, new = (full_values(fit, cases, price) for cases in (before, after))
+    for place, moved in enumerate((described(after, price) & (old != new)).T):
+        if moved.any() and len(seen := observed(fit, price, place)):
+            stray = ((new[moved, place] < seen.min()) | (new[moved, place] > seen.max())).mean()
+            if stray > _STRAY:
+                warn(
+                    f"The scenario {name!r} takes the {price} of {fit.alternatives[place]} outside "
+                    f"the observed range of {seen.min():.4g} to {seen.max():.4g} in {stray:.0%} of "
+                    "cases. There it rests on the model's form, not on data."
+                )
+
+
+def _own(fit: Estimate, own: Any, costed: list[int]) -> list[int]:
+    if own is None:
+        return costed
+    places = sorted(
+        {good_of(fit, x) for x in (own if isinstance(own, list | tuple | set) else [own])}
+    )
+    if costed and (lacking := [fit.alternatives[x] for x in places if x not in costed]):
+        raise InputError(f"{listing(lacking)} is among your own products. Give its cost too.")
+    return places
+
+
+def scenarios(
+    fit: Estimate,
+    changes: Mapping[str, Mapping[str, Any]],
+    *,
+    costs: Mapping[Any, float] | None = None,
+    own: Sequence[Any] | None = None,
+    market_size: float = 1.0,
+    price: str | None = None,
+    at: At = "sample",
+    data: Any = None,
+    interval: float = 0.95,
+    points: int | None = None,
+) -> pd.DataFrame:
+    """Return shares, revenue and profit under the baseline and under each named scenario.
+
+    Rows are by scenario and alternative, with "own total" for your own products together.
+    ["mean"], ["lower"] and ["upper"] have those three and their changes from the baseline, which
+    are taken draw by draw. ["p_better"] is the probability that each is above the baseline's.
+
+    Args:
+        changes: By name, each as for `scenario`, with any "withdraw" beside the variables:
+            {"cut": {"price": {"Tide": lambda p: 0.9 * p}}, "exit": {"withdraw": "Wisk"}}.
+        costs: Unit costs. Profit is blank for an alternative without one.
+        own: Your products. By default those in `costs`.
+        market_size: The number of choices that revenue and profit are for.
+        price: The variable that is the price. By default the one whose name says so.
+
+    The other arguments are as in `elasticities`.
+    """
+    if not isinstance(changes, Mapping) or not changes or BASELINE in changes:
+        raise InputError(
+            'Give scenarios by name, as in {"cut": {"price": {"Tide": 2.5}}}. The name '
+            f"{BASELINE!r} is taken."
+        )
+    require_positive("market_size", market_size)
+    price, before = require_price(fit, price), situation(fit, at, data)
+    costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
+    mine, settings = _own(fit, own, costed), {BASELINE: before}
+    for name, written in changes.items():
+        settings[str(name)] = _applied(fit, before, name, written)
+        _warn_of_range(fit, price, name, before, settings[str(name)])
+    unit = np.full(len(fit.alternatives), np.nan)
+    unit[costed] = cost
+    quantities = ["share", "revenue", "profit"][: 3 if costed else 2]
+
+    def outcomes(response: Response) -> np.ndarray:
+        shares, revenues = response.shares, response.revenues
+        parts = [shares, market_size * revenues, market_size * (revenues - unit * shares)]
+        levels = np.stack(parts[: len(quantities)], axis=3)
+        if mine:
+            levels = np.concatenate([levels, levels[:, :, mine].sum(axis=2, keepdims=True)], axis=2)
+        both = np.concatenate([levels, levels - levels[:, :1]], axis=3)
+        return both.reshape(len(both), -1, both.shape[3])
+
+    draws = Market(fit, list(settings.values()), price=price).draws(outcomes, points)
+    names = [*fit.alternatives, TOTAL] if mine else fit.alternatives
+    rows = pd.MultiIndex.from_product([list(settings), names], names=["scenario", "alternative"])
+    columns = pd.Index([*quantities, *(f"{name}_change" for name in quantities)])
+    table, differences = (
+        intervals.table(draws, interval, rows, columns),
+        draws[..., len(quantities) :],
+    )
+    better = np.where(np.isnan(differences[0]), np.nan, (differences > 0).mean(axis=0))
+    better[: len(names)] = np.nan
+    table[[("p_better", name) for name in quantities]] = better
+    return intervals.noted(fit, table)

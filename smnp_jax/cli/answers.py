@@ -1,0 +1,190 @@
+"""The commands that answer from a saved fit."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import smnp_jax as smnp
+from smnp_jax.cli import options as o
+from smnp_jax.cli.inputs import items, numbers, pairs, require_output
+from smnp_jax.cli.outputs import FORMATS, flat, say, write_csv, write_table
+from smnp_jax.cli.scenario_files import read_scenarios
+from smnp_jax.errors import InputError, require_option
+
+app = typer.Typer()
+At = Annotated[str, typer.Option(help="means for one typical case, or sample for all of them.")]
+Variable = Annotated[o.Text, typer.Option(help="The variable. By default the price.")]
+
+
+def _open(path: Path, given: dict[str, Any], *inputs: Any) -> Any:
+    require_option("format", given.get("form", "text"), FORMATS)
+    require_output(given.get("out"), path, *inputs)
+    fitted = smnp.load(path)
+    if not fitted.converged:
+        say(
+            "Warning: this fit has not converged. See smnp summary before relying on it.",
+            error=True,
+        )
+    return fitted
+
+
+def _price(fitted: Any, variable: str | None) -> str:
+    from smnp_jax.analysis.economics.situations import require_price
+
+    return require_price(fitted, variable, "variable")
+
+
+def _market(fitted: Any, path: Path | None, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the scenarios, and the arguments that go with them."""
+    changes = pairs("set", given["change"] or (), "price.hunts=-10%")
+    named = read_scenarios(path, changes, items(given["withdraw"] or ()), fitted.data.variables)
+    options = {
+        "costs": numbers("cost", given["cost"]) or None,
+        "own": items(given["own"] or ()) or None,
+    }
+    return named, options | (
+        {} if given["market_size"] is None else {"market_size": given["market_size"]}
+    )
+
+
+@app.command()
+@o.taking(o.OUTPUT)
+def summary(fit: o.FitFile, **given: Any) -> None:
+    """Print a saved fit's verdict and parameters."""
+    from smnp_jax.inference.netcdf import stored_summary
+
+    require_option("format", given["form"], FORMATS)
+    require_output(given["out"], fit)
+    table = stored_summary(fit) if given["interval"] == o.INTERVAL else None
+    table = smnp.load(fit).summary(given["interval"]) if table is None else table
+    write_table(table, given["form"], given["out"])
+
+
+@app.command()
+@o.taking(o.OUTPUT)
+def elasticities(fit: o.FitFile, variable: Variable = None, at: At = "means", **given: Any) -> None:
+    """Print how each share responds to each price."""
+    fitted = _open(fit, given)
+    table = fitted.elasticities(variable or _price(fitted, None), at, interval=given["interval"])
+    long = flat(table.stack(1, future_stack=True), table)
+    write_table(long, given["form"], given["out"])
+
+
+@app.command()
+@o.taking(o.MARKET, o.OUTPUT)
+def scenario(
+    fit: o.FitFile,
+    file: Annotated[Path | None, typer.Argument(help="A TOML or JSON file of scenarios.")] = None,
+    variable: Variable = None,
+    at: At = "sample",
+    **given: Any,
+) -> None:
+    """Print shares, revenue and profit under some changes."""
+    import pandas as pd
+
+    fitted = _open(fit, given, file)
+    named, options = _market(fitted, file, given)
+    if not named:
+        raise InputError('Give a file of scenarios, or a change such as --set "price.A=-10%".')
+    price = _price(fitted, variable)
+    table = fitted.scenarios(named, price=price, at=at, interval=given["interval"], **options)
+    parts = {
+        quantity: table.xs(quantity, axis=1, level=1)[["mean", "lower", "upper"]]
+        .join(
+            table.xs(f"{quantity}_change", axis=1, level=1).set_axis(
+                ["change", "change_lower", "change_upper"], axis=1
+            )
+        )
+        .assign(p_better=table["p_better"][quantity])
+        .dropna(how="all")
+        for quantity in table["p_better"]
+    }
+    write_table(flat(pd.concat(parts, names=["quantity"]), table), given["form"], given["out"])
+
+
+@app.command()
+@o.taking({"cost": o.MARKET["cost"]}, o.OUTPUT)
+def price(
+    fit: o.FitFile,
+    owner: Annotated[
+        o.Several,
+        typer.Option(
+            "--owner", "--owners", help='As in "hunts=us,heinz=them". Rivals then respond.'
+        ),
+    ] = None,
+    bounds: Annotated[o.Text, typer.Option(help="The prices to search, as in 0.5,2.")] = None,
+    variable: Variable = None,
+    at: At = "means",
+    **given: Any,
+) -> None:
+    """Print the prices that maximise profit."""
+    if not (costs := numbers("cost", given["cost"])):
+        raise InputError('Give each product\'s unit cost, as in --cost "hunts=0.8".')
+    try:
+        limits = None if bounds is None else tuple(map(float, bounds.split(",")))
+    except ValueError:
+        raise InputError(f"--bounds must be two numbers, as in 0.5,2, not {bounds!r}.") from None
+    fitted, owners = _open(fit, given), pairs("owner", items(owner or ()), "hunts=us") or None
+    table = fitted.optimal_price(
+        _price(fitted, variable),
+        costs,
+        owners=owners,
+        bounds=limits,
+        at=at,
+        interval=given["interval"],
+    )
+    write_table(flat(table, table), given["form"], given["out"])
+
+
+@app.command()
+@o.taking(o.MARKET)
+def report(
+    fits: Annotated[list[Path], typer.Argument(help="A fit, or two to compare.")],
+    out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("report.html"),
+    variable: Variable = None,
+    title: Annotated[str, typer.Option(help="The page's heading.")] = "Demand report",
+    scenarios: Annotated[Path | None, typer.Option(help="A file, as for smnp scenario.")] = None,
+    **given: Any,
+) -> None:
+    """Write one self-contained HTML page."""
+    require_output(out, *fits, scenarios)
+    loaded = [smnp.load(path) for path in fits]
+    named, options = _market(loaded[-1], scenarios, given)
+    smnp.write_report(
+        loaded, out, variable=variable, title=title, scenarios=named or None, **options
+    )
+    say(f"Saved {out}", error=True)
+
+
+@app.command()
+@o.taking(o.FILE)
+def predict(
+    fit: o.FitFile,
+    new: Annotated[
+        Path | None,
+        typer.Argument(help="A table laid out like the fitted one. By default, that one."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The CSV file. By default, standard output.")
+    ] = None,
+    interval: Annotated[float | None, typer.Option(help="Add intervals, such as 0.95.")] = None,
+    conditional: Annotated[
+        bool, typer.Option(help="Give a fitted household its own coefficients.")
+    ] = True,
+    method: Annotated[str, typer.Option(help="ghk, or the paper's frequency.")] = "ghk",
+    draws: Annotated[o.Count, typer.Option(help="How many posterior draws to average.")] = None,
+    **given: Any,
+) -> None:
+    """Write each case's choice probabilities as CSV."""
+    from smnp_jax.data.choices.conform import conform
+    from smnp_jax.data.reading.tables import FileOptions
+
+    fitted = _open(fit, {"out": out}, new)
+    cases = conform(new, fitted.data, False, FileOptions(**given))
+    table = fitted.predict(
+        cases, interval=interval, conditional=conditional, method=method, draws=draws
+    )
+    if interval is not None:
+        table.columns = [name + f"_{kind}" * (kind != "mean") for kind, name in table.columns]
+    write_csv(table.rename_axis([name or "row" for name in table.index.names]), out)

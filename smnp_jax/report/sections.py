@@ -1,0 +1,147 @@
+"""Each part of the report: its tables, and its findings in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
+from smnp_jax.analysis.economics.situations import goods, observed
+from smnp_jax.analysis.skewness import findings
+from smnp_jax.data.choices.ids import repeats_households
+from smnp_jax.fitted import Fit
+from smnp_jax.report import tables
+from smnp_jax.report.sliders import slider
+
+Section = dict[str, Any]
+_MOST_TOLD = 4  # products that the opening findings name
+_LIKELY = 0.9  # the probability of a gain from which a scenario is said to be likely to pay
+
+
+def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) -> Section:
+    elasticities = main.elasticities(variable)
+    responsive = [x for x in goods(main) if elasticities["mean"].loc[x, x]]
+    diversion = main.diversion_ratios(variable, "means") if responsive == goods(main) else None
+    shares = main.data.describe()["share"][responsive].sort_values(ascending=False, kind="stable")
+    told = []
+    for name in shares.index[:_MOST_TOLD]:
+        mean, lower, upper = (elasticities[x].loc[name, name] for x in ("mean", "lower", "upper"))
+        sentence = (
+            f"A 1% rise in the {variable} of {name} changes its sales by {mean:+.1f}% "
+            f"({lower:+.1f}% to {upper:+.1f}%)."
+        )
+        if diversion is not None and mean < 0:
+            gains = diversion["mean"][name]
+            taker = (
+                "buy nothing" if gains.idxmax() == main.data.outside else f"go to {gains.idxmax()}"
+            )
+            sentence += f" Of the customers that it loses, {gains.max():.0%} {taker}."
+        told.append(sentence)
+    places = [main.alternatives.index(name) for name in shares.index]
+    moving = [place for place in places if np.ptp(observed(main, variable, place))]
+    others = {name: fit for name, fit in others.items() if variable in fit.data.varying}
+    return {
+        "variable": variable,
+        "findings": told,
+        "table": tables.with_intervals(elasticities, f"Share of ↓, {variable} of →"),
+        "diversion": diversion is not None
+        and tables.with_intervals(diversion, "To ↓, from →", "{:.0%}".format),
+        "sliders": [slider(main, others, variable, place, size) for place in moving],
+        "others": list(others),
+    }
+
+
+def skewness(main: Fit) -> Section:
+    found = findings(main)
+    table = tables.with_intervals(main.pairwise_skewness(), "Skewness of ↓, against →")
+    return {"findings": [found.answer], "table": table}
+
+
+def households(main: Fit) -> Section:
+    sd = main.posterior["random_sd"]
+    names = sd["random"].to_numpy().tolist()
+    mean = main.posterior["beta"].sel(coefficient=names)
+    draws = np.stack([x.to_numpy().reshape(-1, len(names)) for x in (mean, sd)], axis=2)
+    summary = intervals.table(
+        draws, 0.95, pd.Index(names), pd.Index(["Mean", "Standard deviation"])
+    )
+    table, own = (
+        tables.with_intervals(summary, "Coefficient", tables.number),
+        main.panel_effects()["mean"],
+    )
+    for name, cells in table.rows:
+        cells.append(" to ".join(map(tables.number, own[name].quantile([0.1, 0.9]))))
+    table.columns.append("Middle 80% of households' own estimates")
+    told = (
+        f"The {len(own):,} households each have their own tastes. Every share and elasticity "
+        "here is integrated over the population of households."
+    )
+    return {"findings": [told], "table": table}
+
+
+def scenarios(main: Fit, changes: Any, options: Mapping[str, Any]) -> Section:
+    result = main.scenarios(changes, **options)
+    quantities = list(result["p_better"].columns)
+    formats = {"share": ("{:.1%}".format, lambda x: f"{100 * x:+.1f}")}
+    shown, told = {}, []
+    for name in result.index.unique("scenario"):
+        rows, columns = [], []
+        for alternative, row in result.loc[name].iterrows():
+            cells, columns = [], []
+            for quantity in quantities:
+                level, change = formats.get(quantity, (tables.number, tables.signed))
+                kinds = {quantity: level} | (
+                    {} if name == BASELINE else {f"{quantity}_change": change}
+                )
+                cells += [
+                    tables.ranged(*row.xs(x, level=1).iloc[:3], text) for x, text in kinds.items()
+                ]  # type: ignore[call-arg]
+                columns += [quantity.capitalize(), "Change"][: len(kinds)]
+            rows.append((str(alternative), cells))
+        shown[name] = tables.Table("", columns, rows)
+        if name != BASELINE and (name, TOTAL) in result.index:
+            row, quantity = result.loc[(name, TOTAL)], quantities[-1]
+            mean, lower, upper = map(tables.signed, row.xs(f"{quantity}_change", level=1))
+            chance = row["p_better", quantity]
+            verdict = (
+                "is likely to pay"
+                if chance >= _LIKELY
+                else "is unlikely to pay"
+                if chance <= 1 - _LIKELY
+                else "could go either way"
+            )
+            told.append(
+                f"The scenario “{name}” {verdict}: your {quantity} changes by {mean} ({lower} to "
+                f"{upper}), and rises with probability {chance:.0%}."
+            )
+    return {"findings": told, "tables": shown}
+
+
+def cautions(main: Fit) -> list[str]:
+    """Say what the figures take for granted."""
+    lines = ["Each range holds the true value with 95% probability, if the model is right."]
+    if "random_sd" not in main.posterior:
+        narrow = (
+            "Households appear more than once, so"
+            if repeats_households(main.data)
+            else "If households appear more than once,"
+        )
+        lines.append(
+            f"Each purchase is taken as a new shopper's. {narrow} the ranges are too narrow."
+        )
+    if main.data.outside is None:
+        lines.append(
+            "Everyone in these data buys something, so a rise in all prices loses no sales."
+        )
+    if main.model == "smnp" and (first := findings(main).favoured) is not None:
+        lines.append(
+            f"Which alternative looks skewed can depend on which is listed first, here {first}. "
+            "Fit with the exchangeable prior before acting on that."
+        )
+    lines.append(
+        "These are effects of price only if prices did not respond to something that the model "
+        "leaves out, such as advertising."
+    )
+    return lines
