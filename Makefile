@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long notebooks replicate
+.PHONY: demo test test-long test-browser test-lowest docs notebooks replicate
 
 demo: $(VENV)/.has-data
 	$(BIN)/smnp fit ketchup --formula "log(price)" --prior exchangeable --out ketchup.nc
@@ -17,8 +17,20 @@ test: $(VENV)/.has-test
 test-long: $(VENV)/.has-test
 	$(BIN)/pytest -m long
 
+test-browser: $(VENV)/.has-browser
+	$(BIN)/pytest -m browser tests/presentation/test_browser.py
+
+test-lowest: $(VENV)/.has-lowest
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --compile-bytecode --resolution lowest-direct --editable ".[data,test]"
+	.venv-lowest/bin/pytest -n 2 --dist loadgroup $(ARGS)
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	$(BIN)/python docs/write_tutorial.py
 
 replicate: $(VENV)/.has-data
 	$(BIN)/python benchmarks/replicate.py $(ARGS)

@@ -12,7 +12,7 @@ from jax.scipy import special
 
 import smnp_jax as smnp
 from smnp_jax.kernels import gibbs
-from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model import random
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.lattice import lattice
@@ -73,7 +73,9 @@ def kernels(design, prior):
     position = target.model.coordinates.equicorrelated() + 0.1
     shift = target.draw_shift(KEY)
     fixed = target, jax.jit(Target.order)(target, position), shift, lattice(POINTS, len(shift))
-    gradients = repeat(20, lambda key, x, target, *rest: x + 1e-9 * target.value(x, *rest).gradient)
+    gradients = repeat(
+        20, lambda key, x, target, *rest: x + 1e-9 * target.value(Point(x), *rest).gradient.position
+    )
     calls = {"gradient": compiled(gradients, position, *fixed)}
     calls |= {
         point: compiled(repeat(20 * POINTS, point), bounds, shift)

@@ -33,12 +33,7 @@ PAPER = {
     "draws": 10_000,
 }
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
-STUDIES = {  # short chains, which are enough for mean scores: see `CONVERGED`
-    "detergent": {"splits": 300, "warmup": 60, "draws": 50},
-    "ketchup": {"splits": 300, "warmup": 60, "draws": 50},
-    "detergent_log": {"splits": 20, "warmup": 60, "draws": 50},  # not in the paper
-}
-CONVERGED = {"detergent": 3, "ketchup": 3}  # the first splits are refitted with default chains
+STUDIES = {"detergent": 300, "ketchup": 300, "detergent_log": 20}  # the last is not in the paper
 FLOOR = 1e-4
 
 
@@ -104,25 +99,21 @@ def applications(out, cases, options):
         figures.application(fits, priced, shown).savefig(out / f"{name}.png")
 
 
-def run_study(out, name, data, formula, settings):
-    started, checkpoint = time.perf_counter(), out / f"{name}_study.checkpoint"
-    study = smnp.split_study(data, formula, floor=FLOOR, checkpoint=checkpoint, **settings)
-    study.save(checkpoint.with_suffix(".nc"))
-    medians = study.diagnostics.groupby("model").median()
-    print(f"\n{name}, {time.perf_counter() - started:.0f} s\n{study}\n{medians}", flush=True)
-    return study
-
-
-def table2(out, cases, options):
-    """Table 2. Short chains are checked against converged ones, unless `options` replace them."""
-    for name, case in cases.items():
-        study = run_study(out, name, *case, {"chains": 2} | STUDIES[name] | options)
+def table2(out, cases, options, splits):
+    """Table 2. Each split runs until its scores have converged, unless `options` fix its length."""
+    for name, (data, formula) in cases.items():
+        started, checkpoint = time.process_time(), out / f"{name}_study.checkpoint"
+        count, settings = splits or STUDIES[name], options or {"until": "scores"}
+        study = smnp.split_study(
+            data, formula, splits=count, floor=FLOOR, checkpoint=checkpoint, **settings
+        )
+        study.save(checkpoint.with_suffix(".nc"))
+        draws = study.diagnostics["draws"].groupby("model").agg(["median", "max"])
+        print(
+            f"\n{name}, {(time.process_time() - started) / 60:.1f} core-minutes\n{study}\n{draws}"
+        )
         (out / f"table2_{name}.md").write_text(study.to_markdown(), "utf-8")
         (out / f"table2_{name}.tex").write_text(study.to_latex(), "utf-8")
-        if name in CONVERGED and not options:
-            longer = run_study(out, f"{name}_converged", *case, {"splits": CONVERGED[name]})
-            gaps = (study.scores["LS"] - longer.scores["LS"]).dropna().groupby(["model", "sample"])
-            print(f"Log score, short less converged:\n{gaps.agg(['mean', 'std'])}", flush=True)
 
 
 def main():
@@ -153,7 +144,7 @@ def main():
         if "applications" in parts:
             applications(out, cases, fitting)
         if "table2" in parts:
-            table2(out, cases, fitting | ({"splits": 4} if options.quick else {}))
+            table2(out, cases, fitting, 4 if options.quick else 0)
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ from common import arguments, compiled, synthetic
 
 import smnp_jax as smnp
 from smnp_jax.data.design.preparation import raw_design
-from smnp_jax.inference.problem import standardise
-from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.inference.problem import standardised
+from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model.integration.lattice import lattice
 
 
@@ -41,18 +41,16 @@ def precision(fit, steps=6, places=10):
     )
     positions = centre + np.random.default_rng(0).normal(size=(places, len(centre))) @ factor.T
     order, shift = (states[f"states.{name}"][0, 0] for name in ("order", "shift"))
+    design = design.padded(order.shape[1])
     rule, values = lattice(int(states["states.tuning.rule.size"][0, 0]), len(shift)), []
 
     def evaluate(positions, target, *rest):
-        return jax.lax.map(lambda x: target.value(x, *rest)[:2], positions)
+        values = jax.lax.map(lambda x: target.value(Point(x), *rest), positions)
+        return values.log_density, values.gradient.position
 
     with jax.enable_x64(True):
         for dtype in ("float32", "float64"):
-            target = Target(
-                *standardise(
-                    design, fit._settings.model, fit._settings.scaling._replace(precision=dtype)
-                )
-            )
+            target = Target(*standardised(design, replace(fit._settings, precision=dtype)))
             values.append(compiled(evaluate, positions, target, order, shift.astype(dtype), rule)())
     heights, slopes = (np.subtract(*map(np.asarray, pair)) for pair in zip(*values, strict=True))
     # To first order, an error in the gradient moves the mean by the covariance times that error.

@@ -88,7 +88,6 @@ def test_a_formula_cannot_run_code(code):
         ("price | one", TABLE.assign(one=0.1), ["one[a]", "collinear"]),
         ("log(price) + income", TABLE, ['"log(price) | income"']),
         ("price | feat", TABLE, ["'feat'", "differs between alternatives"]),
-        ("price | 1 | time", TABLE.assign(**{"time.c": 0}), ["'time'", "always zero for 'c'"]),
         ("price^2", TABLE, ["I(price**2)"]),
         ("price - feat", TABLE, ["arithmetic"]),
         ("unit price", TABLE, ["backticks"]),

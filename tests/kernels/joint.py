@@ -65,13 +65,13 @@ def with_choice(choice, shared):
     return replace(shared[0], choice=choice), shared[1]
 
 
-def run(design, prior, choices, plan):
+def run(design, prior, choices, plan, starts=0):
     """Sample one posterior for each row of `choices`."""
     # A new function, so that nothing compiled before a bug was planted is used after it.
     kernel = collapsed.kernel(prior.specification)._replace(step=lambda *x: transition.step(*x))
     keys = np.stack([make_key(index) for index in range(len(choices))])
     problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
-    runner = Runner(kernel, problems, plan.chains)
+    runner = Runner(kernel, problems, plan.chains, starts=starts)
     *_, last = runner.advance(problems, plan, runner.start(problems, plan))
     return [join(pieces) for pieces in last.draws]
 

@@ -7,9 +7,11 @@ import pytest
 from scipy import special, stats
 
 import smnp_jax as smnp
+from smnp_jax.inference import diagnostics
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.kernels.collapsed.transition import step as transition
+from smnp_jax.kernels.collapsed.warmup import rules
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.integration.lattice import lattice
@@ -186,6 +188,20 @@ def test_known_weights_find_a_jump_without_its_jacobian(monkeypatch):
 
     monkeypatch.setattr(transition, "refresh_and_jump", wrong)
     assert abs(mode_weight_error()) > 0.02
+
+
+@long
+@pytest.mark.parametrize("jumps", [True, False])
+def test_many_chains_report_groups_that_are_stuck_in_different_modes(monkeypatch, jumps):
+    design, prior = toy_problem(1, True, 48)
+    if not jumps:
+        monkeypatch.setattr(rules, "jumps", lambda *_: (0, 1))
+    choice, peaked = (
+        np.arange(48, dtype="int32") % 2,
+        replace(prior, density=TwoPeaks(*prior.density)),
+    )
+    (draws,) = run(design, peaked, [choice], Plan(64, 200, 1, 150), starts=8)
+    assert diagnostics.judge(draws, prior.specification, 8).passed == jumps
 
 
 def disagreement(data, prior, **options):

@@ -9,11 +9,13 @@ from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.devices import batched
 from smnp_jax.sampling.run import as_given
 from tests.kernels.joint import toy_problem
+from tests.kernels.test_households import panel
 
 
-@pytest.mark.parametrize("sampler", ["gibbs", "collapsed"])
+@pytest.mark.parametrize("sampler", ["gibbs", "collapsed", "households"])
 def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
-    shared, keys = toy_problem(2, True, 20, gaps=True), np.zeros((3, 2), "uint32")
+    shared = panel(True) if sampler == "households" else toy_problem(2, True, 20, gaps=True)
+    keys = np.zeros((3, 2), "uint32")
     kernel = sweep.kernel() if sampler == "gibbs" else collapsed.kernel(shared[1].specification)
 
     def lower(function, *arguments):

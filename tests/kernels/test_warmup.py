@@ -6,7 +6,10 @@ import smnp_jax as smnp
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.collapsed.modes import mixture
 from smnp_jax.kernels.collapsed.modes.approximation import Labelling, approximate_mode
-from smnp_jax.kernels.collapsed.state import Info, Tuning
+from smnp_jax.kernels.collapsed.state import Info, State, Tuning
+from smnp_jax.kernels.collapsed.warmup.adaptation import revised_length
+from smnp_jax.model.design import Layout
+from smnp_jax.model.specification import Specification
 from tests.helpers import QUICK
 
 
@@ -42,10 +45,23 @@ def test_a_curved_mode_is_divided_but_stays_one_mode():
 
 def test_only_a_default_warm_up_is_prolonged(small, monkeypatch):
     kernel = collapsed.kernel(smnp.prepare(small, "log(price)", model="mnp")[1].specification)
-    kernel = kernel._replace(unsettled=lambda states: True, warmup=lambda rows: 20)
+    kernel = kernel._replace(
+        length=lambda states, history, length, planned: 3 * planned, warmup=lambda rows: 20
+    )
     monkeypatch.setattr(collapsed, "kernel", lambda *_: kernel)
     for warmup, expected in ((None, 60), (20, 20)):
         options = QUICK | {"sampler": "collapsed", "warmup": warmup, "draws": 8}
         fit = smnp.fit(small, "log(price)", "mnp", **options)
         assert fit._settings.warmup == expected
         assert fit.posterior.sizes["draw"] == 8
+
+
+@pytest.mark.parametrize(
+    ("spread", "family", "done", "length"), [(1, 0, 60, 80), (3, 0, 60, 200), (1, 1, 200, 600)]
+)
+def test_warm_up_ends_early_when_settled_and_late_when_curved(spread, family, done, length):
+    tuning = remeasured(0)._replace(family=np.array([0, 1 - family, 2]))
+    position = np.random.default_rng(0).normal(size=(4, done, 2)) * [1, spread]
+    steps = Info(*[np.zeros((4, done))] * len(Info._fields))._replace(position=position)
+    states = State(*[None] * 8, jax.tree.map(lambda x: x[None], tuning))
+    assert revised_length(states, steps, 200, 200, Specification(Layout(2), False)) == length

@@ -9,6 +9,7 @@ import xarray as xr
 
 import smnp_jax as smnp
 from smnp_jax.sampling import checkpoint
+from smnp_jax.sampling.runner import Runner
 from tests.helpers import QUICK, finish, interrupt_after, python, refused
 
 LONG = QUICK | {"model": "mnp", "draws": 1500, "thin": 100}
@@ -19,14 +20,37 @@ smnp.fit(data, "log(price)", checkpoint=sys.argv[1], **{LONG})
 """
 
 
-def test_a_killed_fit_resumes_to_the_unbroken_result(small, tmp_path):
+@pytest.fixture
+def steps(monkeypatch):
+    """Record the first step, the number of steps and the posteriors of every chunk that is run."""
+    made, advance = [], Runner._steps
+
+    def counted(self, problems, run, count, thin):
+        made.append((run.step, count * thin, int(run.going.sum())))
+        return advance(self, problems, run, count, thin)
+
+    monkeypatch.setattr(Runner, "_steps", counted)
+    return made
+
+
+def work(steps):
+    total = sum(count * posteriors for _, count, posteriors in steps)
+    steps.clear()
+    return total
+
+
+def test_a_killed_fit_resumes_where_it_was_to_the_unbroken_result(small, tmp_path, steps):
     process = python("-c", SCRIPT, path := tmp_path / "run")
     while not path.exists() and process.poll() is None:
         time.sleep(0.01)
     time.sleep(0.5)
     process.kill()
     finish(process, -signal.SIGKILL)
+    with np.load(path) as saved:
+        done = int(saved["run.step"])
     resumed = smnp.fit(small, "log(price)", checkpoint=path, **LONG)
+    assert steps[0][0] == done > 0
+    assert work(steps) == LONG["warmup"] + LONG["draws"] * LONG["thin"] - done
     xr.testing.assert_identical(resumed.posterior, smnp.fit(small, "log(price)", **LONG).posterior)
 
 
@@ -40,15 +64,17 @@ def test_ctrl_c_keeps_the_draws(small, monkeypatch):
     xr.testing.assert_identical(part.extend(600 - kept, progress=False).posterior, whole.posterior)
 
 
-def test_an_interrupted_study_resumes_with_another_batch_size(small, tmp_path, monkeypatch):
+def test_an_interrupted_study_resumes_with_another_batch_size(small, tmp_path, monkeypatch, steps):
     def study(**options):
         return smnp.split_study(small, "log(price)", "mnp", 5, draws=30, **QUICK, **options)
 
-    whole = study()
+    whole, everything = study(), work(steps)
     interrupt_after(monkeypatch, 8)
     with pytest.warns(smnp.ConvergenceWarning, match="Interrupted"):
         assert len(study(checkpoint=tmp_path / "run", batch_size=2).diagnostics) < 5
+    before = work(steps)
     assert study(checkpoint=tmp_path / "run", batch_size=3).scores.equals(whole.scores)
+    assert 0 < before == everything - work(steps)
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(small, tmp_path):

@@ -54,11 +54,11 @@ def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alo
         finish(python("-c", SCRIPT, tmp_path / "study", 1, JAX_COMPILATION_CACHE_DIR=str(tmp_path)))
         (tmp_path / "study.run").unlink()
         assert smnp.load_study(tmp_path / "study").estimates.equals(alone)
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("smnp-*")}
+        return {path: path.stat().st_ino for path in tmp_path.glob("smnp-*")}
 
     first = run()
-    damaged, sound = first
+    damaged, sound, *_ = first
     damaged.write_bytes(b"half")
     second = run()
-    assert second[sound] == first[sound]
+    assert second[sound] == first[sound]  # the same file, so it was not compiled again
     assert damaged.stat().st_size > 1000

@@ -6,6 +6,8 @@ from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.analysis.significance import p_value
+from smnp_jax.sampling.runner import Runner
+from smnp_jax.studies.ledger import Ledger
 from smnp_jax.studies.splits import splitter
 from tests.helpers import QUICK, SIGMA, refused
 
@@ -91,3 +93,42 @@ def test_a_simulation_study_covers_the_truth_and_trails_the_oracle(small):
     scores = result.table().loc["LS"]
     assert scores["in-sample", "mnp"] > scores["in-sample", "oracle"]
     assert scores["out-of-sample", "mnp"] < scores["out-of-sample", "oracle"]
+
+
+def test_in_sample_there_is_no_corrected_test_and_one_split_is_tested_by_case(small):
+    table = study(small, models=("mnp", "smnp"), splits=1).table()
+    assert table["in-sample", "p_corrected"].isna().all()
+    assert 0 < table.loc["LS", ("out-of-sample", "p_corrected")] < 1
+    assert "In sample it is blank" in table.headline
+
+
+def test_splits_that_share_a_pilot_score_as_their_own_fits_do_and_resume(
+    small, tmp_path, monkeypatch
+):
+    def shared(**options):
+        return smnp.split_study(
+            small, "log(price)", "mnp", 6, until="scores", progress=False, **options
+        )
+
+    searches, start = [], Runner.start
+    monkeypatch.setattr(Runner, "start", lambda *x: searches.append(len(x[1].keys)) or start(*x))
+    result = shared()
+    assert searches == [1]
+    assert not result.unconverged.any()
+    assert "scores converged" in repr(result)
+    own = study(small, splits=6, draws=2000, thin=20, warmup=2000)
+    np.testing.assert_allclose(result.scores["LS"], own.scores["LS"], atol=0.015)
+    with pytest.warns(smnp.ConvergenceWarning, match="rough"):
+        assert len(result.estimates) == 30
+    finish = Ledger.finish
+
+    def interrupted(*arguments):
+        finish(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Ledger, "finish", interrupted)
+        assert len(shared(checkpoint=tmp_path / "run", batch_size=2).diagnostics) == 2
+    searches.clear()
+    assert shared(checkpoint=tmp_path / "run").scores.equals(result.scores)
+    assert not searches

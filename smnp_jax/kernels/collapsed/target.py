@@ -12,7 +12,6 @@ lets sums over float32 rows accumulate in float64.
 """
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,9 +33,7 @@ from smnp_jax.model.probabilities import log_probability
 from smnp_jax.model.specification import Model, Position
 
 Shift = Float[Array, "K-1 N"]
-_TILE = {
-    "cpu": int(os.environ.get("TILE", 1024))
-}  # rows whose work fits a core's second-level cache
+_TILE = {"cpu": 1024}  # rows whose work fits a core's second-level cache
 _DEVICE_TILE = 2**17  # enough rows to fill a GPU
 _SMALL_STEP, _LARGE_STEP = 128, 2**17  # between capacities: below a tile, and for very many rows
 

@@ -11,7 +11,6 @@
 Until the jumps begin, chains stay in the modes that they were dealt, so that each gets measured.
 """
 
-import os
 from typing import NamedTuple
 
 from smnp_jax.kernels.collapsed.state import ROUND
@@ -23,9 +22,7 @@ _LONG, _LONG_ENOUGH_TO_WEIGH = 40 * ROUND, 10 * ROUND
 _BOLD_GAIN, _GENTLE_GAIN = 1.5, 0.7
 _HOUSEHOLD_LENGTH = 400  # with no search before it, warm-up must also find the posterior
 EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
-PROLONGED = int(
-    os.environ.get("PRO", 3)
-)  # how many times longer warm-up becomes if a mode had to be divided
+PROLONGED = 3  # how many times longer warm-up becomes if a mode had to be divided
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
 
 

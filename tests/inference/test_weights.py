@@ -1,0 +1,60 @@
+"""Counts and weights, against the cases that they stand for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import smnp_jax as smnp
+from tests.helpers import QUICK, refused
+
+
+def gaps(one, other):
+    """Return the largest gap in means, in sds, and the ratio of sds that is furthest from one."""
+    one, other = one.summary(), other.summary()
+    ratios = one["sd"] / other["sd"]
+    return ((one["mean"] - other["mean"]).abs() / other["sd"]).max(), np.abs(np.log(ratios)).max()
+
+
+@pytest.mark.parametrize("model", ["mnp", pytest.param("smnp", marks=pytest.mark.long)])
+def test_counts_give_the_posterior_of_one_case_for_each_unit(small, tmp_path, model):
+    few = small.take(slice(100))
+    counts = np.where(few.choice == 0, 20, 1 + np.arange(100) % 7)
+    options = {"model": model, "draws": 1500, "progress": False}
+    counted = smnp.fit(replace(few, counts=counts.astype(float)), "log(price)", **options)
+    each = smnp.fit(few.take(np.repeat(np.arange(100), counts)), "log(price)", **options)
+    mean_gap, sd_gap = gaps(counted, each)
+    assert mean_gap < 0.15
+    assert sd_gap < 0.12
+    np.testing.assert_allclose(counted.score(), each.score(), atol=5e-3)
+    shares = [fit.scenario()["mean"]["baseline"] for fit in (counted, each)]
+    np.testing.assert_allclose(*shares, atol=5e-3)
+    counted.save(tmp_path / "fit.nc")
+    assert smnp.load(tmp_path / "fit.nc").score().equals(counted.score())
+
+
+def test_survey_weights_are_counts_scaled_to_mean_one(small):
+    few, counts = small.take(slice(100)), np.resize([0.0, 2.0], 100)
+    options = {"model": "mnp", "draws": 100, "progress": False}
+    weighted = smnp.fit(replace(few, weights=500 * counts), "log(price)", **options)
+    counted = smnp.fit(replace(few, counts=counts), "log(price)", **options)
+    np.testing.assert_allclose(weighted.posterior["beta"], counted.posterior["beta"])
+    assert "1.41 times as wide" in weighted.summary().headline
+    with refused("weights or counts", "collapsed"):
+        smnp.fit(weighted.data, "log(price)", **QUICK)
+
+
+@pytest.mark.long
+def test_a_households_weight_reweights_the_population():
+    """With long histories, weights on the cases alone would not move the population's mean."""
+    random, household = np.random.default_rng(0), np.arange(4000) // 50
+    liking = np.where(np.arange(80) % 2, 1, -1) + 0.3 * random.normal(size=80)
+    table = {"choice": np.where(liking[household] + random.normal(size=4000) > 0, "a", "b")}
+    table |= {"h": household, "w": np.where(household % 2, 3, 1)}
+    data = smnp.ChoiceData.from_wide(table, panel="h", weights="w")
+    fit = smnp.fit(data, "1", "mnp", random="1", progress=False)
+    expected = np.average(liking, weights=np.where(np.arange(80) % 2, 3, 1))
+    assert fit.summary()["mean"].iloc[0] == pytest.approx(expected, abs=0.06)
+    effects = fit.panel_effects()
+    widths = (effects["upper"] - effects["lower"]).to_numpy()
+    assert widths[1::2].mean() == pytest.approx(widths[::2].mean(), rel=0.15)
