@@ -99,7 +99,8 @@ def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
     if "alternative" not in given and not options["unlabelled"]:
         raise InputError("Name the alternatives' column with --alternative, or pass --unlabelled.")
     given.pop("unlabelled", None)
-    return smnp.ChoiceData.from_long(source, **({"alternative": None} | _arguments(given))), formula
+    given.setdefault("alternative", None)
+    return smnp.ChoiceData.from_long(source, **_arguments(given)), formula
 
 
 def read_model(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,9 @@ from typing import Annotated, Any
 import typer
 
 Group = Mapping[str, tuple[Any, Any]]
-Text, Count, Several = str | None, int | None, list[str] | None
+Text = str | None
+Count = int | None
+Several = list[str] | None
 
 
 def _option(panel: str | None) -> Callable[..., tuple[Any, Any]]:

@@ -117,7 +117,7 @@ def plain_numbers(
         usual: The mark that the kind of source suggests, for columns that it reads as they stand.
         learned: The mark that was given for an earlier table, for cells that leave it open.
     """
-    texts = {name: cells for name in table.columns if (cells := _texts(table[name]))}
+    texts = {name: found for name in table.columns if (found := _texts(table[name]))}
     samples = {name: [Written.of(x) for x in cells[:_SAMPLE]] for name, cells in texts.items()}
     numeric = [x for x, cells in samples.items() if 2 * sum(map(bool, cells)) >= len(cells) - 1]
     everywhere = _evidence(cell for name in numeric for cell in samples[name])

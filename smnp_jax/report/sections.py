@@ -17,7 +17,7 @@ from smnp_jax.report.sliders import slider
 
 Section = dict[str, Any]
 _MOST_TOLD = 4  # products that the opening findings name
-_LIKELY = 0.9  # the probability of a gain from which a scenario is said to be likely to pay
+_LIKELY = 0.9  # the probability from which a gain, or a loss, is called likely
 
 
 def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) -> Section:
@@ -81,42 +81,42 @@ def households(main: Fit) -> Section:
     return {"findings": [told], "table": table}
 
 
+def _outcomes(result: Any, name: str) -> tables.Table:
+    """Return one scenario's table, with the changes unless it is the baseline."""
+    texts: dict[str, tables.Format] = {}
+    for quantity in result["p_better"].columns:
+        texts[quantity] = "{:.1%}".format if quantity == "share" else tables.number
+        if name != BASELINE:
+            change = (lambda x: f"{100 * x:+.1f}") if quantity == "share" else tables.signed
+            texts[f"{quantity}_change"] = change
+    rows = [
+        (
+            str(seller),
+            [
+                tables.ranged(row["mean", x], row["lower", x], row["upper", x], text)
+                for x, text in texts.items()
+            ],
+        )
+        for seller, row in result.loc[name].iterrows()
+    ]
+    return tables.Table("", [x.split("_")[-1].capitalize() for x in texts], rows)
+
+
 def scenarios(main: Fit, changes: Any, options: Mapping[str, Any]) -> Section:
-    result = main.scenarios(changes, **options)
-    quantities = list(result["p_better"].columns)
-    formats = {"share": ("{:.1%}".format, lambda x: f"{100 * x:+.1f}")}
-    shown, told = {}, []
-    for name in result.index.unique("scenario"):
-        rows, columns = [], []
-        for alternative, row in result.loc[name].iterrows():
-            cells, columns = [], []
-            for quantity in quantities:
-                level, change = formats.get(quantity, (tables.number, tables.signed))
-                kinds = {quantity: level} | (
-                    {} if name == BASELINE else {f"{quantity}_change": change}
-                )
-                cells += [
-                    tables.ranged(*row.xs(x, level=1).iloc[:3], text) for x, text in kinds.items()
-                ]  # type: ignore[call-arg]
-                columns += [quantity.capitalize(), "Change"][: len(kinds)]
-            rows.append((str(alternative), cells))
-        shown[name] = tables.Table("", columns, rows)
-        if name != BASELINE and (name, TOTAL) in result.index:
-            row, quantity = result.loc[(name, TOTAL)], quantities[-1]
-            mean, lower, upper = map(tables.signed, row.xs(f"{quantity}_change", level=1))
-            chance = row["p_better", quantity]
-            verdict = (
-                "is likely to pay"
-                if chance >= _LIKELY
-                else "is unlikely to pay"
-                if chance <= 1 - _LIKELY
-                else "could go either way"
-            )
-            told.append(
-                f"The scenario “{name}” {verdict}: your {quantity} changes by {mean} ({lower} to "
-                f"{upper}), and rises with probability {chance:.0%}."
-            )
-    return {"findings": told, "tables": shown}
+    result, told = main.scenarios(changes, **options), []
+    quantity, names = result["p_better"].columns[-1], result.index.unique("scenario")
+    for name in (x for x in names[1:] if (x, TOTAL) in result.index):
+        row = result.loc[(name, TOTAL)]
+        mean, lower, upper = map(tables.signed, row.xs(f"{quantity}_change", level=1))
+        chance = row["p_better", quantity]
+        verdict = "a likely gain" if chance > 0.5 else "a likely loss"
+        verdict = verdict if max(chance, 1 - chance) >= _LIKELY else "too close to call"
+        told.append(
+            f"“{name}” is {verdict}: "
+            f"your {quantity} changes by {mean} ({lower} to {upper}) over "
+            f"{options['market_size']:,.0f} choices, and rises with probability {chance:.0%}."
+        )
+    return {"findings": told, "tables": {name: _outcomes(result, name) for name in names}}
 
 
 def cautions(main: Fit) -> list[str]:

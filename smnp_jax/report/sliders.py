@@ -79,7 +79,7 @@ def slider(
     """Return one product's charts, and the text of every cell at every price."""
     product, seen = main.alternatives[place], observed(main, price, place)
     centre = situation(main, "means", None).varying[price][0, place]
-    grid = np.union1d(np.linspace(*usual_range(seen)[[0, -1]], _PRICES), centre)
+    grid = np.union1d(usual_range(seen, _PRICES), centre)
     own, *rest = (
         _curves(fit, price, product, grid, main.alternatives) * [1, size]
         for fit in (main, *others.values())

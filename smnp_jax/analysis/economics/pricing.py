@@ -93,7 +93,7 @@ class _Game:
         few = self.sample.every(max(len(self.sample) // _COARSE_DRAWS, 1))
         for k in np.flatnonzero(own):
             grid = np.tile(logs, (_COARSE + 1, 1))
-            grid[1:, k] = np.linspace(*self.limits[k], _COARSE)
+            grid[1:, k] = np.linspace(self.limits[k, 0], self.limits[k, 1], _COARSE)
             expected = self.profits(self.market(grid).respond(few), grid)[..., own].sum(axis=2)
             logs = grid[expected.mean(axis=0).argmax()]
         return self.climb(logs, own)

@@ -130,10 +130,10 @@ def asymmetry(
     return intervals.noted(fit, table if np.ndim(change) else table.droplevel("change"))
 
 
-def usual_range(seen: np.ndarray) -> np.ndarray:
+def usual_range(seen: np.ndarray, count: int = _CURVE_POINTS) -> np.ndarray:
     """Span the central 99% of `seen`, since one stray price would squash the rest of a curve."""
     low, high = np.quantile(seen, [0.005, 0.995], method="inverted_cdf")
-    return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), _CURVE_POINTS)
+    return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), count)
 
 
 def _curve(

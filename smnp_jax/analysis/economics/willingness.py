@@ -87,7 +87,7 @@ def _offset(fit: Estimate, before: ChoiceData, after: ChoiceData, price: str) ->
             defined = np.isfinite(moves[:, j]).all(axis=1)
             # Negative prices count only if the formula runs on smoothly through zero.
             sides = moves[len(below_zero) - 1 : len(below_zero) + 1, j]
-            defined[: len(below_zero)] &= np.allclose(*sides, rtol=1e-4, atol=1e-4)
+            defined[: len(below_zero)] &= np.allclose(sides[0], sides[1], rtol=1e-4, atol=1e-4)
             gaps = beta @ moves[defined, j].T
             unmoved = ~gaps[:, np.abs(grid[defined, j]).argmin()].astype(bool)
             roots[:, j] = np.where(unmoved, 0, _nearest_root(grid[defined, j], gaps))
@@ -178,7 +178,8 @@ def willingness_to_pay(
     for level in (levels := [0.5] if quantiles is None else np.atleast_1d(quantiles).tolist()):
         require_fraction("Each of quantiles", level)
     rows_of(fit, cases)
-    beta, columns = _coefficients(fit), {}
+    beta = _coefficients(fit)
+    columns: dict[str, np.ndarray] = {}
     chunks = np.array_split(flat := beta.reshape(-1, beta.shape[2]), 1 + len(flat) // _CHUNK)
     for label, solve in _offsets(fit, cases, name, price).items():
         with np.errstate(divide="ignore", invalid="ignore"):

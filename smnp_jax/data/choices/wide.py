@@ -202,7 +202,7 @@ def read_wide(
     }
     texts = {labels.text(x): spec for x, spec in stencils.items() if isinstance(spec, str)}
     complete = [spec for name, spec in texts.items() if name in whole]
-    recipe = options.recipe(table, excluded) | {
+    recipe: dict[str, Any] = options.recipe(table, excluded) | {
         "layout": "wide",
         "choice": marks or choice,
         "varying": sources,

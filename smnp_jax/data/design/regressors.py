@@ -93,6 +93,14 @@ def _is_categorical(factor: Factor, data: Cases) -> bool:
     return True
 
 
+def _as_number(level: str, stored: Mapping[str, Any]) -> str:
+    """Return the number for which a level stands, as a label, or else the level itself."""
+    if level in stored:
+        return labels.text(stored[level])
+    plain = written.plain(".") if (written := Written.of(level)) else None
+    return level if plain is None else labels.text(float(plain))
+
+
 def _levels(data: Cases, name: str) -> list[str]:
     """Return a variable's levels, by any labels that it has, with the reference level first."""
     values, counted = np.broadcast_arrays(values_of(data, name), relevant(data, name))
@@ -253,13 +261,8 @@ class Regressors:
         (name,), levels = expressions.names(factor.tree), self.levels[factor.text]
         codes = labels.encode(values := values_of(data, name), levels)
         if (codes == labels.UNKNOWN).any():  # a number may stand for a label, or for text like 10%
-            stored = value_labels(data, name)
-            plain = [(x := Written.of(level)) and x.plain(".") for level in levels]
-            plain = [
-                labels.text(stored.get(x, y and float(y))) or x
-                for x, y in zip(levels, plain, strict=True)
-            ]
-            codes = np.where(codes == labels.UNKNOWN, labels.encode(values, plain), codes)
+            aliases = [_as_number(level, value_labels(data, name)) for level in levels]
+            codes = np.where(codes == labels.UNKNOWN, labels.encode(values, aliases), codes)
         if (unseen := (codes == labels.UNKNOWN) & relevant(data, name)).any():
             level = labels.text(np.broadcast_to(values, unseen.shape)[unseen][0])
             raise InputError(

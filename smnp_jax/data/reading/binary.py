@@ -111,6 +111,6 @@ def read_spss(raw: bytes) -> tuple[pd.DataFrame, ValueLabels]:
     import pyreadstat
 
     about = pyreadstat.read_sav(io.BytesIO(raw), metadataonly=True)[1]
-    require_cells((about.number_rows or 0) * about.number_columns)
+    require_cells((about.number_rows or 0) * (about.number_columns or 0))
     frame, about = pyreadstat.read_sav(io.BytesIO(raw))
     return frame, dict(about.variable_value_labels)

@@ -188,9 +188,7 @@ def read_table(source: Any, options: FileOptions, learned: FileOptions | None = 
     try:
         return _read(source, options, learned)
     except InputError as error:
-        merged = FileOptions(
-            *(y if x is None else x for x, y in zip(options, learned, strict=True))
-        )  # type: ignore[arg-type]
+        merged = learned._replace(**{x: y for x, y in options._asdict().items() if y is not None})
         if merged == options:
             raise
         try:

@@ -30,7 +30,7 @@ class Sites(NamedTuple):
 class Sums(NamedTuple):
     """Running sums of the effects c and of their log likelihood's gradient, for the sites."""
 
-    count: Float[Array, ""]
+    draws: Float[Array, ""]
     effects: Effects
     gradient: Effects
     squares: Float[Array, "R R H"]  # of cc'
@@ -38,7 +38,7 @@ class Sums(NamedTuple):
 
     def add(self, effects: Effects, gradient: Effects) -> "Sums":
         return Sums(
-            self.count + 1,
+            self.draws + 1,
             self.effects + effects,
             self.gradient + gradient,
             self.squares + effects[:, None] * effects,

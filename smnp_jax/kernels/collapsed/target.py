@@ -220,9 +220,9 @@ class Target(NamedTuple):
     ) -> Value:
         """Evaluate the log density and its gradient."""
 
-        def unpack(point: Point) -> tuple[tuple[_Inputs, Array], tuple[Effects, Effects] | None]:
+        def unpack(point: Point) -> tuple[tuple[_Inputs, Array], tuple[Effects, ...]]:
             if sites is None or point.latents is None:
-                return self._given(point.position, None), None
+                return self._given(point.position, None), ()
             theta, jacobian = self.model.coordinates.parameters(point.position)
             population = self.model.population(point.position, theta, self.design)
             conditional = Conditional.of(population, sites, self.design)
@@ -234,10 +234,11 @@ class Target(NamedTuple):
                 slopes / conditional.weight,
             )
 
-        (inputs, log_prior), pull_back, own = jax.vjp(unpack, point, has_aux=True)
+        linearised: Any = jax.vjp(unpack, point, has_aux=True)
+        (inputs, log_prior), pull_back, own = linearised
         logs, by_input = self._likelihood(inputs, order, shift, rule)
         (gradient,) = pull_back((by_input, jnp.ones_like(log_prior)))
-        households = () if own is None else (own[0], own[1] * by_input.deviations)
+        households = (own[0], own[1] * by_input.deviations) if own else ()
         return Value(log_prior + self._total(logs), gradient, logs, *households)
 
     def select(

@@ -19,7 +19,7 @@ _WINDOW = 1 / 4  # of the steps so far, since early draws are far from the poste
 def refit(households: Households, done: int, reorder: bool) -> Households:
     """Refit the sites of all chains (chains, ...), and let the sums forget their oldest draws."""
     sums = jax.tree.map(np.asarray, households.sums)
-    count = sums.count[:, None, None, None]
+    count = sums.draws[:, None, None, None]
 
     def scatter(products: np.ndarray, left: np.ndarray) -> np.ndarray:
         within = products - left[:, :, None] * sums.effects[:, None] / count
