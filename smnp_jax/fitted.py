@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 
-from smnp_jax.analysis import households, prediction, scores
+from smnp_jax.analysis import households, prediction, products, scores
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
+from smnp_jax.analysis.statistics import standard_errors, statistics
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike
-from smnp_jax.inference import fitting, storage
+from smnp_jax.inference import approximating, fitting, storage
 from smnp_jax.inference.estimate import INDEPENDENT, Estimate
 from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.priors.base import BasePrior
@@ -32,6 +33,10 @@ class Fit(Estimate):
     score = scores.score
     skewness = skewness
     pairwise_skewness = pairwise_skewness
+    statistics = statistics
+    standard_errors = standard_errors
+    loadings = products.loadings
+    nearest_rivals = products.nearest_rivals
     panel_effects = households.panel_effects
     elasticities = effects.elasticities
     marginal_effects = effects.marginal_effects
@@ -52,6 +57,7 @@ def fit(
     *,
     random: Random = None,
     correlated: bool = True,
+    factors: int | None = None,
     sampler: str = "auto",
     prior: BasePrior | None = None,
     chains: int | None = None,
@@ -77,9 +83,13 @@ def fit(
             or "-lognormal". It needs data read with `panel=`.
         correlated: False makes the random coefficients independent. For intercepts, that is
             as differences from the base, which then matters.
-        sampler: "collapsed", the paper's "gibbs", or "auto". All have the same posterior.
-        prior: By default `Prior()`, the paper's, or with `random` `ExchangeablePrior()`, under
-            which the order of the alternatives makes no difference.
+        factors: Make the errors' covariance this many factors plus a diagonal, for many
+            alternatives. It takes the exchangeable prior.
+        sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
+            has converged only if its own check passes. "auto" is "collapsed", except that it
+            says so and approximates with factors and over 12 alternatives.
+        prior: By default `Prior()`, the paper's. With `random` or `factors` it is
+            `ExchangeablePrior()`, under which the order of the alternatives makes no difference.
         chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
             are judged by the nested R-hat.
         warmup: Steps to discard. By default 10,000 for Gibbs. The collapsed sampler plans 200 to
@@ -103,6 +113,7 @@ def fit(
         sampler=sampler,
         prior=prior,
         random=prepared.random,
+        factors=factors,
         chains=chains,
         warmup=warmup,
         thin=thin,
@@ -113,6 +124,9 @@ def fit(
     )
     if random is None and repeats_households(prepared.data):
         warn(INDEPENDENT)
+    if settings.approximate:
+        approximating.refuse_chain_options(max_seconds, checkpoint)
+        return approximating.sample(Fit, prepared, settings, draws, progress)
     return fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
 
 

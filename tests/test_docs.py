@@ -19,7 +19,10 @@ PAGES = [
     [
         pytest.param(
             x,
-            marks=pytest.mark.xdist_group("simulated" if x.parent != ROOT else "readme"),
+            marks=[
+                pytest.mark.xdist_group("simulated" if x.parent != ROOT else "readme"),
+                *([pytest.mark.long] if x.read_text("utf-8").startswith("<!-- slow -->") else []),
+            ],
             id=x.name,
         )
         for x in PAGES

@@ -41,6 +41,10 @@ def _clustered(readings: list[ChoiceData]) -> ChoiceData:
 def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
     if any(len(fit.data) > _LOO_CASES for fit in fits.values()):
         return f"PSIS-LOO is left out above {_LOO_CASES:,} cases. Score held-out data instead."
+    if any(
+        fit.sampler == "approximate" or model_of(fit).specification.factors for fit in fits.values()
+    ):
+        return "PSIS-LOO is left out for approximate fits and factors. Score held-out data instead."
     if any(fit.data.weights is not None for fit in fits.values()):
         return "PSIS-LOO is left out with survey weights. Score held-out data instead."
     if any(fit.posterior["beta"][..., 0].size < _FEWEST_LOO_DRAWS for fit in fits.values()):
@@ -102,8 +106,11 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
 
 
 def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
+    rough = [name for name, fit in fits.items() if fit.sampler == "approximate"]
     failed = [name for name, fit in fits.items() if not fit.converged]
-    return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed)
+    return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed) + [
+        f"Approximate: {listing(rough)}."
+    ] * bool(rough)
 
 
 def compare(

@@ -48,4 +48,5 @@ def named(name: str | None, values: Sequence[Any] | np.ndarray) -> pd.Index:
 def noted(fit: Estimate, table: pd.DataFrame, *more: str) -> pd.DataFrame:
     """Head an economic result with what its reader must know of it, if there is anything."""
     lines = [*more] or ([POPULATION] if model_of(fit).specification.random else [])
+    lines += ["From an approximate fit."] if fit.sampler == "approximate" else []
     return HeadedTable.of(table, "\n".join(lines)) if lines else table

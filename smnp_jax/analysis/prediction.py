@@ -46,7 +46,7 @@ def rows_of(fit: Estimate, data: ChoiceData, conditional: bool = False) -> Rows:
     return rows
 
 
-def sample_for(fit: Estimate, rows: Rows, draws: int | None, points: int) -> Sample:
+def sample_for(fit: Estimate, rows: Rows, draws: int | None, points: int | None) -> Sample:
     return sample_of(fit, draws, points, own=bool((rows.household >= 0).any()))
 
 
@@ -144,7 +144,7 @@ def predict(
     """
     require_option("method", method, ("ghk", "frequency"))
     data = conform(new, fit.data, choices=False)
-    rows, usual = rows_of(fit, data, conditional), (DRAWS, POINTS) if method == "ghk" else (None, 1)
+    rows, usual = rows_of(fit, data, conditional), (DRAWS, None) if method == "ghk" else (None, 1)
     sample = sample_for(
         fit, rows, usual[0] if draws is None else draws, usual[1] if points is None else points
     )
@@ -195,7 +195,9 @@ def utilities(
     return _labelled(np.where(rows.available, np.concatenate(parts, -1), -np.inf), data, interval)
 
 
-def log_likelihood(fit: Estimate, draws: int | None, points: int) -> Float[np.ndarray, "S N"]:
+def log_likelihood(
+    fit: Estimate, draws: int | None, points: int | None
+) -> Float[np.ndarray, "S N"]:
     """Return the log probability of each fitted choice under each draw, given its household."""
     rows = rows_of(fit, fit.data, conditional=True)
     sample = sample_for(fit, rows, draws, points)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.integration.sample import DRAWS, POINTS
+from smnp_jax.analysis.integration.sample import DRAWS
 from smnp_jax.analysis.integration.shares import log_sum_exp
 from smnp_jax.analysis.prediction import log_predictive, rows_of, sample_for
 from smnp_jax.data.choices.cases import case_weights
@@ -40,7 +40,7 @@ def case_scores(
     data: ChoiceData,
     floor: float | None,
     draws: int = DRAWS,
-    points: int = POINTS,
+    points: int | None = None,
     conditional: bool = True,
 ) -> pd.DataFrame:
     if floor is not None:
@@ -59,7 +59,7 @@ def score(
     floor: float | None = None,
     conditional: bool = True,
     draws: int = DRAWS,
-    points: int = POINTS,
+    points: int | None = None,
 ) -> pd.Series:
     """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
 

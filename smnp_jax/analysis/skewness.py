@@ -13,6 +13,7 @@ from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.headed import HeadedTable
 
 CLEAR = 0.975  # the probability of a sign at which the 95% interval leaves out zero
+_MOST_NAMED = 5  # rivals in one statement, and statements in one answer
 
 
 class Skew(NamedTuple):
@@ -26,6 +27,8 @@ class Skew(NamedTuple):
 
     def __str__(self) -> str:
         *others, last = self.rivals
+        if len(others) >= _MOST_NAMED:
+            others, last = others[: _MOST_NAMED - 1], f"{len(others) + 2 - _MOST_NAMED} others"
         whom = f"{', '.join(others)} and {last}" if others else last
         chance = "above 0.99" if self.probability > 0.99 else f"{self.probability:.2f}"
         least = " or more" if others and self.probability <= 0.99 else ""
@@ -49,7 +52,8 @@ class Findings(NamedTuple):
     @property
     def answer(self) -> str:
         if self.clear:
-            return f"There is skewness: {'; '.join(map(str, self.clear))}."
+            more = "; and more" if len(self.clear) > _MOST_NAMED else ""
+            return f"There is skewness: {'; '.join(map(str, self.clear[:_MOST_NAMED]))}{more}."
         return f"There is no clear skewness. At the most, {self.likeliest}."
 
     @property

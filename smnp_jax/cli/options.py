@@ -31,6 +31,7 @@ MODEL = {
     "random": _model(
         Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
     ),
+    "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
     "correlated": _model(bool, "Let the random coefficients be correlated.", True),
 }
 TABLE = {
@@ -68,7 +69,7 @@ RUN = {
 }
 BUDGET = {"max_seconds": _sampling(float | None, "The time budget, without compilation.")}
 SAMPLING = {
-    "sampler": _sampling(str, "auto, collapsed or gibbs.", "auto"),
+    "sampler": _sampling(str, "auto, collapsed, gibbs or approximate.", "auto"),
     "chains": _sampling(Count, "How many chains. By default 4, or 128 on a GPU."),
     "warmup": _sampling(Count, "Steps to discard."),
     "thin": _sampling(Count, "Steps for each kept draw."),

@@ -2,7 +2,9 @@
 
 from smnp_jax.errors import InputError
 
-MOST_ALTERNATIVES = 40
+MOST_ALTERNATIVES = 250
+MOST_FULL = 40  # alternatives with a full covariance, which has 779 free entries by then
+MOST_FACTORS = 8
 MOST_COEFFICIENTS = 500
 MOST_RANDOM = 50
 MOST_CELLS = 2 * 10**8  # of a table, blank ones too: 1.5 GiB as numbers

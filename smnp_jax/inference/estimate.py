@@ -10,9 +10,11 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from smnp_jax.approximation.check import Check
 from smnp_jax.data.choices.choice_data import ChoiceData, reading_notes
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.regressors import Regressors
+from smnp_jax.data.limits import MOST_FULL
 from smnp_jax.errors import listing, require_fraction
 from smnp_jax.inference import diagnostics, valleys
 from smnp_jax.inference.chains import diagnose
@@ -21,7 +23,7 @@ from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.checkpoint import Arrays
+from smnp_jax.sampling.checkpoint import Arrays, under
 from smnp_jax.sampling.chunks import Draws
 
 _MODE_MATTERS = 0.01
@@ -38,6 +40,8 @@ class FittedModel(NamedTuple):
     specification: Specification
     regressors: Regressors
     draws: Draws
+    settings: Settings
+    standard_errors: Arrays  # an approximate fit's sandwiches, by kind
 
     @property
     def free_values(self) -> Float[np.ndarray, "chains draws P"]:
@@ -103,7 +107,12 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
-        """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400."""
+        """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400.
+
+        For an approximate fit, whether the check of the approximation passed.
+        """
+        if self._settings.approximate:
+            return not _check(self).failures
         return diagnostics.verdict(self._diagnostics).passed
 
     @property
@@ -138,7 +147,8 @@ class Estimate:
             "lower": lower,
             "upper": upper,
         }
-        table = pd.DataFrame(moments, self._diagnostics.index).join(self._diagnostics)
+        table = pd.DataFrame(moments, pd.Index(model_of(self).free_names, name="parameter"))
+        table = table if self._settings.approximate else table.join(self._diagnostics)
         lines = [
             verdict_text(self),
             *notes(self),
@@ -154,11 +164,35 @@ class Estimate:
 
 
 def model_of(estimate: Estimate) -> FittedModel:
-    return FittedModel(estimate._settings.specification, estimate._regressors, estimate._draws)
+    return FittedModel(
+        estimate._settings.specification,
+        estimate._regressors,
+        estimate._draws,
+        estimate._settings,
+        under("errors", estimate._states),
+    )
+
+
+def _check(estimate: Estimate) -> Check:
+    return Check(**{name: float(x) for name, x in under("check", estimate._states).items()})
+
+
+def _approximate_verdict(estimate: Estimate) -> str:
+    if not (failures := _check(estimate).failures):
+        return "APPROXIMATE, and the approximation passed its check."
+    remedy = 'Use the exact sampler="collapsed"'
+    if len(estimate.alternatives) > MOST_FULL:
+        remedy += f", on a subset of up to {MOST_FULL} alternatives"
+    return (
+        f"NOT CONVERGED: this fit is APPROXIMATE, and failed its check: {'; '.join(failures)}. "
+        f"Do not rely on its intervals, and judge its predictions on held-out data. {remedy}."
+    )
 
 
 def verdict_text(estimate: Estimate) -> str:
     """Say whether the chains converged, and what to do if not."""
+    if estimate._settings.approximate:
+        return _approximate_verdict(estimate)
     found = diagnostics.verdict(table := estimate._diagnostics)
     kind = "nested R-hat" if estimate._settings.superchains else "R-hat"
     figures = (
@@ -178,7 +212,7 @@ def verdict_text(estimate: Estimate) -> str:
 
 
 def _household_notes(estimate: Estimate) -> list[str]:
-    data, (specification, regressors, _) = estimate.data, model_of(estimate)
+    data, (specification, regressors, *_) = estimate.data, model_of(estimate)
     if (terms := specification.random) is None:
         return [INDEPENDENT] if repeats_households(data) else []
     lines = [
@@ -224,20 +258,25 @@ def _weight_notes(estimate: Estimate) -> list[str]:
 def notes(estimate: Estimate) -> list[str]:
     """Describe the run, and anything about it that a reader should know."""
     data, info = estimate.data, estimate._draws.info
-    chains, draws = info["acceptance"].shape
+    chains, draws = estimate._draws.theta.beta.shape[:2]
+    source = f"{chains} chains of {draws:,} draws from the {estimate.sampler} sampler"
+    if estimate._settings.approximate:
+        source = f"{draws:,} independent draws from an approximation to the posterior"
     dropped = f" ({data.dropped:,} dropped)" * bool(data.dropped)
     lines = [
         f"{estimate.model.upper()}, {estimate.formula}: {len(data):,} cases{dropped}, base "
-        f"{data.base}. {chains} chains of {draws:,} draws from the {estimate.sampler} sampler."
+        f"{data.base}. {source}."
     ]
     if estimate.sampler == "collapsed":
         lines[0] += (
             f" Acceptance rate {info['acceptance'].mean():.2f}, {estimate.divergences} divergences."
         )
-    elif estimate.model == "smnp":
+    elif estimate.sampler == "gibbs" and estimate.model == "smnp":
         lines[0] += f" Acceptance rate of step 1: {info['acceptance'].mean():.2f}."
     if estimate.divergences > 0.01 * chains * draws * estimate._settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
+    if count := model_of(estimate).specification.factors:
+        lines.append(f"factors={count}: only the diagonal of sigma is shown. See loadings().")
     lines += reading_notes(data) + _household_notes(estimate) + _weight_notes(estimate)
     modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
     if len(modes) > 1:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from smnp_jax.data.design.preparation import Prepared, raw_design
-from smnp_jax.errors import ConvergenceWarning, warn
+from smnp_jax.errors import ConvergenceWarning, InputError, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.estimate import Estimate, verdict_text
@@ -132,6 +132,11 @@ def extend(
     Args:
         draws: How many to add to each chain. By default, enough to converge within the budget.
     """
+    if fit._settings.approximate:
+        raise InputError(
+            "This fit is approximate, so it has no chain to extend, and more draws would not make "
+            'it right. For an exact one, fit again with sampler="collapsed".'
+        )
     terms = fit._settings.specification.random
     design = raw_design(fit._regressors, fit.data, terms is not None)
     prepared = Prepared(fit.data, fit._regressors, design, terms)

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+_MOST_ROWS, _MOST_COLUMNS = 400, 40  # to print. The table itself keeps them all.
+
 
 class HeadedTable(pd.DataFrame):
     """A DataFrame that prints its `headline` above itself. Slices of it are plain DataFrames."""
@@ -26,7 +28,13 @@ class HeadedTable(pd.DataFrame):
             return f"{value:.{self.decimals}f}" if plain else f"{value:.2g}"
 
         counts = {name: "{:.0f}".format for name in self.columns if str(name).startswith("ess_")}
-        return {"float_format": number, "formatters": counts, "na_rep": "-"}
+        return {
+            "max_rows": _MOST_ROWS,
+            "max_cols": _MOST_COLUMNS,
+            "float_format": number,
+            "formatters": counts,
+            "na_rep": "-",
+        }
 
     def __repr__(self) -> str:
         lines = [

@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 class Progress:
     """A bar in a terminal or notebook, and an occasional line in a log."""
 
+    open_count = 0  # within one of these, shown or not, lesser tasks keep quiet
+
     def __init__(self, shown: bool) -> None:
         self._shown = shown and jax.process_index() == 0
         self._logged, self._phase = -math.inf, ""
@@ -42,11 +44,13 @@ class Progress:
         self._task = self._bar.add_task("")
 
     def __enter__(self) -> Self:
+        Progress.open_count += 1
         if not self._bar.disable:
             self._bar.start()
         return self
 
     def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
+        Progress.open_count -= 1
         if not self._bar.disable:
             self._bar.stop()
 
@@ -76,7 +80,11 @@ class Waiting:
     def advance(self) -> None:
         with self._lock:
             self._done += 1
-            if self._bar is None and time.monotonic() > self._due and self._done < self._total:
+            if (
+                not Progress.open_count
+                and time.monotonic() > self._due
+                and self._done < self._total
+            ):
                 self._bar = self._bars.enter_context(Progress(not os.environ.get("SMNP_QUIET")))
             if self._bar is not None:
                 self._bar.show(self._phase, self._done / self._total, f"{self._done}/{self._total}")

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smnp_jax.errors import InputError, require_count, require_option
+from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
+from smnp_jax.errors import InputError, require_count, require_option, warn
 from smnp_jax.inference import diagnostics
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import conjugacy, sweep
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.factors import FactorCoordinates
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.priors.exchangeable import ExchangeablePrior
@@ -34,12 +36,12 @@ _CHAINS, _DEVICE_CHAINS = 4, 128  # a GPU runs many chains for the price of one
 _MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
 _FIRST_DRAWS, _FEWEST_CHECKED = 1000, 10  # over all chains, and in each
 _LARGE = 250_000  # cases × alternatives², from which the default budget grows
-# Gibbs mixed far worse on every data set in `benchmarks/`. But at 20 alternatives the collapsed
-# sampler's mode search alone takes about five minutes, and no budget can cut it short.
-_MOST_COLLAPSED = 12
+_MOST_EXACT = 12  # alternatives, beyond which chains with factors take hours
 
 
 def _model(specification: Specification, prior: BasePrior) -> Model:
+    if isinstance(coordinates := specification.coordinates, FactorCoordinates):
+        return Model(base.factor_density(prior, coordinates), specification)
     density = base.density(prior, specification.layout, specification.skewed)
     sd: Any = None if specification.random is None else np.float64(prior.household_sd)
     return Model(density, specification, sd)
@@ -104,6 +106,10 @@ class Settings:
         return Scaling(self.prior.autoscale, self.prior.exchangeable, self.precision)
 
     @property
+    def approximate(self) -> bool:
+        return self.sampler == "approximate"
+
+    @property
     def kernel(self) -> Kernel:
         if self.sampler == "gibbs":
             return sweep.kernel(self.start)
@@ -120,6 +126,8 @@ class Settings:
         plain = {name: x for name, x in vars(self).items() if name != "specification"}
         if (terms := self.specification.random) is not None:
             plain["random"] = asdict(terms)
+        if self.specification.factors:
+            plain["factors"] = self.specification.factors
         if self.specification.weighted:
             plain["weighted"] = True
         return {"model": self.model_name} | plain | {"prior": base.to_json(self.prior)}
@@ -130,13 +138,20 @@ class Settings:
         fields: dict[str, Any] = stored | {"prior": base.from_json(stored["prior"]), "start": start}
         terms = RandomTerms.from_json(fields.pop("random")) if "random" in fields else None
         skewed, weighted = fields.pop("model") == "smnp", fields.pop("weighted", False)
-        return cls(Specification(layout, skewed, terms, weighted), **fields)
+        return cls(
+            Specification(layout, skewed, terms, weighted, fields.pop("factors", 0)), **fields
+        )
 
     def bytes_needed(self, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""
         layout, width = self.specification.layout, np.dtype(self.precision).itemsize
         values = layout.coefficients + 3 * layout.dimension * (layout.dimension + 1) + 12
-        working = rows * (self.kernel.floats(layout.dimension) + layout.features) * width * _COPIES
+        working = (
+            rows
+            * (self.kernel.floats(layout.dimension) * (not self.approximate) + layout.features)
+            * width
+            * _COPIES
+        )
         own = 0
         if (terms := self.specification.random) is not None:
             values += 2 * terms.size**2
@@ -144,7 +159,10 @@ class Settings:
                 4 * rows * width + _SITE_COPIES * terms.size * terms.households * 8
             )
             own = 3 * 4 * thinning.most_numbers(terms.size * terms.households)
-        return int(self.chains * (working + (3 * draws + 1000) * values * 8)) + own
+        return (
+            int(self.chains * (working + (3 * draws + 1000 * (not self.approximate)) * values * 8))
+            + own
+        )
 
     def require_room(self, rows: int, draws: float) -> None:
         """Refuse a run that cannot fit in memory."""
@@ -185,6 +203,23 @@ def _start(start: str | Sequence[float], size: int) -> Start:
     return tuple(map(float, start))
 
 
+def _require_structure(layout: Layout, factors: int | None, random: RandomTerms | None) -> None:
+    size = layout.dimension + 1
+    if factors is None:
+        if size > MOST_FULL:
+            raise InputError(
+                f"There are {size} alternatives, and the limit is {MOST_FULL} with a full "
+                f"covariance. Pass factors=2, which takes up to {MOST_ALTERNATIVES}."
+            )
+        return
+    require_count("factors", factors)
+    if factors > (most := min(size - 2, MOST_FACTORS)):
+        remedy = f"Use at most {most}" if most else "Leave factors out"
+        raise InputError(f"factors={factors} is too many for {size} alternatives. {remedy}.")
+    if random is not None:
+        raise InputError("factors= and random= cannot be combined. Leave one of them out.")
+
+
 def make_settings(
     design: Design,
     model: str,
@@ -192,6 +227,7 @@ def make_settings(
     sampler: str = "auto",
     prior: BasePrior | None = None,
     random: RandomTerms | None = None,
+    factors: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -203,23 +239,48 @@ def make_settings(
     """Check the options, and fill in those left out. `smnp_jax.fit` describes them."""
     layout = design.layout
     require_option("model", model, MODELS)
-    require_option("sampler", sampler, ("auto", "gibbs", "collapsed"))
+    require_option("sampler", sampler, ("auto", "gibbs", "collapsed", "approximate"))
     require_option("precision", precision, ("float32", "float64"))
     counts = {"chains": chains, "seed": seed, "warmup": warmup, "thin": thin, "points": points}
     for name, value in counts.items():
         if value is not None or name == "seed":
             require_count(name, value, 0 if name in ("seed", "warmup") else 1)
-    if not isinstance(prior := prior or (ExchangeablePrior() if random else Prior()), BasePrior):
+    if not isinstance(
+        prior := prior or (ExchangeablePrior() if random or factors else Prior()), BasePrior
+    ):
         raise InputError(
             f"prior must be smnp_jax.ExchangeablePrior(...) or smnp_jax.Prior(...), not {prior!r}."
         )
-    specification = Specification(layout, model == "smnp", random, design.weight is not None)
+    _require_structure(layout, factors, random)
+    specification = Specification(
+        layout, model == "smnp", random, design.weight is not None, int(factors or 0)
+    )
     obstacle = conjugacy.obstacle(_model(specification, prior))
     if sampler == "auto":
-        sampler = "collapsed" if obstacle or layout.dimension < _MOST_COLLAPSED else "gibbs"
+        sampler = "approximate" if factors and layout.dimension >= _MOST_EXACT else "collapsed"
+        if sampler == "approximate":
+            warn(
+                f'With factors and over {_MOST_EXACT} alternatives, sampler="auto" takes '
+                'sampler="approximate", since the exact one would take hours.'
+            )
+    if sampler != "approximate" and layout.dimension >= MOST_FULL:
+        raise InputError(
+            f'The exact samplers take up to {MOST_FULL} alternatives. Use sampler="approximate".'
+        )
+    if sampler == "approximate" and (chains, warmup, thin, points, start) != (None,) * 4 + (
+        "dispersed",
+    ):
+        raise InputError(
+            "The approximate sampler has no chains, and sizes its own lattice. Leave out chains, "
+            "warmup, thin, start and points."
+        )
     if sampler == "gibbs" and obstacle:
         raise InputError(obstacle)
-    chains = int(chains or (_CHAINS if jax.default_backend() == "cpu" else _DEVICE_CHAINS))
+    chains = (
+        1
+        if sampler == "approximate"
+        else int(chains or (_CHAINS if jax.default_backend() == "cpu" else _DEVICE_CHAINS))
+    )
     nested = chains >= _MANY_CHAINS and not chains % _SUPERCHAINS
     origin, size = _start(start, layout.dimension), None if points is None else int(points)
     settings = Settings(

@@ -16,11 +16,13 @@ from smnp_jax.files import PathLike
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.netcdf import FIT_FORMAT, read_groups, write_groups
 from smnp_jax.inference.settings import Settings
+from smnp_jax.model.factors import Factors
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.sampling.checkpoint import Arrays, under
 from smnp_jax.sampling.chunks import Draws
 
+_EXTRAS: dict[str, Any] = {"households": HouseholdDraw, "factors": Factors}
 _PLAIN = ("available", "weights", "counts")
 Result = TypeVar("Result")
 
@@ -106,8 +108,9 @@ def save(fit: Estimate, path: PathLike) -> None:
         header["summary"] = summary.to_dict("split") | {"headline": summary.headline}
     groups = {"posterior": fit.posterior, "sample_stats": fit.sample_stats}
     groups |= {"data": _loose(arrays), "states": _loose(fit._states)}
-    if fit._draws.households is not None:
-        groups["households"] = _loose(fit._draws.households._asdict())
+    for name in _EXTRAS:
+        if (extra := getattr(fit._draws, name)) is not None:
+            groups[name] = _loose(extra._asdict())
     write_groups(path, "fit", FIT_FORMAT, header, groups)
 
 
@@ -128,9 +131,9 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
         draws = Draws(
             Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"])
         )
-        if "households" in groups:
-            own: Any = _tight(groups["households"])
-            draws = draws._replace(households=HouseholdDraw(**own))
+        draws = draws._replace(
+            **{x: kind(**_tight(groups[x])) for x, kind in _EXTRAS.items() if x in groups}
+        )
         settings = Settings.from_json(header["settings"], regressors.layout)
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from smnp_jax.model.design import Design
+from smnp_jax.model.factors import Factors
 from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.model.specification import Model
 
@@ -36,6 +37,7 @@ class Kernel(NamedTuple):
         floats: Roughly how many numbers one chain works on for each observation, given J.
         capacity: The number of rows to pad a design to.
         households: What a kept draw holds of a state's households, if it has any.
+        factors: The same of its factors.
         restart: Chains' states from the `tuning` and some `position`s of a similar posterior's.
     """
 
@@ -50,4 +52,5 @@ class Kernel(NamedTuple):
     floats: Callable[[int], int]
     capacity: Callable[[int], int]
     households: Callable[[Any, Design, Model], HouseholdDraw | None] | None = None
+    factors: Callable[[Any, Model], Factors | None] | None = None
     restart: Callable[[PRNGKeyArray, Any, Any, Design, Model], Any] | None = None

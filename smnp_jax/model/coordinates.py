@@ -16,6 +16,7 @@ Nor would plain coefficients: they grow with all the other sds when the first is
 """
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _log_cosh(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def cholesky_factor(
-    entries: Float[Array, " E"], size: int
+    entries: Float[Array | np.ndarray, " E"], size: int, xp: ModuleType = jnp
 ) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """Return a covariance's factor, and the log Jacobian of the covariance up to a constant.
 
@@ -48,9 +49,9 @@ def cholesky_factor(
     index[np.tril_indices(size)] = np.arange(len(entries))
     y, below = entries[index], np.tri(size, k=-1)
     # What is left of each row's length when column k is reached, as a logarithm.
-    left = entries[np.diag(index)][:, None] - (below * _log_cosh(y)) @ below.T
+    left = entries[np.diag(index)][:, None] - (below * xp.log(xp.cosh(y))) @ below.T
     powers = below + np.diag(size + 1 - np.arange(size))
-    return jnp.exp(left) * (below * jnp.tanh(y) + np.eye(size)), jnp.sum(powers * left)
+    return xp.exp(left) * (below * xp.tanh(y) + np.eye(size)), xp.sum(powers * left)
 
 
 def equicorrelated_entries(size: int) -> Float[np.ndarray, " E"]:
@@ -151,3 +152,18 @@ class Coordinates(NamedTuple):
         t = _START_RADIUS * inner / jnp.linalg.norm(inner, axis=1, keepdims=True)
         t = jnp.pad(t, ((1, 0), (0, 0)))
         return jnp.tile(position, (len(t), 1)).at[:, : self.skewness_size].set(t)
+
+    def rivals(self, position: Float[np.ndarray, " D"]) -> list[Float[np.ndarray, " D"]]:
+        """Return positions that fit alike, skewed towards and away from each alternative."""
+        size = self.layout.dimension
+        if not self.skewed:
+            return []
+        entries = np.pad(position[self.skewness_size : self.shape_size], (1, 0))
+        axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
+        inner = np.linalg.solve(cholesky_factor(entries, size, np)[0], axes.T).T
+        t = _START_RADIUS * inner / np.linalg.norm(inner, axis=1, keepdims=True)
+        return [np.concatenate([sign * each, position[size:]]) for each in t for sign in (1, -1)]
+
+    def rotations(self, position: Float[np.ndarray, " D"]) -> Float[np.ndarray, "0 D"]:
+        """Return the directions in which θ does not change: here none."""
+        return np.zeros((0, self.size))

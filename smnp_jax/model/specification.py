@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.factors import FactorCoordinates, Factors
 from smnp_jax.model.parameters import Parameters, joint_covariance, scale_matrices
 from smnp_jax.model.population import HouseholdDraw, Population
 from smnp_jax.model.priors.base import Density
+from smnp_jax.model.priors.factors import FactorDensity
 from smnp_jax.model.random_terms import RandomTerms
 
 Position = Float[Array, " D"]
@@ -27,9 +29,12 @@ class Specification:
     skewed: bool
     random: RandomTerms | None = None
     weighted: bool = False
+    factors: int = 0  # none for a full covariance
 
     @property
-    def coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates | FactorCoordinates:
+        if self.factors:
+            return FactorCoordinates(self.layout, self.skewed, self.factors)
         return Coordinates(self.layout, self.skewed, self.random)
 
     @property
@@ -42,6 +47,13 @@ class Specification:
         return joint_covariance(theta.sigma, theta.delta if self.skewed else None)
 
     @property
+    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of Σ that are reported: all that are free, or with factors the diagonal."""
+        size = self.layout.dimension
+        row, column = np.diag_indices(size) if self.factors else np.tril_indices(size)
+        return row[1:], column[1:]
+
+    @property
     def _correlations(self) -> tuple[np.ndarray, np.ndarray]:
         size = self.random.size if self.random and self.random.correlated else 0
         return np.tril_indices(size, -1)
@@ -49,8 +61,8 @@ class Specification:
     def free_values(
         self, theta: Parameters, households: HouseholdDraw | None = None
     ) -> Float[np.ndarray, "*draws P"]:
-        """Return β, any δ, Σ's lower triangle but its first entry, and any sds and correlations."""
-        row, column = (index[1:] for index in np.tril_indices(self.layout.dimension))
+        """Return β, any δ, the reported entries of Σ, and any sds and correlations."""
+        row, column = self._reported
         parts: list[Any] = [theta.beta, theta.delta] if self.skewed else [theta.beta]
         parts.append(scale_matrices(theta)[..., row, column])
         if self.random is not None and households is not None:
@@ -61,7 +73,7 @@ class Specification:
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         """Label the entries of `free_values`."""
         names = alternatives[:-1]
-        pairs = np.transpose(np.tril_indices(len(names)))[1:].tolist()
+        pairs = np.transpose(self._reported).tolist()
         random = self.random_names(coefficients)
         return [
             *coefficients,
@@ -80,7 +92,7 @@ class Specification:
 class Model:
     """A specification with its prior. The kernels take it as their last argument."""
 
-    density: Density
+    density: Density | FactorDensity
     specification: Specification = field(metadata={"static": True})
     household_sd: Float[Array, ""] | None = None  # the scale of the prior on Λ
 
@@ -93,19 +105,30 @@ class Model:
         return self.specification.random
 
     @property
-    def coordinates(self) -> Coordinates:
+    def coordinates(self) -> Coordinates | FactorCoordinates:
         return self.specification.coordinates
 
     def parameters(self, position: Position) -> Parameters:
         return self.coordinates.parameters(position)[0]
 
-    def log_prior(self, theta: Parameters) -> Float[Array, ""]:
-        """The log prior is smooth and up to a constant, and `allows` gives its support."""
-        return self.density.log_density(theta)
+    def parameters_and_log_prior(self, position: Position) -> tuple[Parameters, Float[Array, ""]]:
+        """The log prior is the position's, up to a constant. It is smooth: see `allows`."""
+        theta, jacobian = self.coordinates.parameters(position)
+        if isinstance(self.density, FactorDensity):
+            return theta, self.density.log_density_at(position)
+        return theta, self.density.log_density(theta) + jacobian
+
+    def factors(self, position: Position) -> Factors | None:
+        coordinates = self.coordinates
+        return (
+            coordinates.factors(position)[1] if isinstance(coordinates, FactorCoordinates) else None
+        )
 
     def population(self, position: Position, theta: Parameters, design: Design) -> Population:
         assert self.household_sd is not None
-        return Population.at(position, theta, self.coordinates, design, self.household_sd)
+        coordinates = self.coordinates
+        assert isinstance(coordinates, Coordinates)
+        return Population.at(position, theta, coordinates, design, self.household_sd)
 
     def allows(self, position: Position) -> Bool[Array, ""]:
         return jnp.abs(self.parameters(position).delta[0]) < self.density.first_skewness_bound
@@ -120,4 +143,5 @@ class Model:
 
     def in_units(self, units: Float[Array, "k k"]) -> "Model":
         """Restate a prior on `units @ beta` as one on `beta`."""
+        assert not isinstance(self.density, FactorDensity)
         return replace(self, density=self.density.in_units(units))

@@ -5,7 +5,13 @@ Where a plot takes `fits`, give one fit, or several by name to overlay them.
 
 from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
 from smnp_jax.plots.intervals import panel_effects, scenarios
-from smnp_jax.plots.summaries import calibration, delta, elasticity_heatmap, pairwise_skewness
+from smnp_jax.plots.summaries import (
+    calibration,
+    delta,
+    elasticity_heatmap,
+    pairwise_skewness,
+    product_map,
+)
 
 __all__ = [
     "asymmetry",
@@ -16,5 +22,6 @@ __all__ = [
     "pairwise_skewness",
     "panel_effects",
     "probability_curve",
+    "product_map",
     "scenarios",
 ]

@@ -25,7 +25,10 @@ def axes(ax: Axes | None) -> Axes:
 
 def flag(fit: Fit) -> str:
     """Return what a label must add about a fit."""
-    return "" if fit.converged else " (not converged)"
+    words = ["approximate"] * (fit.sampler == "approximate") + ["not converged"] * (
+        not fit.converged
+    )
+    return f" ({', '.join(words)})" if words else ""
 
 
 def averaged(*fits: Fit) -> str:

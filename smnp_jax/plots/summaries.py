@@ -16,6 +16,7 @@ from smnp_jax.fitted import Fit, Fits
 from smnp_jax.plots import canvas
 from smnp_jax.plots.canvas import LITERAL
 
+_MOST_PRINTED = 15  # rows of a heat map whose numbers can still be read
 _DARK = 0.3  # from the middle of the colour scale, beyond which white text reads better
 
 
@@ -54,7 +55,7 @@ def _heatmap(ax: Axes, table: Any, norm: CenteredNorm, marked: Any = False) -> N
     values = table.to_numpy()
     ax.imshow(values, cmap="RdBu", norm=norm, aspect="auto")
     stars = np.where(np.broadcast_to(marked, values.shape), "*", "")
-    for (row, column), value in np.ndenumerate(values):
+    for (row, column), value in np.ndenumerate(values) if len(values) <= _MOST_PRINTED else ():
         colour = "white" if abs(norm(value) - 0.5) > _DARK else "black"
         text, size = f"{value:.2f}{stars[row, column]}", min(10, 90 / len(values))
         ax.text(column, row, text, ha="center", va="center", color=colour, size=size)
@@ -126,3 +127,23 @@ def calibration(
         legend.append((ax.plot(x, hits / counts, marker="o", markersize=4, **style)[0], name))  # type: ignore[arg-type]
     ax.axline((0, 0), slope=1, color="0.75", linewidth=0.8, zorder=0)
     return canvas.finish(ax, "predicted probability", "observed frequency", legend)
+
+
+def product_map(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Map the alternatives by their first two loadings, or by one against their share.
+
+    Those that lie close together are close substitutes. A dot's area follows its share.
+    """
+    places, shares = fit.loadings()["mean"].to_numpy(), fit.data.describe()["share"].to_numpy()
+    x, y = places[:, 0], places[:, 1] if places.shape[1] > 1 else shares
+    ax = canvas.axes(ax)
+    ax.scatter(
+        x, y, 8 + 200 * shares / shares.max(), color=canvas.COLOURS[0], alpha=0.45, linewidths=0
+    )
+    for name, place in zip(fit.alternatives, zip(x, y, strict=True), strict=True):
+        size = np.clip(200 / len(x), 5, 9)
+        ax.annotate(name, place, (3, 3), textcoords="offset points", size=size, **LITERAL)
+    ax.margins(0.08)
+    return canvas.finish(
+        ax, f"factor 1{canvas.flag(fit)}", "factor 2" if places.shape[1] > 1 else "share"
+    )

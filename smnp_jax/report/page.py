@@ -14,7 +14,7 @@ from smnp_jax.analysis.economics.situations import is_categorical, price_variabl
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
-from smnp_jax.inference.estimate import notes, verdict_text
+from smnp_jax.inference.estimate import model_of, notes, verdict_text
 from smnp_jax.report import sections, tables
 
 _MARKET = 1000  # choices that revenue is for, unless the user says
@@ -37,6 +37,7 @@ def render(
             "scenarios": changes and sections.scenarios(main, changes, market | {"price": price}),
             "responses": price
             and sections.responses(main, dict(others), price, market["market_size"]),
+            "map": model_of(main).specification.factors and sections.product_map(main),
             "households": "random_sd" in main.posterior and sections.households(main),
             "skewness": main.model == "smnp" and sections.skewness(main),
         }
@@ -54,6 +55,7 @@ def render(
         ],
         "cautions": [str(x.message) for x in caught if x.category is DataWarning]
         + sections.cautions(main),
+        "approximate": [name for name, x in named.items() if x.sampler == "approximate"],
         "verdicts": [(name, x.converged, verdict_text(x), notes(x)) for name, x in named.items()],
         "data": tables.plain(main.data.describe(), "Alternative", _COUNTS | {"share": ".1%"}),
         "comparison": comparison is not None

@@ -1,5 +1,7 @@
 """Each part of the report: its tables, and its findings in plain words."""
 
+import base64
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +11,7 @@ import pandas as pd
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
 from smnp_jax.analysis.economics.situations import goods, observed
+from smnp_jax.analysis.products import nearest
 from smnp_jax.analysis.skewness import findings
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.fitted import Fit
@@ -17,7 +20,31 @@ from smnp_jax.report.sliders import slider
 
 Section = dict[str, Any]
 _MOST_TOLD = 4  # products that the opening findings name
+_MOST_CROSSED = 12  # products in a table of each against each, and products with a slider
 _LIKELY = 0.9  # the probability from which a gain, or a loss, is called likely
+
+
+def _own_responses(elasticities: Any, diversion: Any) -> tables.Table:
+    """Return a row for each product, where a table of each against each would be too large."""
+    rivals, rows = None if diversion is None else nearest(diversion, 3)["mean"], []
+    for name in elasticities["mean"].columns:
+        mean, lower, upper = (elasticities[x].loc[name, name] for x in intervals.STATISTICS)
+        takers = () if rivals is None else (f"{x} {share:.0%}" for x, share in rivals[name].items())
+        rows.append(
+            (name, [tables.ranged(mean, lower, upper, "{:+.2f}".format), ", ".join(takers)])
+        )
+    return tables.Table("", ["Own elasticity", "Nearest rivals, by diversion"], rows)
+
+
+def product_map(main: Fit) -> Section:
+    from matplotlib.figure import Figure  # slow to import
+
+    from smnp_jax import plots
+
+    figure, image = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
+    plots.product_map(main, ax=figure.subplots())
+    figure.savefig(image, format="png", dpi=130)
+    return {"findings": [], "png": base64.b64encode(image.getvalue()).decode()}
 
 
 def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) -> Section:
@@ -25,7 +52,7 @@ def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) 
     responsive = [x for x in goods(main) if elasticities["mean"].loc[x, x]]
     diversion = main.diversion_ratios(variable, "means") if responsive == goods(main) else None
     shares = main.data.describe()["share"][responsive].sort_values(ascending=False, kind="stable")
-    told = []
+    told, many = [], len(main.alternatives) > _MOST_CROSSED
     for name in shares.index[:_MOST_TOLD]:
         mean, lower, upper = (elasticities[x].loc[name, name] for x in ("mean", "lower", "upper"))
         sentence = (
@@ -45,17 +72,24 @@ def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) 
     return {
         "variable": variable,
         "findings": told,
-        "table": tables.with_intervals(elasticities, f"Share of ↓, {variable} of →"),
+        "own": many and _own_responses(elasticities, diversion),
+        "table": not many and tables.with_intervals(elasticities, f"Share of ↓, {variable} of →"),
         "diversion": diversion is not None
+        and not many
         and tables.with_intervals(diversion, "To ↓, from →", "{:.0%}".format),
-        "sliders": [slider(main, others, variable, place, size) for place in moving],
+        "sliders": [
+            slider(main, others, variable, place, size) for place in moving[:_MOST_CROSSED]
+        ],
         "others": list(others),
     }
 
 
 def skewness(main: Fit) -> Section:
     found = findings(main)
-    table = tables.with_intervals(main.pairwise_skewness(), "Skewness of ↓, against →")
+    pairs = main.pairwise_skewness()
+    if len(main.alternatives) > _MOST_CROSSED:  # the market leader stands for all rivals
+        pairs = pairs.loc[:, (slice(None), [main.data.describe()["share"].idxmax()])]
+    table = tables.with_intervals(pairs, "Skewness of ↓, against →")
     return {"findings": [found.answer], "table": table}
 
 
@@ -122,6 +156,10 @@ def scenarios(main: Fit, changes: Any, options: Mapping[str, Any]) -> Section:
 def cautions(main: Fit) -> list[str]:
     """Say what the figures take for granted."""
     lines = ["Each range holds the true value with 95% probability, if the model is right."]
+    if main.sampler == "approximate":
+        lines.append(
+            "This fit is approximate. Confirm it with the exact sampler before a decision."
+        )
     if "random_sd" not in main.posterior:
         narrow = (
             "Households appear more than once, so"

@@ -14,6 +14,7 @@ from smnp_jax.fitted import Fit
 from smnp_jax.report.tables import number
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 308, 10, 150  # of a chart's plot, in its own units
+_MOST_ROWS = 8
 _PRICES = 20  # on each curve, besides the mean
 
 
@@ -84,6 +85,9 @@ def slider(
         _curves(fit, price, product, grid, main.alternatives) * [1, size]
         for fit in (main, *others.values())
     )
+    # Among many products, the table keeps this one and those that it moves most.
+    moved = np.ptp(own[0, :, :, 0], axis=0) + (np.arange(own.shape[2]) == place)
+    shown = np.sort(np.argsort(-moved)[:_MOST_ROWS])
     kinds = (
         ("Share", lambda x: f"{100 * x:.3g}%"),
         (f"Revenue from {size:,.0f} choices", "{:,.6g}".format),
@@ -102,16 +106,17 @@ def slider(
             ]
             for share, money in at_price
         ]
-        for at_price in np.moveaxis(own, 0, -1)
+        for at_price in np.moveaxis(own[:, :, shown], 0, -1)
     ]
     data = {
         "prices": [number(x) for x in grid],
         "cells": cells,
-        "bars": (100 * np.moveaxis(own[..., 0], 0, -1)).round(2).tolist(),
+        "bars": (100 * np.moveaxis(own[:, :, shown, 0], 0, -1)).round(2).tolist(),
         "marks": [chart.marks for chart in charts],
     }
     return {
         "product": product,
+        "names": [main.alternatives[j] for j in shown],
         "start": int(np.searchsorted(grid, centre)),
         "charts": charts,
         "data": data,

@@ -14,6 +14,7 @@ import numpy as np
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
 from smnp_jax.kernels.protocol import STORED_NAMES
+from smnp_jax.model.factors import Factors
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.sampling.chunks import Draws
@@ -69,9 +70,12 @@ def unpack(arrays: Arrays, state: Any, info: Any) -> Run:
     """Undo `pack`, given the structure of the kernel's state and info."""
     counters, draws = under("run", arrays), []
     for index in range(len(counters["going"])):
-        theta, stats, own = (under(f"draws.{index}.{part}", arrays) for part in Draws._fields)
+        theta, stats, own, errors = (
+            under(f"draws.{index}.{part}", arrays) for part in Draws._fields
+        )
         households = HouseholdDraw(**own) if own else None  # type: ignore[arg-type]
-        draws.append((Draws(Parameters(**theta), stats, households),) if theta else ())  # type: ignore[arg-type]
+        factors = Factors(**errors) if errors else None  # type: ignore[arg-type]
+        draws.append((Draws(Parameters(**theta), stats, households, factors),) if theta else ())  # type: ignore[arg-type]
     return Run(
         unflatten("states", arrays, state),
         int(counters["warmup"]),

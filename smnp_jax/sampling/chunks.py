@@ -11,6 +11,7 @@ from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.kernels.scan import scan_steps
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
+from smnp_jax.model.factors import Factors
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.model.specification import Model
@@ -30,6 +31,7 @@ class Draws(NamedTuple):
     theta: Parameters
     info: Any
     households: HouseholdDraw | None = None
+    factors: Factors | None = None
 
 
 class Span(NamedTuple):
@@ -88,7 +90,7 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
         def record(state: Any, info: Any) -> Draws:
             households = kernel.households and kernel.households(state, design, model)
             theta = state.theta._replace(beta=design.units @ state.theta.beta)
-            return Draws(theta, info, households)  # type: ignore[arg-type]
+            return Draws(theta, info, households, kernel.factors and kernel.factors(state, model))  # type: ignore[arg-type]
 
         own = 1 if model.random is None else model.random.size * model.random.households
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)

@@ -11,11 +11,12 @@ import numpy as np
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.prediction import log_predictive
+from smnp_jax.approximation.fitting import approximate
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.errors import ConvergenceWarning, InputError, require_count, require_fraction, warn
 from smnp_jax.files import PathLike
-from smnp_jax.inference.problem import subset_binder
+from smnp_jax.inference.problem import standardised, subset_binder
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, make_settings
 from smnp_jax.model.random import make_key
@@ -114,7 +115,9 @@ class Job:
         bind = subset_binder(settings.scaling)
         return Problems(keys, lanes, (design, settings.model), bind, width)
 
-    def _assess(self, settings: Settings, index: int, draws: Draws) -> Arrays:
+    def _assess(
+        self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None
+    ) -> Arrays:
         trial = self.trial(index)
         sample = Sample.of(settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, own=True)
         logs = log_predictive(sample, trial_rows(self.prepared, trial))
@@ -125,7 +128,7 @@ class Job:
             **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
             "scores": mean_scores(scores, trial, self.prepared.data),
             "diagnostics": np.array(
-                [*self._judge(settings, index, draws), values.shape[1], divergences]
+                [*(verdict or self._judge(settings, index, draws)), values.shape[1], divergences]
             ),
             "estimates": intervals.summarise(values.reshape(-1, values.shape[-1]), INTERVAL),
         }
@@ -182,7 +185,9 @@ class Job:
             self.settings = [replace(settings, superchains=0) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
-                self._work(ledger, store, bar)
+                (self._approximate if self.settings[0].approximate else self._work)(
+                    ledger, store, bar
+                )
         except (KeyboardInterrupt, Exception) as error:
             if not (done := ledger.done(ledger.behind())):
                 raise
@@ -195,6 +200,27 @@ class Job:
             store.write(ledger.arrays, now=True)
         done = ledger.done(ledger.behind())
         return jax.tree.map(lambda x: x[:done], ledger.results)
+
+    def _approximate(self, ledger: Ledger, store: Checkpoint, bar: Progress) -> None:
+        """Take the trials one by one. Each uses every core, and has no R-hat or ESS."""
+        while (index := ledger.done(model := ledger.behind())) < self.count:
+            settings = next(x for x in self.settings if x.model_name == model)
+            bar.show("Fitting", index / self.count, f"{model} {index + 1} of {self.count}")
+            problems = self._problems(settings, range(index, index + 1))
+            design, prior = jax.device_get(
+                standardised(problems.shared[0].take(*devices.take(problems.lanes, 0)), settings)
+            )
+            found = approximate(
+                design,
+                prior,
+                int(problems.keys[0, 0]),
+                self.draws or SCORING_DRAWS * 2,
+                lambda *_: None,
+            )
+            verdict = Verdict(np.nan, np.nan, np.nan, not found.check.failures)
+            row = self._assess(settings, index, found.draws, verdict)
+            ledger.finish(model, jax.tree.map(lambda x: x[None], row))
+            store.write(ledger.arrays)
 
     def _work(self, ledger: Ledger, store: Checkpoint, bar: Progress) -> None:
         """Take the models in turn, a batch at a time, so that an early end leaves pairs."""

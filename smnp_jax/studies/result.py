@@ -90,7 +90,11 @@ class Study:
         unit = "simulated data sets" if "truth" in self._results else "splits"
         failed = ", ".join(f"{n} of {count} for {model}" for model, n in self.unconverged.items())
         by_scores = about.get("until") == "scores"
-        if self.unconverged.any():
+        if about["settings"][0]["sampler"] == "approximate":
+            verdict = "APPROXIMATE fits, which all passed their check."
+            if self.unconverged.any():
+                verdict = f"NOT CONVERGED: {failed} (APPROXIMATE fits that failed their check)."
+        elif self.unconverged.any():
             verdict = f"NOT CONVERGED: {failed} ({stopping.RULE if by_scores else RULE})."
         else:
             verdict = (
@@ -226,8 +230,9 @@ def assemble(
     about["settings"] = [settings.to_json() for settings in job.settings]
     study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
     if study.unconverged.any():
+        remedy = 'Use sampler="collapsed"' if job.settings[0].approximate else "Allow more draws"
         warn(
-            f"{study._headline().splitlines()[0]} Allow more draws, or see study.diagnostics.",
+            f"{study._headline().splitlines()[0]} {remedy}, or see study.diagnostics.",
             ConvergenceWarning,
         )
     return study

@@ -38,6 +38,7 @@ def simulation_study(
     datasets: int = 100,
     test_size: float = 0.5,
     seed: int = 0,
+    factors: int | None = None,
     sampler: str = "auto",
     prior: BasePrior | None = None,
     chains: int | None = None,
@@ -63,6 +64,7 @@ def simulation_study(
     design: Any = replace(prepared.design, choice=np.zeros_like(prepared.design.choice))  # type: ignore[arg-type]
     options: dict[str, Any] = {
         "sampler": sampler,
+        "factors": factors,
         "prior": prior,
         "chains": chains,
         "warmup": warmup,
@@ -97,7 +99,8 @@ def simulation_study(
     skewed = replace(settings[0].specification, skewed=True)
     known = Draws(jax.tree.map(lambda x: x[None, None], truth), {})
     logs = log_predictive(
-        Sample.of(skewed, known, 1, DEFAULT_POINTS), trial_rows(prepared, trial(0))
+        Sample.of(replace(skewed, factors=0), known, 1, DEFAULT_POINTS),
+        trial_rows(prepared, trial(0)),
     )
     trials = map(trial, range(len(results[settings[0].model_name]["scores"])))
     oracle = np.stack([mean_scores(trial_scores(logs, x, None), x, prepared.data) for x in trials])

@@ -98,6 +98,7 @@ def split_study(
     floor: float | None = None,
     random: Random = None,
     correlated: bool = True,
+    factors: int | None = None,
     sampler: str = "auto",
     prior: BasePrior | None = None,
     chains: int | None = None,
@@ -143,12 +144,17 @@ def split_study(
     )
     options: dict[str, Any] = {
         "sampler": sampler,
+        "factors": factors,
         "prior": prior,
-        "chains": stopping.CHAINS if chains is None and until == "scores" else chains,
+        "chains": stopping.CHAINS
+        if chains is None and until == "scores" and sampler != "approximate"
+        else chains,
         "warmup": warmup,
     }
     options |= {"thin": thin, "seed": seed, "start": start, "precision": precision}
     settings = study_settings(prepared, models, options)
+    if until == "scores" and settings[0].approximate:
+        raise InputError("The approximate sampler has no chain to stop. Leave until out.")
     holdout = _holdout(prepared.data, holdout, group, splits == 1 and method == "random")
     units = _groups(prepared.data, group) if holdout is None else ids.households(prepared.data)[0]
     choice = np.asarray(prepared.data.choice)

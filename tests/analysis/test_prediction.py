@@ -24,7 +24,7 @@ def test_predictions_match_the_probabilities_at_known_parameters(x64):
     fit = rich_fit("smnp", spread=0)
     mean = fit._regressors.layout.loading(BETA) @ fit._regressors.features(fit.data)
     np.testing.assert_allclose(
-        fit.predict(points=509), smnp.choice_probabilities(mean.T, SIGMA, DELTA), atol=2e-4
+        fit.predict(points=2039), smnp.choice_probabilities(mean.T, SIGMA, DELTA), atol=2e-4
     )
     np.testing.assert_allclose(fit.utilities().iloc[:, :2], mean.T + np.sqrt(2 / np.pi) * DELTA)
 

@@ -44,6 +44,20 @@ def test_the_population_and_each_household_are_recovered(simulated, fit):
     assert fit.posterior["random_sd"].dims == ("chain", "draw", "random")
 
 
+def test_the_approximate_sampler_comes_near(simulated, fit):
+    rough = smnp.fit(
+        simulated[0],
+        "log(price)",
+        "mnp",
+        random=OPTIONS["random"],
+        sampler="approximate",
+        progress=False,
+    )
+    gaps = (rough.summary()["mean"] - fit.summary()["mean"]).abs() / fit.summary()["sd"]
+    assert gaps.max() < (0.35 if rough.converged else 1)
+    np.testing.assert_allclose(rough.panel_effects()["mean"], fit.panel_effects()["mean"], atol=0.4)
+
+
 def test_checkpoints_files_and_extending_keep_the_same_chain(simulated, tmp_path, monkeypatch):
     def run(draws, **options):
         return smnp.fit(

@@ -51,8 +51,8 @@ def gap(order, formula, model, prior, seed):
 
     theta = first.parameters(np.random.default_rng(seed).normal(0, 0.5, first.coordinates.size))
     x = flat(theta, skewed)
-    there = second.log_prior(unflat(carry(x), count, skewed))
-    return first.log_prior(theta) - there - jnp.linalg.slogdet(jax.jacfwd(carry)(x))[1]
+    there = second.density.log_density(unflat(carry(x), count, skewed))
+    return first.density.log_density(theta) - there - jnp.linalg.slogdet(jax.jacfwd(carry)(x))[1]
 
 
 @given(

@@ -21,6 +21,7 @@ from smnp_jax.inference.estimate import Estimate, model_of
 
 _ENTRIES = 2**24  # of the features' tangents that are held at once
 _SINGLE_CASE_DRAWS = 2000  # one case is cheap, and these leave little error beside the chains' own
+_FEW = 8  # alternatives, beyond which it is not
 _STEP = 1e-100  # imaginary, so there is no subtraction and no rounding error
 _INFINITE_SLOPE = 1e25  # what that step makes of a root's slope at zero is larger
 
@@ -201,7 +202,9 @@ class Market:
         self, quantity: Callable[[Response], np.ndarray], points: int | None, draws: int = 0
     ) -> Sample:
         """Return the draws, with a lattice that is fine enough for `quantity`."""
-        single = all(len(data) == 1 for data in self._settings)
+        single = (
+            all(len(data) == 1 for data in self._settings) and len(self._fit.alternatives) <= _FEW
+        )
         sample = sample_of(self._fit, draws or (_SINGLE_CASE_DRAWS if single else DRAWS))
         return refined(sample, lambda draws: quantity(self.respond(draws)), self.rows, points)
 

@@ -18,7 +18,7 @@ _PILOT_DRAWS = 25
 _NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
 _NOTICEABLE = 0.2  # of a posterior sd, from which an interval is 2% too wide
 _LEAST_SPREAD = 1e-3  # of a value's size: no finer integration could matter to anyone
-_MOST_WORK = 4e9  # points × constraints × integrals: about ten seconds on two cores
+_MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 
 
 def _noise(pilot: Sample, compute: Compute) -> float:
@@ -42,17 +42,16 @@ def refined(
     if points is not None:
         require_count("points", points)
         return replace(sample, points=points)
-    structure = sample.specification
-    integrals = len(sample) * rows * (structure.layout.dimension + 1) * structure.constraints
 
     def affordable(size: int) -> bool:
-        return size <= POINTS or size * replace(sample, points=size).nodes * integrals <= _MOST_WORK
+        least = _SIZES[0] if sample.factors else POINTS
+        return size <= least or rows * replace(sample, points=size).work <= _MOST_WORK
 
     sizes, pilot = (
         list(filter(affordable, _SIZES)),
         sample.every(max(len(sample) // _PILOT_DRAWS, 1)),
     )
-    size = max(_SIZES[1] if rows > POINTS else POINTS, fewest)
+    size = min(max(_SIZES[1] if rows > POINTS else POINTS, fewest), sizes[-1])
     while (noise := _noise(replace(pilot, points=size), compute)) > _NOISE and size < sizes[-1]:
         # Error falls about as 1 / points, and at times faster, so each guess is checked.
         size = next((x for x in sizes if x > size * (noise / _NOISE) ** 0.75), sizes[-1])

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from smnp_jax.errors import require_count
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.factors import Factors
 from smnp_jax.model.integration.lattice import lattice, prime_near
 from smnp_jax.model.parameters import scale_matrices
 from smnp_jax.model.specification import Specification
@@ -19,6 +20,8 @@ from smnp_jax.sampling import thinning
 from smnp_jax.sampling.chunks import Draws
 
 DRAWS, POINTS = 400, 61
+FACTOR_GRID = 32  # values of the highest utility: about three to an sd
+_FACTOR_POINTS = 2  # each is a whole grid, and over 400 draws they make 800
 _LOGISTIC_SCALE = 0.9  # tails wider than the normal's, so that the weights vanish smoothly
 
 
@@ -50,6 +53,7 @@ class Sample:
     sigma: Float[np.ndarray, "S J J"]
     covariance: Float[np.ndarray, "S R R"] | None
     own: Float[np.ndarray, "S R H"] | None
+    factors: Factors | None
     points: int
     stream: int = 0
     common: bool = False
@@ -60,10 +64,12 @@ class Sample:
         specification: Specification,
         draws: Draws,
         count: int | None = DRAWS,
-        points: int = POINTS,
+        points: int | None = None,
         own: bool = False,
     ) -> "Sample":
         """Take `count` draws evenly from the chains, or all. With `own`, of those that have it."""
+        if points is None:
+            points = _FACTOR_POINTS if specification.factors else POINTS
         require_count("points", points)
         theta, covariance, deviations = draws.theta, None, None
         if draws.households is not None:
@@ -75,7 +81,9 @@ class Sample:
         total = chains * length
         require_count("draws", count := total if count is None else count)
         taken = np.divmod(np.arange(min(count, total)) * total // min(count, total), length)
-        parts: Any = jax.tree.map(lambda x: np.asarray(x)[taken], (theta, covariance, deviations))
+        parts: Any = jax.tree.map(
+            lambda x: np.asarray(x)[taken], (theta, covariance, deviations, draws.factors)
+        )
         theta = parts[0]
         return cls(
             specification, theta.beta, theta.delta, scale_matrices(theta), *parts[1:], points
@@ -85,8 +93,8 @@ class Sample:
         return len(self.beta)
 
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        names = ("beta", "delta", "sigma", "covariance", "own")
-        arrays: Any = {name: change(x) for name in names if (x := getattr(self, name)) is not None}
+        names = ("beta", "delta", "sigma", "covariance", "own", "factors")
+        arrays: Any = {name: jax.tree.map(change, getattr(self, name)) for name in names}
         return replace(self, **arrays)
 
     def every(self, step: int) -> "Sample":
@@ -126,6 +134,13 @@ class Sample:
         return np.where(terms.lognormal, scaled, normal)
 
     @property
+    def work(self) -> int:
+        """Return the normal CDFs that all the probabilities of one case take, under all draws."""
+        structure = self.specification
+        each = FACTOR_GRID if structure.factors else structure.constraints * self.nodes
+        return len(self) * self.points * (structure.layout.dimension + 1) * each
+
+    @property
     def nodes(self) -> int:
         """Q. The outer integral is smoother than GHK's, so it takes fewer points."""
         terms = self.specification.random
@@ -149,7 +164,7 @@ class Sample:
 
 
 def sample_of(
-    fit: Estimate, draws: int | None = DRAWS, points: int = POINTS, own: bool = False
+    fit: Estimate, draws: int | None = DRAWS, points: int | None = None, own: bool = False
 ) -> Sample:
     model = model_of(fit)
     return Sample.of(model.specification, model.draws, draws, points, own)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from smnp_jax.analysis.integration.factor_shares import shares_and_ties
 from smnp_jax.analysis.integration.orthants import log_orthants
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.integration.ghk import REACH
@@ -58,6 +59,19 @@ class _Utilities(NamedTuple):
     numbers: Int[np.ndarray, "S Q n"]
 
 
+def _numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]:
+    """Return the number of each integral's lattice shift."""
+    draws = np.arange(len(sample) * nodes).reshape(-1, nodes, 1) % (
+        nodes if sample.common else 2**62
+    )
+    return (sample.stream * _STREAM_GAP + draws * _DRAW_GAP + rows.turn) % 2**32
+
+
+def _by_factors(sample: Sample, rows: Rows, ties: bool) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.clip(sample.loading @ rows.features, -LARGEST_MEAN, LARGEST_MEAN)
+    return shares_and_ties(sample, mean, rows.available, _numbers(sample, rows, 1)[:, 0], ties)
+
+
 def _utilities(sample: Sample, rows: Rows) -> _Utilities:
     """The rows must all have their own household, or all have none."""
     size, tastes = len(rows.available), sample.tastes
@@ -85,9 +99,7 @@ def _utilities(sample: Sample, rows: Rows) -> _Utilities:
     spread = with_v(np.einsum("rjn,sra->jasn", regressors, root, optimize=True))[:, :, :, None]
     if root.shape[-1]:
         covariance = covariance + np.einsum("ia...,ja...->ij...", spread, spread)
-    draws = np.arange(log_weights.size).reshape(*log_weights.shape, 1)
-    draws = draws[:1] if sample.common else draws
-    numbers = (sample.stream * _STREAM_GAP + draws * _DRAW_GAP + rows.turn) % 2**32
+    numbers = _numbers(sample, rows, log_weights.shape[1])
     mean = with_v(np.clip(mean, -LARGEST_MEAN, LARGEST_MEAN))
     return _Utilities(
         mean, covariance, spread, with_v(rows.available, 1), log_weights[..., None], numbers
@@ -140,12 +152,17 @@ def log_mean_exp(logs: np.ndarray, axis: int = 0) -> np.ndarray:
 
 def log_chosen(sample: Sample, rows: Rows, choice: int) -> Float[np.ndarray, "S n"]:
     """Return the log probability of one alternative alone."""
+    if sample.factors is not None:
+        return log_shares(sample, rows)[:, choice]
     utilities = _utilities(sample, rows)
     return log_sum_exp(_log_wins(sample, utilities, [choice])[0] + utilities.log_weights, 1)
 
 
 def log_shares(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
     """Return the log probabilities, which sum to one."""
+    if sample.factors is not None:
+        with np.errstate(divide="ignore"):
+            return np.log(_by_factors(sample, rows, False)[0].mT)
     utilities = _utilities(sample, rows)
     logs = _log_wins(sample, utilities, list(range(len(rows.available))))
     logs -= logs.max(axis=0)
@@ -174,6 +191,12 @@ def log_slopes(
     slopes = np.zeros((*logs.shape[:2], len(moves), logs.shape[2]))
     if not (pairs := moving_pairs(sample, moves)):
         return slopes
+    if sample.factors is not None:
+        shares, ties = _by_factors(sample, rows, True)
+        change = np.moveaxis(np.tensordot(sample.loading, moves, (2, 1)), 3, 1)  # (S, n, J + 1, A)
+        ties *= 1 - np.eye(ties.shape[2])
+        flows = ties.sum(axis=3, keepdims=True) * change - ties @ change
+        return np.moveaxis(flows / np.where(shares > 0, shares, 1)[..., None], 1, 3)
     utilities, contrasts = _utilities(sample, rows), _contrasts(sample, pairs)
     limits, joint, binding = _constraints(utilities, contrasts)
     own_moves = sample.regressors(moves.swapaxes(0, 1))  # (R, J + 1, A, n)

@@ -26,7 +26,9 @@ def over_tiles(
     sample: Sample, groups: Int[np.ndarray, " N"], events: int, use: Callable[[np.ndarray], Result]
 ) -> tuple[Int[np.ndarray, " N"], list[Result]]:
     """Return the order in which rows were taken, and `use` of each tile. None spans two groups."""
-    each = len(sample) * sample.nodes * events * sample.specification.constraints**2
+    structure = sample.specification
+    entries = 2 * structure.factors + 8 if structure.factors else structure.constraints**2
+    each = len(sample) * sample.nodes * events * entries
     width = max(min(_ENTRIES // each, -(-len(groups) // cores())), 1)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     tiles = [

@@ -25,10 +25,13 @@ def kernel(
         adapt=partial(adapt, specification=specification, tune_lattice=points is None),
         length=partial(revised_length, specification=specification),
         round=ROUND,
-        warmup=partial(default_length, households=specification.random is not None),
+        warmup=partial(
+            default_length, unsearched=bool(specification.random or specification.factors)
+        ),
         thin=1,
         floats=lambda dimension: 7 * dimension + 12,
         capacity=capacity,
         households=household_draw,
+        factors=lambda state, model: model.factors(state.position),
         restart=restart_chains if specification.random is None else None,
     )

@@ -40,7 +40,7 @@ def start_chain(
     if start != "paper":
         scatter = product(modes.factor[mode], random.normal(position_key, position.shape))
         position += _DISPERSION * scatter
-        if model.random is not None:
+        if model.random is not None or model.specification.factors:
             shape = jnp.arange(coordinates.size) < coordinates.shape_size
             position += (
                 _UNSEARCHED_SPREAD

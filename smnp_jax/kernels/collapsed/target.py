@@ -144,11 +144,11 @@ class Target(NamedTuple):
 
     def _given(self, position: Position, effects: Effects | None) -> tuple[_Inputs, Array]:
         """Return the rows' inputs, and the log prior without the households' part."""
-        theta, jacobian = self.model.coordinates.parameters(position)
+        theta, log_prior = self.model.parameters_and_log_prior(position)
         deviations = None
         if effects is not None:
             deviations = self.model.population(position, theta, self.design).deviations(effects)
-        return self._inputs(theta, deviations), self.model.log_prior(theta) + jacobian
+        return self._inputs(theta, deviations), log_prior
 
     def _rows(self, inputs: _Inputs) -> _Rows:
         design = self.design
@@ -223,12 +223,12 @@ class Target(NamedTuple):
         def unpack(point: Point) -> tuple[tuple[_Inputs, Array], tuple[Effects, ...]]:
             if sites is None or point.latents is None:
                 return self._given(point.position, None), ()
-            theta, jacobian = self.model.coordinates.parameters(point.position)
+            theta, log_prior = self.model.parameters_and_log_prior(point.position)
             population = self.model.population(point.position, theta, self.design)
             conditional = Conditional.of(population, sites, self.design)
             effects = conditional.effects(point.latents)
             deviations, slopes = jax.jvp(population.deviations, (effects,), (effects * 0 + 1,))
-            log_prior = self.model.log_prior(theta) + jacobian + conditional.log_density(effects)
+            log_prior = log_prior + conditional.log_density(effects)
             return (self._inputs(theta, deviations), log_prior), (
                 effects,
                 slopes / conditional.weight,

@@ -9,6 +9,8 @@ def obstacle(model: Model) -> str | None:
     """Say why Gibbs cannot sample a model, if it cannot."""
     if model.random is not None:
         reason = "has no steps for random coefficients"
+    elif model.specification.factors:
+        reason = "has no steps for factors"
     elif model.specification.weighted:
         reason = "needs a latent utility for each unit, so it takes no weights or counts"
     elif not isinstance(model.density, PaperDensity):

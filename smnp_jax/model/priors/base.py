@@ -12,7 +12,9 @@ from jaxtyping import Array, Float
 
 from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.model.design import Layout
+from smnp_jax.model.factors import FactorCoordinates
 from smnp_jax.model.parameters import Parameters, scale_matrices
+from smnp_jax.model.priors.factors import FactorDensity
 
 
 class Density(Protocol):
@@ -56,6 +58,12 @@ class BasePrior(ABC):
     def _density(self, layout: Layout, skewed: bool) -> Density:
         """Fill in the prior for a design, refusing settings that no prior can have."""
 
+    def _factor_density(self, coordinates: FactorCoordinates) -> FactorDensity:
+        raise InputError(
+            f"The {self.name} prior is on a full covariance. With factors=, leave prior out, or "
+            "give smnp_jax.ExchangeablePrior()."
+        )
+
     def sample(
         self, alternatives: int, draws: int = 1000, *, model: str = "smnp", seed: int = 0
     ) -> dict[str, np.ndarray]:
@@ -83,6 +91,10 @@ class BasePrior(ABC):
 
 def density(prior: BasePrior, layout: Layout, skewed: bool) -> Density:
     return prior._density(layout, skewed)
+
+
+def factor_density(prior: BasePrior, coordinates: FactorCoordinates) -> FactorDensity:
+    return prior._factor_density(coordinates)
 
 
 def by_name(name: str, **settings: Any) -> BasePrior:

@@ -18,7 +18,9 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from smnp_jax.errors import InputError
 from smnp_jax.model.design import Layout
+from smnp_jax.model.factors import FactorCoordinates
 from smnp_jax.model.parameters import (
     HALF_NORMAL_MEAN,
     Parameters,
@@ -26,6 +28,7 @@ from smnp_jax.model.parameters import (
     squared_scale,
 )
 from smnp_jax.model.priors.base import BasePrior, require_between
+from smnp_jax.model.priors.factors import FactorDensity
 
 _PROPOSALS = 2**22  # the most matrix entries that the rejection sampler proposes at once
 
@@ -175,3 +178,9 @@ class ExchangeablePrior(BasePrior):
             np.linalg.inv(covariance),
         )
         return ExchangeableDensity(*arrays, layout)
+
+    def _factor_density(self, coordinates: FactorCoordinates) -> FactorDensity:
+        if self.independence is not None:
+            raise InputError("independence is for a full covariance. With factors=, leave it out.")
+        full = self._density(coordinates.layout, coordinates.skewed)
+        return FactorDensity.of(coordinates, self.skewness_share, full.coefficient_precision)

@@ -156,8 +156,7 @@ def _unsearched(target: Target) -> Found:
     start = target.model.coordinates.equicorrelated()
     root = _rough_root(target)
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
-    order = jnp.zeros((target.constraints, len(target.design.choice)), jnp.int8)
-    return Found(jax.tree.map(lambda x: x[None], mode), order)
+    return Found(jax.tree.map(lambda x: x[None], mode), target.order(start))
 
 
 def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
@@ -168,7 +167,7 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     from each of those in many directions of skewness. All run through one compiled loop.
     """
     target = Target(design, model)
-    if model.random is not None:
+    if model.random is not None or model.specification.factors:
         return _unsearched(target)
     coordinates = target.model.coordinates
     size, labelling = coordinates.size, Labelling.of(model.specification)

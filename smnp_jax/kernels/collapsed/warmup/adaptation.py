@@ -71,7 +71,7 @@ def revised_length(
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
     if done == length == planned and (tuning.family != np.arange(len(tuning.family))).any():
         return PROLONGED * planned
-    if length != planned or done < EARLIEST_END or specification.random is not None:
+    if length != planned or done < EARLIEST_END or specification.random or specification.factors:
         return length
     recent = _since(history, done // 3)
     positions = np.concatenate(np.asarray(recent.position))

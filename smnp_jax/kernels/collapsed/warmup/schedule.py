@@ -20,15 +20,15 @@ _RESCUES_END, _JUMPS_BEGIN, _WEIGHING_BEGINS, _SHAPING_ENDS = 0.4, 0.5, 0.6, 0.8
 _LONG, _LONG_ENOUGH_TO_WEIGH = 40 * ROUND, 10 * ROUND
 # How hard a step size answers the acceptance rate: boldly while the mass matrix still changes.
 _BOLD_GAIN, _GENTLE_GAIN = 1.5, 0.7
-_HOUSEHOLD_LENGTH = 400  # with no search before it, warm-up must also find the posterior
+_UNSEARCHED_LENGTH = 400  # with no search before it, warm-up must also find the posterior
 EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
 PROLONGED = 3  # how many times longer warm-up becomes if a mode had to be divided
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
 
 
-def default_length(rows: int, households: bool) -> int:
-    if households:
-        return _HOUSEHOLD_LENGTH
+def default_length(rows: int, unsearched: bool) -> int:
+    if unsearched:
+        return _UNSEARCHED_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 
 

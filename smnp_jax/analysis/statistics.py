@@ -1,0 +1,91 @@
+"""The figures that papers print beside a table of estimates."""
+
+import math
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+
+from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.analysis.integration.tiles import chosen_logs
+from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.approximation.likelihood import Likelihood, Rule
+from smnp_jax.approximation.optima import find_optima, maximise
+from smnp_jax.data.choices.cases import case_weights, offered
+from smnp_jax.data.design.preparation import raw_design
+from smnp_jax.errors import InputError
+from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.inference.problem import standardised
+
+_SIZES = (13, 61, 251, 1021)  # the last leaves an error of about 0.01 in the total
+_WORK = 3e7  # normal CDFs in one evaluation: a tenth of a second
+
+
+def _points(fit: Estimate) -> int:
+    affordable = _WORK / (len(fit.data) * len(fit.alternatives))
+    return max(size for size in _SIZES if size <= max(affordable, _SIZES[0]))
+
+
+def _maximum(fit: Estimate) -> float:
+    """Climb from the posterior's optimum, without the prior."""
+    model = model_of(fit)
+    with jax.enable_x64(True):
+        design = raw_design(model.regressors, fit.data).padded(
+            model.settings.kernel.capacity(len(fit.data))
+        )
+        design, prior = jax.device_get(standardised(design, model.settings))
+        target = Likelihood(design, prior, model.settings.seed)
+        start = find_optima(target, np.random.default_rng(0))[0].position
+        return maximise(target, start, Rule(_points(fit)), prior=0, close=1e-3).value
+
+
+def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
+    """Return the log likelihood, that of equal shares, McFadden's ρ², and the model's size.
+
+    The series' name says where the log likelihood was taken. With random coefficients it is
+    conditional on each household's own, and so cannot be set beside a pooled model's.
+
+    Args:
+        maximum: Find the maximum, in place of the value at the posterior mean. That is the
+            default for approximate fits and factors, unless there are random coefficients.
+    """
+    structure, data = model_of(fit).specification, fit.data
+    if maximum is None:
+        maximum = not structure.random and (fit.sampler == "approximate" or bool(structure.factors))
+    if maximum and structure.random:
+        raise InputError("With random coefficients there is no maximum here. Leave maximum out.")
+    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    if maximum:
+        value, where = _maximum(fit), "the maximum"
+    else:
+        # The mean of factors that turn means nothing, so the mean of Σ stands in for it.
+        sample = sample_of(fit, None, _points(fit), own=True).averaged()
+        sample = replace(sample, specification=replace(structure, factors=0), factors=None)
+        rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
+        value = chosen_logs(sample, rows, np.asarray(data.choice))[0] @ weights
+        where = "the posterior mean" + (", given each household's own" if structure.random else "")
+    null = -weights @ np.log(offered(data).sum(axis=1))
+    figures = {
+        "log_likelihood": value,
+        "null_log_likelihood": null,
+        "rho_squared": 1 - value / null,
+        "parameters": structure.coordinates.size - math.comb(structure.factors, 2),
+        "cases": weights.sum().round(6),
+    }
+    return pd.Series(figures, name=f"log likelihood at {where}")
+
+
+def standard_errors(fit: Estimate) -> pd.DataFrame:
+    """Return an approximate fit's estimates, with sandwich standard errors beside their sds.
+
+    "sandwich" allows for survey weights and for a wrong model. With `panel=`, "clustered" also
+    allows for cases of one household that are alike. Both are about the data's part alone, so they
+    are below the posterior sd where the prior matters.
+    """
+    if not (errors := model_of(fit).standard_errors):
+        raise InputError(
+            'Sandwich standard errors need sampler="approximate", without random=, and twice as '
+            "many draws as parameters."
+        )
+    return fit.summary()[["mean", "sd"]].assign(**dict(sorted(errors.items(), reverse=True)))

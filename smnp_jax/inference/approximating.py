@@ -1,0 +1,76 @@
+"""A fit by the approximate sampler."""
+
+import time
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from smnp_jax.approximation.fitting import Approximation, approximate
+from smnp_jax.data.choices import ids
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.preparation import Prepared
+from smnp_jax.errors import ConvergenceWarning, InputError, warn
+from smnp_jax.inference.estimate import Estimate, verdict_text
+from smnp_jax.inference.problem import standardised
+from smnp_jax.inference.progress import Progress
+from smnp_jax.inference.settings import Settings, require_budget
+from smnp_jax.model.specification import Specification
+from smnp_jax.sampling.checkpoint import Arrays, flatten
+
+Result = TypeVar("Result", bound=Estimate)
+_DRAWS, _FEWEST_DRAWS = 2000, 400  # independent ones, so the first leaves an error of 0.02 sd
+_MOST_ENTRIES = 4 * 10**6  # of Σ over all draws, by which many alternatives get fewer
+
+
+def usual_draws(specification: Specification) -> int:
+    return min(max(_MOST_ENTRIES // specification.layout.dimension**2, _FEWEST_DRAWS), _DRAWS)
+
+
+def refuse_chain_options(max_seconds: object, checkpoint: object) -> None:
+    if max_seconds is not None or checkpoint is not None:
+        raise InputError(
+            "The approximate sampler has no chain to cut short or to resume. Leave out max_seconds "
+            'and checkpoint, or use sampler="collapsed".'
+        )
+
+
+def _sandwiches(found: Approximation, data: ChoiceData, specification: Specification) -> Arrays:
+    """Return each reported parameter's standard errors, by the delta method."""
+    if found.target is None or found.rule is None or len(found.positions) < 2 * found.target.size:
+        return {}
+    values = specification.free_values(found.draws.theta)[0]
+    centred = found.positions - found.positions.mean(axis=0)
+    slopes = np.linalg.lstsq(centred, values - values.mean(axis=0), rcond=None)[0]
+    bread, centre = found.mixture.covariance @ slopes, found.mixture.weights @ found.mixture.means
+    units = np.ones(len(data)) if data.counts is None else data.counts
+    groups = {"sandwich": None} | (
+        {"clustered": ids.households(data)[0]} if ids.repeats_households(data) else {}
+    )
+    meats = {name: found.target.scatter(centre, found.rule, units, x) for name, x in groups.items()}
+    return {
+        f"errors.{name}": np.sqrt((bread * (x @ bread)).sum(axis=0)) for name, x in meats.items()
+    }
+
+
+def sample(
+    make: type[Result], prepared: Prepared, settings: Settings, draws: int | None, progress: bool
+) -> Result:
+    """Approximate, and warn unless the check passes."""
+    require_budget(draws, None)
+    data, regressors, design, _ = prepared
+    count, started = draws or usual_draws(settings.specification), time.perf_counter()
+    settings.require_room(len(data), count)
+    with jax.enable_x64(True), Progress(progress) as bar:
+        bar.show("Compiling", 0)
+        problem = jax.device_get(
+            standardised(design.padded(settings.kernel.capacity(len(data))), settings)
+        )
+        found = approximate(problem[0], problem[1], settings.seed, count, bar.show)
+        kept = flatten("check", found.check) | _sandwiches(found, data, settings.specification)
+        bar.show("Done", 1)
+    timing = {"compile": 0.0, "sampling": time.perf_counter() - started}
+    result = make(data, regressors, settings, found.draws, kept, timing)
+    if not result.converged:
+        warn(verdict_text(result), ConvergenceWarning)
+    return result

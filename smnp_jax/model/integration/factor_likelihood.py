@@ -1,0 +1,137 @@
+"""A choice's probability under a factor covariance, at a cost that is linear in the alternatives.
+
+Given the factors, the mixing weight and the chosen alternative's own error, it is a product of
+normal CDFs. Those few variables z are integrated on a lattice that is centred on the integrand.
+If its negative Hessian there is H, the proposal's precision lies between I and H: H itself has
+tails that are too light.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from smnp_jax.model.factors import Factors
+from smnp_jax.model.integration import normal
+from smnp_jax.model.integration.constraints import Event
+from smnp_jax.model.integration.lattice import Lattice, fold
+from smnp_jax.model.parameters import HALF_NORMAL_MEAN
+
+_NEWTON_STEPS = 4  # the log integrand is concave and nearly quadratic
+_SHARPNESS = 0.35  # the precision is I + this × (H - I), which is near √H while H is below 6
+_NEVER = 12.0  # a bound at which a rival's CDF is one, to float32
+_HALF_NORMAL_SD = math.sqrt(1 - HALF_NORMAL_MEAN**2)
+_keep = lax.optimization_barrier
+
+
+def _factorise(matrix: list[list[Array]]) -> list[list[Array]]:
+    """Return the Cholesky factors of small matrices that run along the last axis."""
+    lower: list[list[Array]] = []
+    for i, row in enumerate(matrix):
+        lower.append([])
+        for j, entry in enumerate(row):
+            rest = entry - sum(lower[i][m] * lower[j][m] for m in range(j))
+            lower[i].append(_keep(jnp.sqrt(rest) if i == j else rest / lower[j][j]))
+    return lower
+
+
+def _forward(lower: list[list[Array]], values: Array) -> Array:
+    solved: list[Array] = []
+    for i, row in enumerate(lower):
+        solved.append((values[i] - sum(row[m] * solved[m] for m in range(i))) / row[i])
+    return _keep(jnp.stack(solved))
+
+
+def _backward(lower: list[list[Array]], values: Array) -> Array:
+    solved: dict[int, Array] = {}
+    for i in reversed(range(len(lower))):
+        solved[i] = (values[i] - sum(lower[m][i] * solved[m] for m in solved)) / lower[i][i]
+    return _keep(jnp.stack([solved[i] for i in range(len(lower))]))
+
+
+def standard_normals(uniforms: Array) -> Array:
+    infinite = jnp.full_like(uniforms, _NEVER)
+    return normal.truncated_quantile(uniforms, infinite, jnp.ones_like(uniforms))
+
+
+def half_normal(z: Array) -> Array:
+    """Return the half-normal with the same rank as a standard normal."""
+    edge = jnp.finfo(z.dtype).epsneg
+    above = jnp.clip(normal.cdf_mantissa(-z) * jnp.exp(-normal.cdf_exponent(-z)), 1e-30, 1 - edge)
+    return -normal.truncated_quantile(above, 0 * z, 0 * z + 0.5)
+
+
+def log_probability_and_scores(
+    mean: Float[Array, "J+1 n"],
+    errors: Factors,
+    skewed: bool,
+    event: Event,
+    shift: Float[Array, "d n"],
+    rule: Lattice,
+) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
+    """Return each case's log probability, and its own gradients in the means and the errors."""
+    chosen = (jnp.arange(len(mean))[:, None] == event.choice).astype(mean.dtype)
+    rival = (chosen == 0) if event.available is None else (chosen == 0) & event.available
+    columns = [*errors.loadings.T, *[errors.skew] * skewed]
+    precision = jnp.where(rival, 1 / errors.sd[:, None], 0)
+    # Each rival's bound is `level` plus `slopes` times the factors, w, and the winner's error.
+    level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
+    slopes = [(x[event.choice] - x[:, None]) * precision for x in columns]
+    slopes = list(_keep((*slopes, errors.sd[event.choice] * precision)))
+    size = len(slopes)
+    # To centre the proposal, w is taken as linear in its normal.
+    linear = [x * _HALF_NORMAL_SD if skewed and k == size - 2 else x for k, x in enumerate(slopes)]
+    start = level + HALF_NORMAL_MEAN * slopes[-2] if skewed else level
+
+    def newton(_: Array, carry: tuple[Array, list[list[Array]]]) -> tuple[Array, list[list[Array]]]:
+        centre = carry[0]
+        bounds = _keep(start + sum(x * z for x, z in zip(linear, centre, strict=True)))
+        hazard = _keep(normal.hazard(bounds, normal.cdf_mantissa(bounds)))
+        bend = _keep(jnp.clip(hazard * (hazard + bounds), 0, 1))
+        extra = [
+            [(bend * x * y).sum(axis=0) for y in linear[: i + 1]] for i, x in enumerate(linear)
+        ]
+        lower = _factorise(
+            [[x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(extra)]
+        )
+        gradient = jnp.stack([(hazard * x).sum(axis=0) for x in linear]) - centre
+        return centre + _backward(lower, _forward(lower, gradient)), extra
+
+    zero = jnp.zeros_like(mean[0])
+    blank = jnp.zeros((size, len(zero)), mean.dtype), [[zero] * (i + 1) for i in range(size)]
+    centre, extra = lax.fori_loop(0, _NEWTON_STEPS, newton, blank)
+    lower = _factorise(
+        [[_SHARPNESS * x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(extra)]
+    )
+    volume = -sum(jnp.log(row[-1]) for row in lower)
+
+    def visit(
+        index: Int[Array, ""], carry: tuple[Array, Array, list[Array]]
+    ) -> tuple[Array, Array, list[Array]]:
+        noise = _keep(standard_normals(fold(rule.shifted(index, shift))))
+        z = centre + _backward(lower, noise)
+        values = _keep([half_normal(x) if skewed and k == size - 2 else x for k, x in enumerate(z)])
+        bounds = _keep(level + sum(x * value for x, value in zip(slopes, values, strict=True)))
+        mantissa = _keep(normal.cdf_mantissa(bounds))
+        log_weight = _keep(jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)
+        log_weight += 0.5 * (noise**2 - z**2).sum(axis=0)
+        peak = jnp.maximum(carry[0], log_weight)
+        old, new = _keep((carry[1] * jnp.exp(carry[0] - peak), jnp.exp(log_weight - peak)))
+        share, hazard = _keep((new / (old + new), normal.hazard(bounds, mantissa)))
+        moments = zip(carry[2], [1, *values], strict=True)
+        return peak, old + new, [x + share * (hazard * value - x) for x, value in moments]
+
+    empty = zero + jnp.finfo(mean.dtype).min, zero, [jnp.zeros_like(mean)] * (size + 1)
+    peak, total, moments = lax.fori_loop(0, rule.size, visit, empty)
+
+    def shared_out(by_bound: Array) -> Array:
+        """A rival's bound rises with the winner's value, and falls with its own."""
+        return chosen * (by_bound * precision).sum(axis=0) - by_bound * precision
+
+    by_columns = [shared_out(x) for x in moments[1:-1]]
+    bounds = level * moments[0] + sum(x * y for x, y in zip(slopes, moments[1:], strict=True))
+    by_sd = chosen * (moments[-1] * precision).sum(axis=0) - bounds * precision
+    by_skew = by_columns.pop() if skewed else 0 * mean
+    logs = peak + jnp.log(total / rule.size.astype(mean.dtype)) + volume
+    return logs, shared_out(moments[0]), Factors(jnp.stack(by_columns, axis=1), by_skew, by_sd)
