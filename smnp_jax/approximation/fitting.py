@@ -1,7 +1,6 @@
 """One approximate posterior, from the search for its optima to its draws and its check."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -101,7 +100,10 @@ def _pooled(
     for done, rate in enumerate(_RATES if affordable else ()):
         report("Fitting", 0.2 + 0.6 * done / len(_RATES))
         mixture = improve(
-            mixture, evaluator(rough, partial(generator.integers, 1, 2**62)), generator, rate
+            mixture,
+            evaluator(rough, lambda count: generator.integers(1, 2**62, count)),
+            generator,
+            rate,
         )
     report("Checking", 0.8)
     evaluations = int(_BUDGET / 4 / target.cost(points))

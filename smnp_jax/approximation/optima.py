@@ -52,7 +52,8 @@ def maximise(
     )
     for _ in range(restarts):
         precision = target.information(position, few)
-        root, start, values = inverse_root(precision), position, []
+        root, start = inverse_root(precision), position
+        values: list[float] = []
 
         def loss(
             z: Vector, root: Matrix = root, start: Vector = start, values: list[float] = values

@@ -137,13 +137,21 @@ def cache(
     return None
 
 
+def _with_bare_panel(arguments: list[str]) -> list[str]:
+    """An example knows its own column of households, so --panel needs no value there."""
+    return [
+        "--panel=household" if word == "--panel" and following.startswith("--") else word
+        for word, following in zip(arguments, [*arguments[1:], "--"], strict=False)
+    ]
+
+
 def main() -> None:
     """Run a command. A user's mistake exits with status 2 and one message."""
     warnings.showwarning = lambda message, *_, **__: say(
         f"Warning: {in_flags(message)}", error=True
     )
     try:
-        app(prog_name="smnp")
+        app(_with_bare_panel(sys.argv[1:]), prog_name="smnp")
     except InputError as error:
         say(f"Error: {in_flags(error)}", error=True)
         sys.exit(2)

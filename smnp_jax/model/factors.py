@@ -42,7 +42,7 @@ class FactorCoordinates(NamedTuple):
 
     layout: Layout
     skewed: bool
-    count: int
+    rank: int
 
     @property
     def skewness_size(self) -> int:
@@ -50,7 +50,7 @@ class FactorCoordinates(NamedTuple):
 
     @property
     def shape_size(self) -> int:
-        return self.skewness_size + self.layout.dimension * (self.count + 1)
+        return self.skewness_size + self.layout.dimension * (self.rank + 1)
 
     @property
     def size(self) -> int:
@@ -84,7 +84,7 @@ class FactorCoordinates(NamedTuple):
 
     def equicorrelated(self) -> Float[Array, " D"]:
         """Return a position near independence."""
-        loadings = _START_LOADING * np.eye(self.count, self.layout.dimension).ravel()
+        loadings = _START_LOADING * np.eye(self.rank, self.layout.dimension).ravel()
         after = self.size - self.skewness_size - len(loadings)
         return jnp.pad(loadings, (self.skewness_size, after))
 
@@ -107,7 +107,7 @@ class FactorCoordinates(NamedTuple):
         """Return positions that fit alike, with the skew on another factor or the other tail."""
         found, size = [], self.layout.dimension
         sd = math.sqrt(1 - HALF_NORMAL_MEAN**2)
-        for factor in range(1 + self.count) if self.skewed else ():
+        for factor in range(1 + self.rank) if self.skewed else ():
             for sign in (1, -1)[not factor :]:
                 other, own = position.copy(), slice(factor * size, (factor + 1) * size)
                 other[own] = sd * position[:size]
@@ -118,11 +118,11 @@ class FactorCoordinates(NamedTuple):
     def rotations(self, position: Float[np.ndarray, " D"]) -> Float[np.ndarray, "pairs D"]:
         """Return the directions in which the factors turn, and nothing else changes."""
         size, first = self.layout.dimension, self.skewness_size
-        loadings = position[first : first + self.count * size].reshape(self.count, size)
-        pairs = np.transpose(np.triu_indices(self.count, 1))
-        turns = np.zeros((len(pairs), self.count, size))
+        loadings = position[first : first + self.rank * size].reshape(self.rank, size)
+        pairs = np.transpose(np.triu_indices(self.rank, 1))
+        turns = np.zeros((len(pairs), self.rank, size))
         for turn, (i, j) in zip(turns, pairs, strict=True):
             turn[i], turn[j] = loadings[j], -loadings[i]
-        flat = turns.reshape(len(pairs), self.count * size)
+        flat = turns.reshape(len(pairs), self.rank * size)
         flat /= np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300
         return np.pad(flat, ((0, 0), (first, self.size - first - flat.shape[1])))

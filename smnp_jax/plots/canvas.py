@@ -58,13 +58,17 @@ def series_label(name: str, fit: Fit, alternative: str, fits: int, series: int) 
     return alternative if fits == 1 and fit.converged else f"{alternative}, {name}"
 
 
-def finish(ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = ()) -> Axes:
+def finish(
+    ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = (), corner: str = "best"
+) -> Axes:
     """Label the axes. The legend's text is set afterwards, or a leading _ would hide it."""
     ax.set_xlabel(x, **LITERAL)
     ax.set_ylabel(y, **LITERAL)
     if legend:
         handles = [handle for handle, _ in legend]
-        outside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 6 else {}
+        outside: Any = (
+            {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 6 else {"loc": corner}
+        )
         box = ax.legend(handles, ["x"] * len(legend), frameon=False, fontsize="small", **outside)
         for text, (_, label) in zip(box.get_texts(), legend, strict=True):
             text.set(text=label, **LITERAL)

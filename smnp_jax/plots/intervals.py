@@ -33,7 +33,7 @@ def panel_effects(
         (ax.plot([], [], color=bars.get_color()[0])[0], f"its {interval:.0%} interval"),
         (ax.axhline(average, color=COLOURS[1], linewidth=1), "population's mean"),
     ]
-    return canvas.finish(ax, f"households, in order{canvas.flag(fit)}", name, legend)
+    return canvas.finish(ax, f"households, in order{canvas.flag(fit)}", name, legend, "upper left")
 
 
 def scenarios(

@@ -78,8 +78,8 @@ def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **opt
     """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
     table: Any = fit.elasticities(variable, **options)["mean"]
     _heatmap(ax := canvas.axes(ax), table, CenteredNorm())
-    moved = f"1% rise in {table.columns.name or variable}{canvas.averaged(fit)}{canvas.flag(fit)}"
-    return canvas.finish(ax, moved, "% change in share of")
+    moved = f"1% rise in {table.columns.name or variable}{canvas.flag(fit)}"
+    return canvas.finish(ax, moved, f"% change in share{canvas.averaged(fit)}")
 
 
 def calibration(

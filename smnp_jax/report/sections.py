@@ -145,10 +145,11 @@ def scenarios(main: Fit, changes: Any, options: Mapping[str, Any]) -> Section:
         chance = row["p_better", quantity]
         verdict = "a likely gain" if chance > 0.5 else "a likely loss"
         verdict = verdict if max(chance, 1 - chance) >= _LIKELY else "too close to call"
+        odds = "above 99%" if chance > 0.99 else "below 1%" if chance < 0.01 else f"{chance:.0%}"
         told.append(
             f"“{name}” is {verdict}: "
             f"your {quantity} changes by {mean} ({lower} to {upper}) over "
-            f"{options['market_size']:,.0f} choices, and rises with probability {chance:.0%}."
+            f"{options['market_size']:,.0f} choices, and rises with probability {odds}."
         )
     return {"findings": told, "tables": {name: _outcomes(result, name) for name in names}}
 

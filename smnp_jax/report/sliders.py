@@ -14,7 +14,8 @@ from smnp_jax.fitted import Fit
 from smnp_jax.report.tables import number
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 308, 10, 150  # of a chart's plot, in its own units
-_MOST_ROWS = 8
+_MOST_ROWS = 8  # in a slider's table
+_EFFORT = 0.05  # of an analysis's, since there may be a dozen sliders and the eye is forgiving
 _PRICES = 20  # on each curve, besides the mean
 
 
@@ -69,7 +70,8 @@ def _curves(
     """Return the summary (3, prices, alternatives, 2) of shares and revenues."""
     typical = situation(fit, "means", None)
     market = Market(fit, [changed(fit, typical, {price: {product: x}}) for x in grid], price=price)
-    response = market.respond(market.sample(lambda x: x.shares, None, DRAWS))
+    own = fit.alternatives.index(product)
+    response = market.respond(market.sample(lambda x: x.shares[..., own], None, DRAWS, _EFFORT))
     summary = intervals.summarise(np.stack([response.shares, response.revenues], axis=3), 0.95)
     return summary[:, :, [fit.alternatives.index(name) for name in order]]
 

@@ -176,7 +176,9 @@ def test_counts_in_either_layout():
     )
     assert_same_data(wide, long)
     np.testing.assert_array_equal(long.describe()["chosen"], units.sum(axis=0))
-    assert len(conform(LONG, long, False)) == 60
+    assert conform(LONG, long, False).counts is None
+    sized = conform(LONG.assign(n=units.ravel()), long, False)
+    np.testing.assert_array_equal(sized.counts, units.sum(axis=1))
 
 
 @pytest.mark.parametrize("option", ["weights", "counts"])

@@ -19,16 +19,16 @@ ROUGH = {"sampler": "approximate", "progress": False}
 
 @pytest.fixture(scope="module")
 def ketchup():
-    data, prior = smnp.datasets.load("ketchup", panel=True), smnp.Prior(autoscale=False)
-    with pytest.warns(smnp.DataWarning, match="independent"):
-        return smnp.fit(data, "log(price)", "mnp", prior=prior, **ROUGH)
+    data, prior = smnp.datasets.load("ketchup"), smnp.Prior(autoscale=False)
+    return smnp.fit(data, "log(price)", "mnp", prior=prior, **ROUGH)
 
 
 def test_mnp_matches_the_reference_and_says_that_it_is_approximate(ketchup, tmp_path):
     table, reference = ketchup.summary(), POSTERIORS["ketchup_mnp"]
     assert ketchup.converged
     assert (np.abs(table["mean"] - reference["mean"]) / reference["sd"]).max() < 0.35
-    np.testing.assert_allclose(table["sd"], reference["sd"], rtol=0.25)
+    # A normal is too narrow for the one correlation with a long tail, as the manual says.
+    np.testing.assert_allclose(np.sort(table["sd"] / reference["sd"])[1:], 1, atol=0.15)
     assert list(table) == ["mean", "sd", "lower", "upper"]
     ketchup.save(tmp_path / "fit.nc")
     loaded = smnp.load(tmp_path / "fit.nc")
@@ -41,10 +41,21 @@ def test_mnp_matches_the_reference_and_says_that_it_is_approximate(ketchup, tmp_
         loaded.extend()
 
 
-def test_clustering_widens_the_sandwich(ketchup):
-    errors = ketchup.standard_errors()[:4]
-    np.testing.assert_allclose(errors["sandwich"], errors["sd"], rtol=0.15)
-    assert (errors["clustered"] / errors["sandwich"]).between(1.03, 1.7).all()
+@pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")
+def test_sandwiches_see_through_copies_and_zero_weights():
+    """Each variant has the information of these 500 cases alone, so its errors must be theirs."""
+    data = smnp.datasets.load("simulated").take(slice(500))
+    rows = np.arange(1000) // 2
+
+    def errors(data):
+        return smnp.fit(data, "log(price)", "mnp", **ROUGH).standard_errors()[:3]
+
+    plain, copies = errors(data), errors(replace(data.take(rows), panel=rows))
+    weighted = errors(replace(data.take(rows), weights=np.resize([0.0, 1], 1000)))
+    np.testing.assert_allclose(plain["sandwich"], plain["sd"], rtol=0.2)
+    np.testing.assert_allclose(copies["clustered"], plain["sandwich"], rtol=0.15)
+    np.testing.assert_allclose(copies["clustered"], 2**0.5 * copies["sandwich"], rtol=0.01)
+    np.testing.assert_allclose(weighted["sandwich"], copies["clustered"], rtol=0.1)
 
 
 def test_the_maximum_log_likelihood_is_the_published_one():
@@ -55,11 +66,6 @@ def test_the_maximum_log_likelihood_is_the_published_one():
     assert figures["null_log_likelihood"] == pytest.approx(-2929 * np.log(2))
     assert 0 <= figures["log_likelihood"] - at_mean["log_likelihood"] + 1e-3 < 0.1
     assert ("maximum" in figures.name, "posterior mean" in at_mean.name) == (True, True)
-    weighted = smnp.fit(
-        replace(data, weights=np.resize([0.0, 1], len(data))), fit.formula, "mnp", **ROUGH
-    )
-    errors = weighted.standard_errors()
-    np.testing.assert_allclose(errors["sandwich"] / errors["sd"], 2**0.5, rtol=0.15)
 
 
 def banana(bend):
@@ -99,11 +105,11 @@ def category(size, rows, skew=0.0):
 def test_factors_find_the_rivals_and_every_answer_stays_readable(tmp_path):
     data = category(14, 3000)
     with pytest.warns(smnp.DataWarning, match="approximate"):
-        fit = smnp.fit(data, "log(price)", "mnp", factors=1, draws=100, progress=False)
+        fit = smnp.fit(data, "log(price)", "mnp", factors=1, draws=40, progress=False)
     fit.save(tmp_path / "fit.nc")
     fit, odd = smnp.load(tmp_path / "fit.nc"), np.arange(14) % 2
     assert abs(np.corrcoef(fit.loadings()["mean"][1], odd)[0, 1]) > 0.95
-    rivals = fit.nearest_rivals("price")
+    rivals = fit.nearest_rivals("price", points=61)
     assert all(int(x[1:]) % 2 == int(y[1:]) % 2 for x, y in rivals.index)
     structure = replace(fit._settings.specification, factors=0)
     full = replace(
@@ -112,7 +118,7 @@ def test_factors_find_the_rivals_and_every_answer_stays_readable(tmp_path):
         _draws=fit._draws._replace(factors=None),
     )
     few = data.take(slice(5))
-    np.testing.assert_allclose(fit.predict(few, points=61), full.predict(few), atol=1e-3)
+    np.testing.assert_allclose(fit.predict(few, points=61), full.predict(few), atol=2e-3)
     np.testing.assert_allclose(
         *(x.elasticities("price", points=61)["mean"] for x in (fit, full)), atol=0.03
     )

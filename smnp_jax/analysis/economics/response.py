@@ -199,14 +199,24 @@ class Market:
         return Response(shares, slopes[..., :-1], shares * slopes[..., -1])
 
     def sample(
-        self, quantity: Callable[[Response], np.ndarray], points: int | None, draws: int = 0
+        self,
+        quantity: Callable[[Response], np.ndarray],
+        points: int | None,
+        draws: int = 0,
+        effort: float = 1.0,
     ) -> Sample:
-        """Return the draws, with a lattice that is fine enough for `quantity`."""
+        """Return the draws, with a lattice that is fine enough for `quantity`.
+
+        Args:
+            effort: The share of one analysis's work that this may take.
+        """
         single = (
             all(len(data) == 1 for data in self._settings) and len(self._fit.alternatives) <= _FEW
         )
         sample = sample_of(self._fit, draws or (_SINGLE_CASE_DRAWS if single else DRAWS))
-        return refined(sample, lambda draws: quantity(self.respond(draws)), self.rows, points)
+        return refined(
+            sample, lambda draws: quantity(self.respond(draws)), self.rows, points, effort=effort
+        )
 
     def draws(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> np.ndarray:
         return quantity(self.respond(self.sample(quantity, points)))

@@ -31,7 +31,12 @@ def _noise(pilot: Sample, compute: Compute) -> float:
 
 
 def refined(
-    sample: Sample, compute: Compute, rows: int, points: int | None, fewest: int = 0
+    sample: Sample,
+    compute: Compute,
+    rows: int,
+    points: int | None,
+    fewest: int = 0,
+    effort: float = 1.0,
 ) -> Sample:
     """Return the sample with `points`, or by default with as many as `compute` needs.
 
@@ -45,7 +50,7 @@ def refined(
 
     def affordable(size: int) -> bool:
         least = _SIZES[0] if sample.factors else POINTS
-        return size <= least or rows * replace(sample, points=size).work <= _MOST_WORK
+        return size <= least or rows * replace(sample, points=size).work <= effort * _MOST_WORK
 
     sizes, pilot = (
         list(filter(affordable, _SIZES)),

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import offered
@@ -62,6 +63,18 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
     )
 
 
+def _sized(markets: ChoiceData, table: Table, like: ChoiceData) -> ChoiceData:
+    """Let each market count by its units in any share of them all, if the table has those."""
+    try:
+        split = _read_like(table, like, True)
+    except InputError:  # as in a table of markets that are yet to come
+        return markets
+    sizes = (
+        pd.Series(split.counts, split.cases.droplevel(-1).to_flat_index()).groupby(level=0).sum()
+    )
+    return replace(markets, counts=sizes.reindex(markets.cases.to_flat_index()).to_numpy())
+
+
 def _with_meaning(new: ChoiceData, like: ChoiceData) -> ChoiceData:
     """Give new data the fitted data's outside option, and its attributes that some lack."""
     for name in like.varying:
@@ -97,6 +110,8 @@ def conform(
             new, options or FileOptions(), FileOptions(**like._recipe.get("file", {}))
         )
         new = _read_like(table, like, choices)
+        if not choices and like._recipe.get("split_by_choice"):
+            new = _sized(new, table, like)
     require_data(new, choices)
     new = _with_meaning(new, like)
     if new.alternatives == like.alternatives:

@@ -30,9 +30,7 @@ class FactorDensity:
     def of(cls, coordinates: FactorCoordinates, share: float, precision: Any) -> "FactorDensity":
         """A difference of two skews has the variance share / (1 - share), for errors of one."""
         variances = [share / (1 - share) / 2] * coordinates.skewed
-        variances += [_LOADING_VARIANCE / coordinates.count] * coordinates.count + [
-            _LOG_SD_VARIANCE
-        ]
+        variances += [_LOADING_VARIANCE / coordinates.rank] * coordinates.rank + [_LOG_SD_VARIANCE]
         shape: Any = np.repeat(1 / np.array(variances), coordinates.layout.dimension)
         return cls(shape, precision, coordinates.layout)
 
