@@ -1,4 +1,4 @@
-"""Time `smnp fit` from its launch to its first step, cold and with JAX's compilation cache."""
+"""Time `smnp fit` from its launch to its first step, with an empty cache and a warm one."""
 
 import os
 import subprocess
@@ -25,14 +25,10 @@ def first_step(sampler, cache):
         "--thin",
         "1",
     ]
-    settings = {
-        "JAX_COMPILATION_CACHE_DIR": cache,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
     started = time.perf_counter()
     with subprocess.Popen(
         command,
-        env=os.environ | settings,
+        env=os.environ | {"SMNP_CACHE_DIR": cache},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from smnp_jax.errors import warn
+
 _CURRENCIES = {
     "$": r"(?:US|[ACR]|AU|CA|HK|MX|NZ|S|NT)?\$|USD|CAD|AUD|NZD|HKD|SGD|MXN|BRL|TWD|dollars?|reais",
     "€": r"€|EUR|euros?",
@@ -149,6 +151,18 @@ def plain_numbers(
             codes, uniques = pd.factorize(table[name].astype(object), use_na_sentinel=False)
             table[name] = np.array([plain.get(x, x) for x in uniques], object)[codes]
     return Rewritten(table, unclear)
+
+
+def warn_of_grouping_points(table: pd.DataFrame) -> None:
+    """Where cells could have held numbers, text that is all like 48.687 may mean 48687."""
+    for name in table.columns:
+        texts = _texts(table[name])
+        dotted = [x for x in texts[:_SAMPLE] if "." in x]
+        if dotted and all(re.fullmatch(r"-?(0|[1-9]\d{0,2}(\.\d{3})?)", x) for x in texts):
+            warn(
+                f"Column {name!r} is text, and {dotted[0]!r} is read with a decimal point. If the "
+                "point separates thousands, pass decimal=','. decimal='.' ends this warning."
+            )
 
 
 def unclear_mark(column: str, example: str) -> str:

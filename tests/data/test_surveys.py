@@ -84,6 +84,8 @@ def test_numbers_never_become_dummies_without_a_word():
 
     with refused("'1,250'", "decimal="):
         prepare_data(priced(["1,250", "2,500", "3,125"]), "price")
+    with pytest.warns(DataWarning, match="separates thousands"):
+        priced(["1.250", "48.687", "950"])
     with refused("one unit"):
         prepare_data(priced(["$1.25", "99¢", "$2"]), "price")
     with pytest.warns(DataWarning, match="oz.*its own coefficient"):

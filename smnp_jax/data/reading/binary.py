@@ -66,7 +66,8 @@ def _workbook(raw: bytes) -> dict[str, pd.DataFrame]:
                     width = max(width, len(row))
                 require_cells(before + max(width * len(rows), visited), MOST_SHEET_CELLS)
             before += max(width * len(rows), visited)
-            sheets[sheet.title] = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+            cells = [[*row, *[None] * (width - len(row))] for row in rows.values()]
+            sheets[sheet.title] = pd.DataFrame(cells, list(rows), dtype=object)
     return sheets
 
 

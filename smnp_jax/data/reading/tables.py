@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.numbers import plain_numbers, unclear_mark
+from smnp_jax.data.numbers import plain_numbers, unclear_mark, warn_of_grouping_points
 from smnp_jax.data.reading import binary
 from smnp_jax.data.reading.delimited import read_delimited
 from smnp_jax.data.reading.headers import below_header
@@ -167,6 +167,9 @@ def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
         # In a text file every cell is text, so 1,0 is the label 1. But 10% is no name for 0.1.
         shares = [x for x in frame.columns if frame[x].iloc[:99].str.contains("%").any()]
         frame = values.assign(**{name: frame[name] for name in shares})
+    elif not (options.decimal or learned.decimal):
+        kept = [x for x in frame.columns if x not in unclear and frame[x].equals(values[x])]
+        warn_of_grouping_points(frame[kept])
     value_labels = {}
     for name, given in (coded or {}).items():
         named, column = _distinct_labels(given), frame[labels.text(name)]
