@@ -75,3 +75,25 @@ def test_released_checkpoints_still_resume(job, tmp_path):
         resumed = smnp.fit(fit.data, fit.formula, fit.model, **options)
         xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
         assert fit.extend(3, progress=False).posterior.sizes["draw"] == 15
+
+
+@pytest.mark.parametrize("kind", ["households", "factors"])
+def test_fits_of_format_2_still_open(kind):
+    expected = json.loads((FORMATS / "expected_2.json").read_text())[kind]
+    fit = smnp.load(FORMATS / f"fit_{kind}_2.nc")
+    np.testing.assert_allclose(fit.summary()["mean"], expected["means"], 1e-5)
+    np.testing.assert_allclose(fit.predict()[:2], expected["predictions"], atol=2e-3)
+    own = fit.panel_effects()["mean"] if kind == "households" else fit.loadings()
+    np.testing.assert_allclose(own[:2], expected["own"], 1e-4)
+
+
+def test_a_study_and_a_checkpoint_of_format_2_still_open(tmp_path):
+    expected = json.loads((FORMATS / "expected_2.json").read_text())
+    study = smnp.load_study(FORMATS / "study_2.nc")
+    np.testing.assert_allclose(study.table(), expected["study"])
+    assert "scores" in str(study)
+    shutil.copy(FORMATS / "checkpoint_households_2.npz", path := tmp_path / "run")
+    fit = smnp.load(FORMATS / "fit_households_2.nc")
+    options = {"random": "1", "chains": 2, "warmup": 20, "draws": 12, "progress": False}
+    resumed = smnp.fit(fit.data, fit.formula, "mnp", checkpoint=path, **options)
+    xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
