@@ -21,7 +21,9 @@ def blocks():
                 yield f"![{cell['metadata']['alt']}]({name})"
             else:
                 text = "".join(output.get("text") or output["data"]["text/plain"])
-                yield "```text\n" + "\n".join(x.rstrip() for x in text.splitlines()) + "\n```"
+                lines = [x.rstrip() for x in text.rstrip().splitlines()]
+                if "\x1b" not in text:  # a progress bar, which a screen would have erased
+                    yield "\n".join(["```text", *lines, "```"])
 
 
 if __name__ == "__main__":

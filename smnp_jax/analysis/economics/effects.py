@@ -133,7 +133,7 @@ def diversion_ratios(
                 f"Demand for {listing(sellers[still])} does not respond to {name!r} in these "
                 "cases, so none is diverted. Use cases in which it has a share."
             )
-        return gains / gains.sum(axis=1, keepdims=True)
+        return gains / gains.sum(axis=1, keepdims=True) + 0.0  # which turns -0.0 into 0.0
 
     draws = _market(fit, situation(fit, at, data), name).draws(ratios, points)
     axes = intervals.named("to", fit.alternatives), intervals.named("from", sellers)
