@@ -88,7 +88,7 @@ class Layout:
         """Average a value over the utilities that each coefficient enters."""
         enters = np.zeros((self.coefficients, self.dimension))
         enters[self.entries.coefficient, self.entries.row] = 1
-        return (enters * by_row).sum(axis=1) / enters.sum(axis=1)
+        return (by_row * enters).sum(axis=1) / enters.sum(axis=1)
 
     def columns(self, coefficients: Sequence[int]) -> Int[np.ndarray, "R J"]:
         """Return the feature in each row of some columns of Xᵢ, or M where the entry is zero."""
