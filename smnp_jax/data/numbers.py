@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smnp_jax.errors import warn
-
 _CURRENCIES = {
     "$": r"(?:US|[ACR]|AU|CA|HK|MX|NZ|S|NT)?\$|USD|CAD|AUD|NZD|HKD|SGD|MXN|BRL|TWD|dollars?|reais",
     "€": r"€|EUR|euros?",
@@ -33,6 +31,7 @@ _DRESSED = re.compile(
 )
 _TEXT_MARKS = re.compile(r"""^'(.*)$|^="(.*)"$""")  # how spreadsheets keep digits as text
 _PLAIN = r"[+-]?\d*\.?\d*(?:[eE][+-]?\d+)?"
+_POINT_GROUPED = re.compile(r"-?(0|[1-9]\d{0,2}(\.\d{3})?)")  # as 48.687 may mean 48687
 _NARROW = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _SAMPLE = 200  # distinct cells that are enough to tell a column's kind
@@ -101,10 +100,16 @@ def _texts(column: pd.Series) -> list[str]:
 
 
 class Rewritten(NamedTuple):
-    """A table with plain numbers, and an example from each column whose mark is unclear."""
+    """A table with plain numbers, and an example from each column that leaves a doubt.
+
+    Attributes:
+        unclear: Columns whose decimal mark could be either.
+        grouped: Columns left as they stand, though every point could separate thousands.
+    """
 
     frame: pd.DataFrame
     unclear: dict[str, str]
+    grouped: dict[str, str]
 
 
 def plain_numbers(
@@ -124,10 +129,13 @@ def plain_numbers(
     numeric = [x for x, cells in samples.items() if 2 * sum(map(bool, cells)) >= len(cells) - 1]
     everywhere = _evidence(cell for name in numeric for cell in samples[name])
     doubted = "," in (decimal, learned) or (not decimal and everywhere == {","})
-    table, unclear = table.copy(deep=False), {}
+    table, unclear, grouped = table.copy(deep=False), {}, {}
     for name in numeric:
         as_it_stands = bool(usual and pd.Series(texts[name]).str.fullmatch(_PLAIN).all())
         if as_it_stands and not doubted:
+            dotted = next((x for x in texts[name][:_SAMPLE] if "." in x), "")
+            if dotted and all(map(_POINT_GROUPED.fullmatch, texts[name])):
+                grouped[name] = dotted
             continue
         cells = {text: written for text in texts[name] if (written := Written.of(text))}
         own = _evidence(cells.values())
@@ -150,19 +158,14 @@ def plain_numbers(
             plain = {text: cell.plain(mark or ".") or text for text, cell in cells.items()}
             codes, uniques = pd.factorize(table[name].astype(object), use_na_sentinel=False)
             table[name] = np.array([plain.get(x, x) for x in uniques], object)[codes]
-    return Rewritten(table, unclear)
+    return Rewritten(table, unclear, grouped)
 
 
-def warn_of_grouping_points(table: pd.DataFrame) -> None:
-    """Where cells could have held numbers, text that is all like 48.687 may mean 48687."""
-    for name in table.columns:
-        texts = _texts(table[name])
-        dotted = [x for x in texts[:_SAMPLE] if "." in x]
-        if dotted and all(re.fullmatch(r"-?(0|[1-9]\d{0,2}(\.\d{3})?)", x) for x in texts):
-            warn(
-                f"Column {name!r} is text, and {dotted[0]!r} is read with a decimal point. If the "
-                "point separates thousands, pass decimal=','. decimal='.' ends this warning."
-            )
+def maybe_thousands(column: str, example: str) -> str:
+    return (
+        f"Column {column!r} is text, and {example!r} is read with a decimal point. If the "
+        "point separates thousands, pass decimal=','. decimal='.' ends this warning."
+    )
 
 
 def unclear_mark(column: str, example: str) -> str:

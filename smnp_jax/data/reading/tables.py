@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.numbers import plain_numbers, unclear_mark, warn_of_grouping_points
+from smnp_jax.data.numbers import maybe_thousands, plain_numbers, unclear_mark
 from smnp_jax.data.reading import binary
 from smnp_jax.data.reading.delimited import read_delimited
 from smnp_jax.data.reading.headers import below_header
 from smnp_jax.data.reading.packed import unpacked
-from smnp_jax.errors import InputError, listing, require_option
+from smnp_jax.errors import InputError, listing, require_option, warn
 from smnp_jax.files import PathLike, require_file
 
 
@@ -158,7 +158,7 @@ def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
     if (frame := below_header(_tidy(frame), options.header_rows)).empty:
         raise InputError("The table has no rows. Check the file, or the filter that made it.")
     usual = None if delimiter == ";" else "."
-    values, unclear = plain_numbers(frame, options.decimal, usual, learned.decimal)
+    values, unclear, grouped = plain_numbers(frame, options.decimal, usual, learned.decimal)
     if delimiter is not None:
         if unclear:
             raise InputError(
@@ -168,8 +168,8 @@ def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
         shares = [x for x in frame.columns if frame[x].iloc[:99].str.contains("%").any()]
         frame = values.assign(**{name: frame[name] for name in shares})
     elif not (options.decimal or learned.decimal):
-        kept = [x for x in frame.columns if x not in unclear and frame[x].equals(values[x])]
-        warn_of_grouping_points(frame[kept])
+        for name, example in grouped.items():  # these cells could have held numbers
+            warn(maybe_thousands(name, example))
     value_labels = {}
     for name, given in (coded or {}).items():
         named, column = _distinct_labels(given), frame[labels.text(name)]
