@@ -70,3 +70,9 @@ def require_positive(name: str, value: object) -> None:
     """Refuse anything but a finite number above 0."""
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a number above 0, not {value!r}.")
+
+
+def warn_interrupted(error: BaseException, kept: str) -> None:
+    """Say that a run ended early, by Ctrl-C or an error, and what is `kept` of it."""
+    cause = f" by {error!r}" if isinstance(error, Exception) else ""
+    warn(f"Interrupted{cause}. {kept}.", ConvergenceWarning)

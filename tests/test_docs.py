@@ -14,15 +14,17 @@ PAGES = [
 ]
 
 
+def slow(page):
+    """The README's example runs SMNP to convergence on real data."""
+    return page.parent == ROOT or page.read_text("utf-8").startswith("<!-- slow -->")
+
+
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(
             x,
-            marks=[
-                pytest.mark.xdist_group("simulated" if x.parent != ROOT else "readme"),
-                *([pytest.mark.long] if x.read_text("utf-8").startswith("<!-- slow -->") else []),
-            ],
+            marks=pytest.mark.long if slow(x) else pytest.mark.xdist_group("simulated"),
             id=x.name,
         )
         for x in PAGES

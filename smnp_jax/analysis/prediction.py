@@ -57,7 +57,7 @@ def log_predictive(sample: Sample, rows: Rows) -> Float[np.ndarray, "N J+1"]:
 
 def _locations(sample: Sample, rows: Rows, strangers: Any = 0.0) -> Float[np.ndarray, "S J+1 n"]:
     """Return Xβ with each known household's own β. Others' deviations are `strangers`."""
-    location = sample.loading @ rows.features
+    location = sample.locations(rows.features)
     if (terms := sample.specification.random) is None:
         return location
     own = 0.0 if sample.own is None else sample.own[..., rows.household]

@@ -5,12 +5,11 @@ posterior. So draws are also moved by exact HMC, which leaves a right approximat
 carries a wrong one's draws off to where it has no mass.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from smnp_jax.approximation.mixture import Evaluate, Mixture, Points
+from smnp_jax.approximation.mixture import Evaluate, Labels, Mixture, Points
 from smnp_jax.approximation.optima import MOST_INTEGRATION_ERROR
 
 PROBES, PROBE_GRADIENTS = 48, 24  # draws that are moved, and the gradients spent on each
@@ -55,7 +54,7 @@ def misfit(
     mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator, count: int
 ) -> float:
     points, labels = mixture.draw(generator, count)
-    residuals = evaluate(points)[1] - mixture.log_density(points)[1]
+    residuals = evaluate(points, labels)[1] - mixture.log_density(points)[1]
     return float(
         np.median(
             [np.mean((x @ mixture.roots[m]) ** 2) for x, m in zip(residuals, labels, strict=True)]
@@ -63,15 +62,19 @@ def misfit(
     )
 
 
-def escaped(
-    mixture: Mixture,
-    evaluate: Callable[[Points], tuple[np.ndarray, Points]],
-    generator: np.random.Generator,
-) -> float:
+class Escape(NamedTuple):
+    """The share of HMC's draws in the approximation's outskirts, and which those are."""
+
+    share: float
+    points: Points
+    labels: Labels
+
+
+def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator) -> Escape:
     """Move some draws by HMC, each with its own component as the metric, and see where they end."""
     points, labels = mixture.draw(generator, PROBES)
     roots, ends = mixture.roots[labels], []
-    values, gradients = evaluate(points)
+    values, gradients = evaluate(points, labels)
     for _ in range(PROBE_GRADIENTS // _LEAPFROG_STEPS):
         size = _STEP * points.shape[1] ** -0.25 * generator.uniform(0.3, 1, (PROBES, 1))
         first = generator.normal(size=points.shape)
@@ -79,7 +82,7 @@ def escaped(
         for _ in range(_LEAPFROG_STEPS):
             momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
             moved = moved + size * (roots @ momentum[..., None])[..., 0]
-            heights, slopes = evaluate(moved)
+            heights, slopes = evaluate(moved, labels)
             momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
         with np.errstate(invalid="ignore"):
             gain = heights - values + 0.5 * (first**2 - momentum**2).sum(axis=1)
@@ -90,4 +93,6 @@ def escaped(
         values = np.where(taken, heights, values)
         ends.append(points)
     edge = np.quantile(mixture.log_density(mixture.draw(generator, 2000)[0])[0], _OUTSKIRTS)
-    return float((mixture.log_density(np.concatenate(ends[1:]))[0] < edge).mean())
+    points, labels = np.concatenate(ends[1:]), np.tile(labels, len(ends) - 1)
+    outside = mixture.log_density(points)[0] < edge
+    return Escape(float(outside.mean()), points[outside], labels[outside])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smnp_jax.approximation.mixture import Points
+from smnp_jax.approximation.mixture import Labels, Points
 from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.kernels.collapsed.warmup import sites
@@ -56,7 +56,7 @@ class HouseholdTarget:
         )
         self._evaluate = build(_evaluator, None, example).compiled.result()
 
-    def __call__(self, points: Points) -> tuple[np.ndarray, Points]:
+    def __call__(self, points: Points, labels: Labels) -> tuple[np.ndarray, Points]:
         def one(item: tuple[np.ndarray, int]) -> tuple[Any, float]:
             latents = np.random.default_rng(item[1]).normal(size=self.households.effects.shape)
             value = self._evaluate(

@@ -1,174 +1,162 @@
-"""The log posterior of a position, evaluated from the host in tiles of cases."""
+"""The log posterior of a position, evaluated from the host in blocks of cases."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from smnp_jax.approximation import blocks
+from smnp_jax.approximation.blocks import Block
 from smnp_jax.model import random, scores
 from smnp_jax.model.design import Design
-from smnp_jax.model.integration.constraints import Event
 from smnp_jax.model.integration.lattice import Lattice, lattice
-from smnp_jax.model.specification import Model, Specification
+from smnp_jax.model.specification import Model
 from smnp_jax.sampling.compilation import build
 from smnp_jax.sampling.threads import cores, in_threads
 
 Vector = Float[np.ndarray, " D"]
 Matrix = Float[np.ndarray, "D D"]
-_TILE_ENTRIES = 2**14  # alternatives × rows whose work fits a core's cache
-_SETUP_COST = 6  # of a case, in lattice points
-_PROBE = 1e-4  # the step of the differences that give the log prior's curvature
+_SETUP_COST = 8  # of a case, in lattice points
+_LEAST_CURVATURE = 0.1  # of the log prior, so that a direction that it leaves flat has a finite sd
+_PROBE = 1e-5  # the step of the differences that give that curvature
+_key = lru_cache(256)(random.make_key)
 
 
 class Rule(NamedTuple):
-    """How to evaluate: on how many points, under which shifts, and on what share of the cases."""
+    """How to evaluate: on how many points, under which shifts, and on how many blocks if not all.
+
+    A minibatch of blocks begins at a place that depends on `stream`.
+    """
 
     points: int
     stream: int = 0
-    share: float = 1.0
-
-
-def _mapper(_: None) -> Callable[..., Any]:
-    def mapped(model: Model, position: Array, by_inputs: Array, by_prior: Array) -> Any:
-        def both(x: Array) -> tuple[Array, Array]:
-            return scores.inputs_at(model.specification, x), model.parameters_and_log_prior(x)[1]
-
-        (inputs, log_prior), pull_back = jax.vjp(both, position)
-        return inputs, log_prior, pull_back((by_inputs, by_prior))[0]
-
-    return mapped
-
-
-def _scorer(specification: Specification) -> Callable[..., Any]:
-    def score(inputs: Array, tile: tuple[Any, ...], key: Array, rule: Lattice) -> Any:
-        features, event, weight, number = tile
-        streams = np.arange(scores.lattice_dimension(specification))[:, None]
-        shift = random.uniform(random.fold_in(key, number), weight.shape, features.dtype, streams)
-        logs, each = scores.case_scores(
-            specification, inputs.astype(features.dtype), features, event, shift, rule
-        )
-        return (logs * weight).sum(dtype=float), each @ weight, each
-
-    return score
+    blocks: int | None = None
 
 
 class Likelihood:
-    """One posterior without households. Cases are shuffled, so the first tiles are a minibatch."""
+    """One posterior without households. Cases are shuffled, so any blocks are a minibatch."""
 
     def __init__(self, design: Design, model: Model, seed: int) -> None:
         self.model, self.structure, self.seed = jax.device_put(model), model.specification, seed
         self.size = self.structure.coordinates.size
-        weight = np.asarray(design.mask) * (
-            1 if design.weight is None else np.asarray(design.weight)
+        weight = np.asarray(design.counted, float)
+        kept = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
+        self.cases, self.count = len(kept), -(-len(kept) // blocks.ROWS)
+        # The blocks are equally full, so that each is as good a minibatch, and takes as long.
+        parts = np.array_split(kept, self.count)
+        self._rows = np.array([np.resize(part, blocks.ROWS) for part in parts])
+        self._weight = weight[self._rows] * [np.arange(blocks.ROWS) < len(x) for x in parts]
+        self._totals = self._weight.sum(axis=1)
+        self._blocks = blocks.cut(design, self.structure, self._rows, self._weight)
+        self._compile()
+
+    def _compile(self) -> None:
+        structure, position, block = self.structure, np.zeros(self.size), self._blocks[0]
+        self._orderer = None
+        if not structure.factors:
+            self._orderer = build(blocks.orderer, structure, (position, block))
+            block = block.ordered(self._orderer.output)
+        shared = _key(0), self._lattice(1)
+        self._summer = build(
+            blocks.summer, structure, (self.model, position, block, *shared, np.ones(2))
         )
-        order = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
-        self.cases, self.width = (
-            len(order),
-            max(2 ** int(np.log2(_TILE_ENTRIES / max(design.layout.dimension + 1, 16))), 128),
+        self._mapper = build(blocks.mapper, structure, (position, position))
+        self._scorer = build(
+            blocks.scorer, structure, (self._mapper.output[0], block, np.int32(0), *shared)
         )
-        self.rows = np.resize(order, (-(-len(order) // self.width), self.width))
-        self.weight = np.where(
-            np.arange(self.rows.size).reshape(self.rows.shape) < len(order), weight[self.rows], 0
-        )
-        features, choice = np.asarray(design.features), np.asarray(design.choice)
-        offers: Any = None if design.available is None else np.asarray(design.available)
-        self._tiles = [
-            jax.device_put(
-                (
-                    features[:, rows],
-                    Event(choice[rows], None if offers is None else offers[:, rows]),
-                    counted.astype(features.dtype),
-                    np.uint32(number),
-                )
-            )  # type: ignore[arg-type]
-            for number, (rows, counted) in enumerate(zip(self.rows, self.weight, strict=True))
-        ]
-        position = np.zeros(self.size)
-        self._none = np.zeros(
-            jax.eval_shape(lambda x: scores.inputs_at(self.structure, x), position).shape
-        )
-        arguments = self._none, self._tiles[0], random.make_key(0), self._lattice(1)
-        built = (
-            build(_scorer, self.structure, arguments),
-            build(_mapper, None, (model, position, self._none, np.zeros(()))),
-        )
-        self._score, self._map = (x.compiled.result() for x in built)
 
     def _lattice(self, points: int) -> Lattice:
         dimension = scores.lattice_dimension(self.structure)
         return lattice(points if dimension else 1, dimension)
 
-    def cost(self, points: int) -> float:
+    def _chosen(self, rule: Rule) -> list[int]:
+        if rule.blocks is None or rule.blocks >= self.count:
+            return list(range(self.count))
+        return [(rule.stream * rule.blocks + x) % self.count for x in range(rule.blocks)]
+
+    def share(self, rule: Rule) -> float:
+        """Return the share of the data that a rule visits."""
+        return float(self._totals[self._chosen(rule)].sum() / self._totals.sum())
+
+    def cost(self, rule: Rule) -> float:
         """Return the work of one evaluation, in normal CDFs."""
-        return (
-            self.cases
-            * self.structure.constraints
-            * (int(self._lattice(points).size) + _SETUP_COST)
-        )
+        points = int(self._lattice(rule.points).size) + _SETUP_COST
+        return self.share(rule) * self.cases * self.structure.constraints * points
 
-    def _pulled(self, position: Vector, by_inputs: np.ndarray, by_prior: float) -> tuple[Any, ...]:
-        return self._map(self.model, position, by_inputs, np.float64(by_prior))
+    def ordered(self, position: Vector, rule: Rule | None = None) -> list[Block]:
+        """Return the blocks, with constraints in the best order at a position, as `rule` needs."""
+        found = list(self._blocks)
+        if self._orderer is not None:
+            program, chosen = self._orderer.compiled.result(), self._chosen(rule or Rule(1))
+            orders = in_threads(
+                lambda x: jax.block_until_ready(program(position, found[x])), chosen
+            )
+            for number, order in zip(chosen, orders, strict=True):
+                found[number] = found[number].ordered(order)
+        return found
 
-    def _visit(
-        self, position: Vector, rule: Rule, use: Callable[[int, Any], Any]
-    ) -> tuple[Iterator[Any], float]:
-        """Return `use` of each tile's results, and what scales those tiles up to all the cases."""
-        count = max(round(rule.share * len(self._tiles)), 1)
-        inputs = self._pulled(position, self._none, 0)[0]
-        shared = jax.device_put(
-            (random.make_key(self.seed, rule.stream), self._lattice(rule.points))
-        )
+    def _add_up(self, use: Callable[[int], np.ndarray], rule: Rule) -> np.ndarray:
+        chosen = self._chosen(rule)
+        shares = [chosen[first :: cores()] for first in range(min(cores(), len(chosen)))]
+        return np.sum(in_threads(lambda numbers: sum(map(use, numbers)), shares), axis=0)
 
-        def run(numbers: range) -> list[Any]:
-            total = None
-            for number in numbers:
-                found = use(number, self._score(inputs, self._tiles[number], *shared))
-                total = (
-                    found if total is None else [x + y for x, y in zip(total, found, strict=True)]
-                )
-            return total or []
-
-        parts = in_threads(
-            run, [range(first, count, cores()) for first in range(min(cores(), count))]
-        )
-        return map(sum, zip(*parts, strict=True)), self.weight.sum() / self.weight[:count].sum()
-
-    def __call__(self, position: Vector, rule: Rule, prior: float = 1.0) -> tuple[float, Vector]:
+    def __call__(
+        self, position: Vector, rule: Rule, ordered: Sequence[Block] = (), prior: float = 1.0
+    ) -> tuple[float, Vector]:
         """Return the log posterior and its gradient, or with `prior` zero the log likelihood's."""
-        (value, by_inputs), scale = self._visit(
-            position, rule, lambda _, x: [np.asarray(y, float) for y in x[:2]]
+        ordered, program = ordered or self.ordered(position, rule), self._summer.compiled.result()
+        powers = np.array([1 / self.share(rule), prior / len(self._chosen(rule))])
+        shared = _key(self.seed, rule.stream), self._lattice(rule.points), powers
+        total = self._add_up(
+            lambda number: np.asarray(program(self.model, position, ordered[number], *shared)), rule
         )
-        _, log_prior, gradient = map(np.asarray, self._pulled(position, scale * by_inputs, prior))
-        total = float(scale * value + prior * log_prior)
-        return (total, gradient) if np.isfinite(total + gradient.sum()) else (-np.inf, 0 * position)
+        return (float(total[0]), total[1:]) if np.isfinite(total).all() else (-np.inf, 0 * position)
 
-    @cached_property
-    def _units(self) -> np.ndarray:
-        return np.eye(len(self._none))
+    def _linearised(self, position: Vector) -> tuple[Any, Float[np.ndarray, "D P"]]:
+        """Return the inputs, and their Jacobian."""
+        found = [self._mapper.compiled.result()(position, unit) for unit in np.eye(self.size)]
+        return found[0][0], np.array([x[1] for x in found])
 
-    def _jacobian(self, position: Vector) -> Float[np.ndarray, "P D"]:
-        return np.array([self._pulled(position, unit, 0)[2] for unit in self._units])
+    def _prior_hessian(self, position: Vector, block: Block) -> Matrix:
+        """Differences save compiling a second derivative, which takes seconds."""
+        empty, program = (
+            block._replace(count=0 * np.asarray(block.count)),
+            self._summer.compiled.result(),
+        )  # type: ignore[arg-type]
+        steps, rest = (
+            position + _PROBE * np.eye(self.size + 1, self.size, -1),
+            (_key(0), self._lattice(1), np.ones(2)),
+        )
+        slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[:, 1:]
+        hessian = (slopes[1:] - slopes[0]) / _PROBE
+        return (hessian + hessian.T) / 2
 
-    def information(self, position: Vector, rule: Rule) -> Matrix:
+    def _scores(self, inputs: Any, block: Block, rule: Rule) -> Float[np.ndarray, "P n"]:
+        """Return the scores of the tiles that a block has in use."""
+        program, shared = (
+            self._scorer.compiled.result(),
+            (_key(self.seed, rule.stream), self._lattice(rule.points)),
+        )
+        tiles = [program(inputs, block, np.int32(x), *shared) for x in range(int(block.count))]
+        return np.concatenate(tiles, axis=1, dtype=float)
+
+    def information(self, position: Vector, rule: Rule, ordered: Sequence[Block]) -> Matrix:
         """Return the scores' outer product, plus the size of the log prior's curvature."""
+        inputs, jacobian = self._linearised(position)
 
-        def gram(number: int, found: Any) -> list[np.ndarray]:
-            each = np.asarray(found[2], float)
-            return [(each * self.weight[number]) @ each.T]
+        def gram(number: int) -> np.ndarray:
+            each = self._scores(inputs, ordered[number], rule)
+            each *= np.sqrt(self._weight[number, : each.shape[1]])
+            return each @ each.T
 
-        (total,), scale = self._visit(position, rule, gram)
-        steps = position + _PROBE * np.vstack([0 * position, np.eye(self.size)])
-        slopes = np.array([self._pulled(x, self._none, 1)[2] for x in steps])
-        bend = (slopes[0] - slopes[1:]) / _PROBE
-        values, vectors = np.linalg.eigh((bend + bend.T) / 2)
-        jacobian = self._jacobian(position)
-        return (
-            scale * jacobian.T @ total @ jacobian
-            + vectors * np.maximum(np.abs(values), 0.1) @ vectors.T
+        values, vectors = np.linalg.eigh(
+            self._prior_hessian(position, ordered[self._chosen(rule)[0]])
         )
+        prior = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
+        return jacobian @ self._add_up(gram, rule) @ jacobian.T / self.share(rule) + prior
 
     def scatter(
         self,
@@ -178,15 +166,41 @@ class Likelihood:
         groups: Int[np.ndarray, " N"] | None,
     ) -> Matrix:
         """Return the variance of the weighted scores' sum, over independent units or `groups`."""
-        jacobian = self._jacobian(position)
+        (inputs, jacobian), ordered = self._linearised(position), self.ordered(position)
 
-        def gram(number: int, found: Any) -> list[np.ndarray]:
-            each = np.asarray(found[2], float).T @ jacobian * self.weight[number][:, None]
+        def gram(number: int) -> np.ndarray:
+            each = (jacobian @ self._scores(inputs, ordered[number], rule)).T
+            rows = self._rows[number, : len(each)]
+            each *= self._weight[number, : len(each), None]
             if groups is None:
-                return [each.T @ (each / units[self.rows[number]][:, None])]
+                return each.T @ (each / units[rows, None])
             sums = np.zeros((groups.max() + 1, self.size))
-            np.add.at(sums, groups[self.rows[number]], each)
-            return [sums]
+            np.add.at(sums, groups[rows], each)
+            return sums
 
-        (total,), _ = self._visit(position, rule, gram)
+        total = self._add_up(gram, rule)
         return total if groups is None else np.cov(total.T).reshape(self.size, -1) * len(total)
+
+
+class Anchor:
+    """A careful evaluation at one position, which corrects rough ones nearby.
+
+    The error of a small lattice, or of a minibatch, changes slowly with the position. So its value
+    and slope here are taken off, as in stochastic variance-reduced gradient descent.
+    """
+
+    def __init__(
+        self, target: Likelihood, position: Vector, points: int, prior: float = 1.0
+    ) -> None:
+        self.position, self._target, self._prior = position, target, prior
+        self.ordered = target.ordered(position)
+        self.value, self.gradient = target(position, Rule(points), self.ordered, prior)
+        self._errors: dict[Rule, tuple[float, Vector]] = {}
+
+    def __call__(self, position: Vector, rule: Rule) -> tuple[float, Vector]:
+        if rule not in self._errors:
+            value, gradient = self._target(self.position, rule, self.ordered, self._prior)
+            self._errors[rule] = value - self.value, gradient - self.gradient
+        error, slope = self._errors[rule]
+        value, gradient = self._target(position, rule, self.ordered, self._prior)
+        return value - error - slope @ (position - self.position), gradient - slope

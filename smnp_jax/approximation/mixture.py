@@ -14,9 +14,12 @@ from jaxtyping import Float, Int
 from smnp_jax.approximation.likelihood import Matrix, Vector
 
 Points = Float[np.ndarray, "n D"]
-Evaluate = Callable[[Points], tuple[Float[np.ndarray, " n"], Points]]
+Labels = Int[np.ndarray, " n"]  # the component that each point came from
+Evaluate = Callable[[Points, Labels], tuple[Float[np.ndarray, " n"], Points]]
 _LEAST_CHANGE, _MOST_CHANGE = 0.5, 3.0  # of a precision in one round, along any direction
 _LONGEST_MOVE = 2.0  # of a mean in one round, in sds
+_TAMED = 4  # times the median length of a residual
+_HOPEFUL_WEIGHT = 0.02  # no round leaves a component less, so that a new one can find its place
 _LEAST_WEIGHT = 0.005  # a lighter component is dropped
 
 
@@ -37,14 +40,30 @@ class Mixture(NamedTuple):
         total = np.logaddexp.reduce(logs := logs + np.log(self.weights)[:, None])
         return total, (np.exp(logs - total)[..., None] * slopes).sum(axis=0)
 
-    def draw(
-        self, generator: np.random.Generator, count: int
-    ) -> tuple[Points, Int[np.ndarray, " n"]]:
+    def draw(self, generator: np.random.Generator, count: int) -> tuple[Points, Labels]:
         labels = generator.choice(len(self.weights), count, p=self.weights)
         points = generator.normal(size=(count, self.means.shape[1]))
         for label, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             points[labels == label] = mean + points[labels == label] @ root.T
         return points, labels
+
+    def pruned(self) -> "Mixture":
+        kept = self.weights > _LEAST_WEIGHT
+        return Mixture(
+            self.weights[kept] / self.weights[kept].sum(), self.means[kept], self.roots[kept]
+        )
+
+    def grown(self, points: Points, labels: Labels, count: int, weight: float) -> "Mixture":
+        """Add up to `count` components, of `weight` in all, each at the point least covered yet."""
+        mixture, count = self, min(count, len(points))
+        for _ in range(count):
+            new = mixture.log_density(points)[0].argmin()
+            mixture = Mixture(
+                np.append(mixture.weights * (1 - weight / count), weight / count),
+                np.vstack([mixture.means, points[new]]),
+                np.concatenate([mixture.roots, self.roots[labels[new], None]]),
+            )
+        return mixture
 
     @property
     def covariance(self) -> Matrix:
@@ -60,13 +79,17 @@ def batch_size(dimension: int) -> int:
     return 2 * (dimension + 4)
 
 
+def tamed(residuals: Points) -> Points:
+    """Shorten the longest, since one draw in a sharp corner must not decide a round."""
+    lengths = np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
+    return residuals * np.minimum(_TAMED * np.median(lengths) / lengths, 1)
+
+
 def _updated(
     mean: Vector, root: Matrix, z: Points, residuals: Points, rate: float
 ) -> tuple[Vector, Matrix]:
     """`residuals` are the whitened gradients of the log posterior less the mixture's."""
-    # One draw in a sharp corner must not decide the round.
-    lengths = np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
-    residuals = residuals * np.minimum(4 * np.median(lengths) / lengths, 1)
+    residuals = tamed(residuals)
     slopes = np.linalg.solve(z.T @ z + 2 * np.eye(len(mean)), z.T @ residuals)
     values, vectors = np.linalg.eigh(np.eye(len(mean)) - rate * (slopes + slopes.T) / 2)
     shrink = vectors / np.sqrt(np.clip(values, _LEAST_CHANGE, _MOST_CHANGE))
@@ -76,14 +99,19 @@ def _updated(
 
 
 def improve(
-    mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator, rate: float
+    mixture: Mixture,
+    evaluate: Evaluate,
+    generator: np.random.Generator,
+    rate: float,
+    batch: int | None = None,
 ) -> Mixture:
     """Make one round, which goes `rate` of the way to what its draws suggest."""
     count, size = mixture.means.shape
-    half = generator.normal(size=(count, batch_size(size) // 2, size))
-    z = np.concatenate([half, -half], axis=1)
+    half = generator.normal(size=(count, (batch or batch_size(size)) // 2, size))
+    z = np.stack([half, -half], axis=2).reshape(count, -1, size)
     points = (mixture.means[:, None] + z @ mixture.roots.mT).reshape(-1, size)
-    (values, gradients), (logs, slopes) = evaluate(points), mixture.log_density(points)
+    values, gradients = evaluate(points, np.repeat(np.arange(count), z.shape[1]))
+    logs, slopes = mixture.log_density(points)
     gaps, residuals = (values - logs).reshape(count, -1), (gradients - slopes).reshape(z.shape)
     parts = zip(mixture.means, mixture.roots, z, residuals @ mixture.roots, strict=True)
     means, roots = map(
@@ -91,5 +119,5 @@ def improve(
     )
     gains = np.maximum(gaps, np.median(gaps, axis=1, keepdims=True) - 3 * size**0.5).mean(axis=1)
     weights = mixture.weights * np.exp(rate * np.maximum(np.nan_to_num(gains - gains.max()), -2))
-    kept = weights > _LEAST_WEIGHT * weights.sum()
-    return Mixture(weights[kept] / weights[kept].sum(), means[kept], roots[kept])
+    weights = np.maximum(weights / weights.sum(), _HOPEFUL_WEIGHT)
+    return Mixture(weights / weights.sum(), means, roots)

@@ -1,23 +1,28 @@
 """The posterior's optima, by L-BFGS in the metric of the scores' outer product."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from smnp_jax.approximation.likelihood import Likelihood, Matrix, Rule, Vector
+from smnp_jax.approximation.likelihood import Anchor, Likelihood, Matrix, Rule, Vector
 from smnp_jax.sampling.threads import in_threads
 
-_POINTS = 13  # enough to find and to rank the optima
-_FIRST_BATCH, _GROWTH = 2**14, 4  # cases in the first minibatch, and the ratio to the next
+_POINTS, _FACTOR_POINTS, _JUDGING_POINTS = 13, 31, 251  # enough to find optima, and to rank them
+_EXPLORABLE = 1e8  # CDFs in one evaluation, of which a round of new starts takes some 400
+MINIBATCH, _GROWTH = 2, 4  # blocks in the first minibatch, and the ratio to the next
+_METRIC_BLOCKS = 16  # enough cases to give a precision of 500 parameters within a tenth
 _RESTARTS, _ITERATIONS = 6, 20  # new metrics, and steps under each
 _CLOSE = 0.05  # the gain in log density that a full Newton step would still bring
 _MOST_STARTS = 12
 _RANDOM_SHAPES, _SHAPE_SPREAD = 2, 0.5  # weakly identified correlations can have several optima
 _SAME = 3.0  # optima nearer than this many sds are one
 _NEGLIGIBLE = 7.0  # in log weight, as for the exact sampler
-_SIZES = (13, 31, 61, 127, 251, 509)
+_SIZES = (13, 31, 61, 127, 251, 509, 1021)
 MOST_INTEGRATION_ERROR = 0.15  # in posterior sds, as a root mean square over the parameters
-_AFFORDABLE = 4e9  # CDFs in one evaluation, beyond which the lattice grows no more
+_AFFORDABLE = 6e9  # CDFs in one evaluation, beyond which the lattice grows no more
+_CORRECTIONS, _SETTLED = 4, 0.3  # careful evaluations at most, and a move in sds that needs no more
 
 
 class Optimum(NamedTuple):
@@ -35,6 +40,25 @@ def inverse_root(precision: Matrix) -> Matrix:
     return np.linalg.inv(np.linalg.cholesky(precision)).T
 
 
+def _climb(
+    objective: Callable[[Vector], tuple[float, Vector]], start: Vector, root: Matrix, close: float
+) -> tuple[Vector, float, bool]:
+    """Return where a few steps lead, the value there, and whether that is the top."""
+    from scipy.optimize import minimize  # slow to import
+
+    values: list[float] = []
+
+    def loss(z: Vector) -> tuple[float, Vector]:
+        value, gradient = objective(start + root @ z)
+        values.append(value)
+        return min(values[0] - value, 1e12), -gradient @ root
+
+    options = {"maxfun": _ITERATIONS, "ftol": 0, "gtol": (close / len(start)) ** 0.5, "maxls": 4}
+    found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    top = -found.fun < 4 * close or found.jac @ found.jac / 2 < close
+    return start + root @ found.x, values[0] - found.fun, top
+
+
 def maximise(
     target: Likelihood,
     position: Vector,
@@ -43,36 +67,32 @@ def maximise(
     restarts: int = _RESTARTS,
     close: float = _CLOSE,
 ) -> Optimum:
-    from scipy.optimize import minimize  # slow to import
-
-    # A minibatch's optimum is only as near the truth as its own sds.
-    close, few = (
-        close / rule.share,
-        rule._replace(share=min(rule.share, 4 * _FIRST_BATCH / target.cases)),
-    )
+    few = rule._replace(blocks=min(rule.blocks or target.count, _METRIC_BLOCKS))
+    close /= target.share(rule)  # a minibatch's optimum is only as near the truth as its own sds
     for _ in range(restarts):
-        precision = target.information(position, few)
-        root, start = inverse_root(precision), position
-        values: list[float] = []
-
-        def loss(
-            z: Vector, root: Matrix = root, start: Vector = start, values: list[float] = values
-        ) -> tuple[float, Vector]:
-            value, gradient = target(start + root @ z, rule, prior)
-            values.append(value)
-            return min(values[0] - value, 1e12), -gradient @ root
-
-        options = {
-            "maxfun": _ITERATIONS,
-            "ftol": 0,
-            "gtol": (close / len(start)) ** 0.5,
-            "maxls": 4,
-        }
-        found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
-        position = start + root @ found.x
-        if -found.fun < 4 * close or found.jac @ found.jac / 2 < close:
+        ordered = target.ordered(position, rule)
+        precision = target.information(position, few, ordered)
+        objective = partial(target, rule=rule, ordered=ordered, prior=prior)
+        position, value, top = _climb(objective, position, inverse_root(precision), close)
+        if top:
             break
-    return Optimum(position, values[0] - found.fun, precision)
+    return Optimum(position, value, precision)
+
+
+def refine(target: Likelihood, optimum: Optimum, points: int) -> Optimum:
+    """Move an optimum to that of all the cases on a fine lattice, with few evaluations on it."""
+    position, rule = optimum.position, Rule(search_points(target))
+    few = rule._replace(blocks=_METRIC_BLOCKS)
+    precision = target.information(position, few, target.ordered(position, few))
+    for _ in range(_CORRECTIONS):
+        anchor = Anchor(target, position, points)
+        position, value, _ = _climb(
+            partial(anchor, rule=rule), position, inverse_root(precision), _CLOSE
+        )
+        precision = target.information(position, few, anchor.ordered)
+        if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):
+            break
+    return Optimum(position, value, precision)
 
 
 def _distinct(optima: list[Optimum]) -> list[Optimum]:
@@ -86,34 +106,59 @@ def _distinct(optima: list[Optimum]) -> list[Optimum]:
     return kept
 
 
-def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Optimum]:
-    """Return the optima that matter, heaviest first. Large data come in growing minibatches."""
-    coordinates = target.structure.coordinates
-    rule = Rule(_POINTS, share=min(_FIRST_BATCH / target.cases, 1))
-    shape = np.arange(target.size) < coordinates.shape_size
-    nudge = 0.1 * shape * generator.normal(size=target.size)
-    first = maximise(target, np.asarray(coordinates.equicorrelated()) + nudge, rule)
-    starts = coordinates.rivals(first.position)
+def search_points(target: Likelihood) -> int:
+    return _FACTOR_POINTS if target.structure.factors else _POINTS
+
+
+def _explore(
+    target: Likelihood, known: list[Optimum], rule: Rule, generator: np.random.Generator
+) -> list[Optimum]:
+    """Climb from other starts that fit about as well as the best, and keep the optima that matter."""
+    coordinates, best = target.structure.coordinates, known[0].position
+    starts, shape = coordinates.rivals(best), np.arange(target.size) < coordinates.shape_size
     if len(starts) > _MOST_STARTS:
         starts = sorted(starts, key=lambda x: -target(x, rule)[0])[: _MOST_STARTS // 2]
     elif not target.structure.factors and shape.any():
         noise = _SHAPE_SPREAD * generator.normal(size=(_RANDOM_SHAPES, target.size))
-        starts += list(np.where(shape, noise, first.position))
-    optima = [first, *in_threads(lambda x: maximise(target, x, rule, restarts=3), starts)]
+        starts += list(np.where(shape, noise, best))
+    optima = known + in_threads(lambda x: maximise(target, x, rule, restarts=3), starts)
+    # The search's own lattice would rank them by its error.
+    judge = rule._replace(points=_JUDGING_POINTS)
+    optima = in_threads(lambda x: x._replace(value=target(x.position, judge)[0]), optima)
     # Turned or reflected factors are the same fit, so only the best of theirs is kept.
-    optima = [max(optima, key=lambda x: x.value)] if target.structure.factors else _distinct(optima)
-    while rule.share < 1:
-        rule = rule._replace(share=min(_GROWTH * rule.share, 1))
-        optima = _distinct([maximise(target, x.position, rule, restarts=2) for x in optima[:2]])
+    return [max(optima, key=lambda x: x.value)] if target.structure.factors else _distinct(optima)
+
+
+def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Optimum]:
+    """Return the optima that matter, heaviest first, for `refine` to finish.
+
+    Large data come in growing minibatches. Each can tell apart optima that the last could not.
+    """
+    coordinates, batch = target.structure.coordinates, MINIBATCH
+    rule = Rule(search_points(target), blocks=batch)
+    nudge = (
+        0.1 * (np.arange(target.size) < coordinates.shape_size) * generator.normal(size=target.size)
+    )
+    first = maximise(target, np.asarray(coordinates.equicorrelated()) + nudge, rule)
+    optima = _explore(target, [first], rule, generator)
+    while batch < target.count:
+        rule = rule._replace(blocks=(batch := _GROWTH * batch))
+        exploring = target.cost(rule) <= _EXPLORABLE
+        if exploring or batch < target.count or len(optima) > 1:
+            optima = _distinct([maximise(target, x.position, rule, restarts=3) for x in optima[:2]])
+        if exploring:
+            optima = _explore(target, optima, rule, generator)
     return optima
 
 
 def choose_points(target: Likelihood, optimum: Optimum) -> tuple[int, float]:
     """Return a lattice's size, and how far its error moves the optimum, in sds."""
-    root = inverse_root(optimum.precision)
-    for points in _SIZES:
-        one, other = (target(optimum.position, Rule(x, x))[1] for x in (points, 2 * points + 1))
-        error = float(np.sqrt(np.mean(((one - other) @ root) ** 2)))
-        if error <= MOST_INTEGRATION_ERROR or target.cost(4 * points) > _AFFORDABLE:
+    root, ordered = inverse_root(optimum.precision), target.ordered(optimum.position)
+    before = target(optimum.position, Rule(_SIZES[0], 1), ordered)[1]
+    for points in _SIZES[1:]:
+        gradient = target(optimum.position, Rule(points, points), ordered)[1]
+        # Half the points have about √3 times the error, so the gap is twice this one's.
+        error, before = float(np.sqrt(np.mean(((gradient - before) @ root) ** 2))) / 2, gradient
+        if error <= MOST_INTEGRATION_ERROR or target.cost(Rule(2 * points)) > _AFFORDABLE:
             break
     return points, error

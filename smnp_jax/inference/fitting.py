@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from smnp_jax.data.design.preparation import Prepared, raw_design
-from smnp_jax.errors import ConvergenceWarning, InputError, warn
+from smnp_jax.errors import ConvergenceWarning, InputError, warn, warn_interrupted
 from smnp_jax.files import PathLike
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.estimate import Estimate, verdict_text
@@ -71,8 +71,7 @@ def sample(
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
     saved = store.read()
-    if store.version == 1:  # its chains each had a start of their own
-        settings = replace(settings, superchains=0)
+    settings = settings.resuming(store.version)
     plan = _plan(settings, design, draws, max_seconds, kept)
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)
@@ -97,9 +96,7 @@ def sample(
         except (KeyboardInterrupt, Exception) as error:
             if not run.draws[0]:
                 raise
-            made = run.kept(plan.thin)
-            cause = f" by {error!r}" if isinstance(error, Exception) else ""
-            warn(f"Interrupted{cause}. The fit holds {made:,} draws a chain.", ConvergenceWarning)
+            warn_interrupted(error, f"The fit holds {run.kept(plan.thin):,} draws a chain")
         finally:
             store.write(partial(pack, run), now=True)
         before = {"compile": 0.0, "sampling": 0.0} if earlier is None else earlier.timing

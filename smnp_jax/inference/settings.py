@@ -92,6 +92,10 @@ class Settings:
         """Return what a checkpoint must share with these settings. The rest follows from it."""
         return {name: x for name, x in self.to_json().items() if name != "superchains"}
 
+    def resuming(self, version: int) -> "Settings":
+        """Return the settings for a checkpoint's format. In the first, no chains shared a start."""
+        return replace(self, superchains=0) if version == 1 else self
+
     @property
     def model_name(self) -> str:
         return "smnp" if self.specification.skewed else "mnp"

@@ -167,3 +167,7 @@ class Coordinates(NamedTuple):
     def rotations(self, position: Float[np.ndarray, " D"]) -> Float[np.ndarray, "0 D"]:
         """Return the directions in which θ does not change: here none."""
         return np.zeros((0, self.size))
+
+    def ridges(self) -> tuple[Float[np.ndarray, "0 A D"], Float[np.ndarray, "0 D"]]:
+        """Return what bends each mean utility: here nothing, since b is over its own sd."""
+        return np.zeros((0, 1, self.size)), np.zeros((0, self.size))

@@ -62,6 +62,16 @@ class Layout:
             start = np.array([0, placed[-1][:, 1].max() + 1, start[2] + features])
         return Entries(*np.concatenate(placed).T)
 
+    @cached_property
+    def by_row(self) -> tuple[Int[np.ndarray, "S J"], Int[np.ndarray, "S J"]]:
+        """Each row's coefficients and features, for work that is linear in J. k pads the first."""
+        row, coefficient, feature = self.entries
+        table = np.zeros((2, np.bincount(row).max(), self.dimension), int)
+        table[0] = self.coefficients
+        for j in range(self.dimension):
+            table[:, : (row == j).sum(), j] = coefficient[row == j], feature[row == j]
+        return table[0], table[1]
+
     @property
     def coefficients(self) -> int:
         return int(self.entries.coefficient.max()) + 1

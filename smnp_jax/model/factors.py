@@ -21,6 +21,7 @@ from smnp_jax.model.parameters import HALF_NORMAL_MEAN, Parameters
 
 _START_LOADING = 0.3  # zero loadings are a saddle
 _START_SKEW = 1.0
+_SD = math.sqrt(1 - HALF_NORMAL_MEAN**2)  # of a half-normal variable
 
 
 class Factors(NamedTuple):
@@ -104,16 +105,25 @@ class FactorCoordinates(NamedTuple):
         return jnp.tile(position, (len(skews), 1)).at[:, : self.skewness_size].set(skews)
 
     def rivals(self, position: Float[np.ndarray, " D"]) -> list[Float[np.ndarray, " D"]]:
-        """Return positions that fit alike, with the skew on another factor or the other tail."""
-        found, size = [], self.layout.dimension
-        sd = math.sqrt(1 - HALF_NORMAL_MEAN**2)
-        for factor in range(1 + self.rank) if self.skewed else ():
-            for sign in (1, -1)[not factor :]:
-                other, own = position.copy(), slice(factor * size, (factor + 1) * size)
-                other[own] = sd * position[:size]
-                other[:size] = sign * position[own] / (sd if factor else 1)
-                found.append(other)
-        return found
+        """Return positions that fit alike, with the skew on either tail of another source of spread.
+
+        That is itself, each factor, or the own error of the alternative that has the widest.
+        """
+        if not self.skewed:
+            return []
+        size, basis = self.layout.dimension, zero_sum_basis(self.layout.dimension)
+        columns = position[: self.shape_size].reshape(-1, size)
+        swapped = []
+        for factor in range(1 + self.rank):
+            swapped.append(other := columns.copy())
+            other[factor] = _SD * columns[0]
+            other[0] = columns[factor] / (_SD if factor else 1)
+        logs = basis @ columns[-1]
+        swapped.append(other := columns.copy())
+        other[0] = basis[logs.argmax()] * np.sqrt(np.expm1(2 * logs.max()) / 2) / _SD
+        other[-1] -= basis[logs.argmax()] * logs.max()
+        found = [np.append(x, position[self.shape_size :]) for x in swapped]
+        return found[1:] + [np.append(-x[:size], x[size:]) for x in found]
 
     def rotations(self, position: Float[np.ndarray, " D"]) -> Float[np.ndarray, "pairs D"]:
         """Return the directions in which the factors turn, and nothing else changes."""
@@ -126,3 +136,15 @@ class FactorCoordinates(NamedTuple):
         flat = turns.reshape(len(pairs), self.rank * size)
         flat /= np.linalg.norm(flat, axis=1, keepdims=True) + 1e-300
         return np.pad(flat, ((0, 0), (first, self.size - first - flat.shape[1])))
+
+    def ridges(self) -> tuple[Float[np.ndarray, "J+1 A D"], Float[np.ndarray, "J+1 D"]]:
+        """Return each alternative's own errors, and the direction that raises its mean utility.
+
+        Without intercepts there is no such direction, and both are empty.
+        """
+        size, count = self.layout.dimension, self.shape_size // self.layout.dimension
+        axes = np.kron(np.eye(count), zero_sum_basis(size)).reshape(count, size + 1, -1)
+        axes = np.pad(axes.swapaxes(0, 1), ((0, 0), (0, 0), (0, self.layout.coefficients)))
+        own = np.eye(size, self.size, self.shape_size)
+        kept = (size + 1) * self.layout.intercept
+        return axes[:kept], np.vstack([own, -own.sum(axis=0)])[:kept]

@@ -32,7 +32,8 @@ def in_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
         with jax.enable_x64(True):  # the setting belongs to a thread
             return function(item)
 
-    if getattr(_worker, "busy", False):  # every core has work already
+    items = list(items)
+    if len(items) < 2 or getattr(_worker, "busy", False):  # or every core has work already
         return list(map(call, items))
     pool = ThreadPoolExecutor(cores(), initializer=lambda: setattr(_worker, "busy", True))
     try:

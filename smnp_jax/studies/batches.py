@@ -14,7 +14,12 @@ from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.approximation.fitting import approximate
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
-from smnp_jax.errors import ConvergenceWarning, InputError, require_count, require_fraction, warn
+from smnp_jax.errors import (
+    InputError,
+    require_count,
+    require_fraction,
+    warn_interrupted,
+)
 from smnp_jax.files import PathLike
 from smnp_jax.inference.problem import standardised, subset_binder
 from smnp_jax.inference.progress import Progress
@@ -181,8 +186,7 @@ class Job:
         }
         store = Checkpoint(checkpoint, identity)
         ledger = Ledger(store.read(), [settings.model_name for settings in self.settings])
-        if store.version == 1:  # its chains each had a start of their own
-            self.settings = [replace(settings, superchains=0) for settings in self.settings]
+        self.settings = [settings.resuming(store.version) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
                 (self._approximate if self.settings[0].approximate else self._work)(
@@ -191,11 +195,7 @@ class Job:
         except (KeyboardInterrupt, Exception) as error:
             if not (done := ledger.done(ledger.behind())):
                 raise
-            cause = f" by {error!r}" if isinstance(error, Exception) else ""
-            warn(
-                f"Interrupted{cause}. The study holds the first {done} of {self.count}.",
-                ConvergenceWarning,
-            )
+            warn_interrupted(error, f"The study holds the first {done} of {self.count}")
         finally:
             store.write(ledger.arrays, now=True)
         done = ledger.done(ledger.behind())

@@ -29,6 +29,7 @@ def test_three_devices_give_the_result_of_one(alone, tmp_path):
     np.testing.assert_allclose(smnp.load_study(tmp_path / "study").estimates, alone, atol=1e-4)
 
 
+@pytest.mark.long
 def test_two_processes_give_the_result_of_one(alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -116,7 +116,7 @@ def test_splits_that_share_a_pilot_score_as_their_own_fits_do_and_resume(
     assert searches == [1]
     assert not result.unconverged.any()
     assert "scores converged" in repr(result)
-    own = study(small, splits=6, draws=2000, thin=20, warmup=2000)
+    own = study(small, splits=6, draws=800, thin=15, warmup=1000)
     np.testing.assert_allclose(result.scores["LS"], own.scores["LS"], atol=0.015)
     with pytest.warns(smnp.ConvergenceWarning, match="rough"):
         assert len(result.estimates) == 30

@@ -104,14 +104,14 @@ class Sample:
         """Return the posterior mean as a single draw."""
         return self._mapped(lambda x: x.mean(axis=0, keepdims=True, dtype=float))
 
-    @cached_property
-    def loading(self) -> Float[np.ndarray, "S J+1 M"]:
-        """`loading @ features` are the utilities' locations, with the base's zero."""
+    def locations(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "S J+1 *n"]:
+        """Return Xβ, with the base's zero, in time and memory that are linear in J."""
         layout = self.specification.layout
-        row, coefficient, feature = layout.entries
-        loading = np.zeros((len(self), layout.dimension + 1, layout.features))
-        loading[:, row, feature] = self.beta[:, coefficient]
-        return loading
+        coefficient, feature = np.pad(layout.by_row, ((0, 0), (0, 0), (0, 1)))
+        coefficient[:, -1] = layout.coefficients
+        beta = np.pad(self.beta, ((0, 0), (0, 1)))[:, coefficient]
+        by_row = beta.transpose(2, 0, 1) @ features.reshape(len(features), -1)[feature.T]
+        return by_row.swapaxes(0, 1).reshape(len(self), -1, *features.shape[1:])
 
     def regressors(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "R J+1 *n"]:
         """Return what each random coefficient multiplies in each utility."""

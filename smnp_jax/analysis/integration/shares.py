@@ -68,7 +68,7 @@ def _numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]
 
 
 def _by_factors(sample: Sample, rows: Rows, ties: bool) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.clip(sample.loading @ rows.features, -LARGEST_MEAN, LARGEST_MEAN)
+    mean = np.clip(sample.locations(rows.features), -LARGEST_MEAN, LARGEST_MEAN)
     return shares_and_ties(sample, mean, rows.available, _numbers(sample, rows, 1)[:, 0], ties)
 
 
@@ -76,7 +76,7 @@ def _utilities(sample: Sample, rows: Rows) -> _Utilities:
     """The rows must all have their own household, or all have none."""
     size, tastes = len(rows.available), sample.tastes
     regressors = sample.regressors(rows.features)
-    mean = (sample.loading @ rows.features).swapaxes(0, 1)[:, :, None]
+    mean = sample.locations(rows.features).swapaxes(0, 1)[:, :, None]
     if rows.household[0] >= 0:
         assert sample.own is not None
         mean = (
@@ -193,7 +193,7 @@ def log_slopes(
         return slopes
     if sample.factors is not None:
         shares, ties = _by_factors(sample, rows, True)
-        change = np.moveaxis(np.tensordot(sample.loading, moves, (2, 1)), 3, 1)  # (S, n, J + 1, A)
+        change = np.moveaxis(sample.locations(moves.swapaxes(0, 1)), 3, 1)  # (S, n, J + 1, A)
         ties *= 1 - np.eye(ties.shape[2])
         flows = ties.sum(axis=3, keepdims=True) * change - ties @ change
         return np.moveaxis(flows / np.where(shares > 0, shares, 1)[..., None], 1, 3)
@@ -210,7 +210,7 @@ def log_slopes(
     if tilted:
         by_gap = -gap / variance - (by_limit * pull).sum(axis=0)
         by_limit = np.concatenate([by_gap[None], by_limit])
-    shared = np.tensordot(sample.loading, moves, (2, 1))  # (S, J + 1, A, n)
+    shared = sample.locations(moves.swapaxes(0, 1))  # (S, J + 1, A, n)
     for event, (i, j) in enumerate(pairs):
         change = (shared[:, i] - shared[:, j])[:, None]  # (S, Q, A, n)
         deviations = sample.tastes.deviations[..., None]

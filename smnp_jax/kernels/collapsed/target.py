@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.households import Conditional, Sites
 from smnp_jax.model import random
@@ -27,15 +27,19 @@ from smnp_jax.model.design import HIGHEST, Design
 from smnp_jax.model.integration import ghk
 from smnp_jax.model.integration.constraints import Event, tightest_first, whiten
 from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.tiling import tile_width
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.population import Effects, Population
 from smnp_jax.model.probabilities import log_probability
 from smnp_jax.model.specification import Model, Position
 
 Shift = Float[Array, "K-1 N"]
-_TILE = {"cpu": 1024}  # rows whose work fits a core's second-level cache
 _DEVICE_TILE = 2**17  # enough rows to fill a GPU
 _SMALL_STEP, _LARGE_STEP = 128, 2**17  # between capacities: below a tile, and for very many rows
+
+
+def _tile(constraints: int = 1) -> int:
+    return tile_width(constraints**2) if jax.default_backend() == "cpu" else _DEVICE_TILE
 
 
 def capacity(rows: int) -> int:
@@ -43,7 +47,7 @@ def capacity(rows: int) -> int:
 
     Tiles of padding are skipped, so only part of the last one costs time.
     """
-    tile = _TILE.get(jax.default_backend(), _DEVICE_TILE)
+    tile = _tile()
     if rows <= tile or rows > _LARGE_STEP:
         step = _LARGE_STEP if rows > _LARGE_STEP else max(_SMALL_STEP, 2 ** (rows.bit_length() - 3))
         return step * math.ceil(rows / step)
@@ -52,14 +56,14 @@ def capacity(rows: int) -> int:
 
 def _over_tiles(
     visit: Callable[..., tuple[Any, Any]],
-    mask: Bool[Array, " N"],
+    target: "Target",
     rows: Any,
     outputs: Any,
     sums: Any,
 ) -> Any:
     """Call `visit(index, tile of rows, which of them are new)`, for per-row outputs and sums."""
-    count = len(mask)
-    width = min(count, _TILE.get(jax.default_backend(), _DEVICE_TILE))
+    count = len(mask := target.design.mask)
+    width = min(count, _tile(target.constraints))
     last = jnp.max(jnp.where(mask, jnp.arange(count), 0))
 
     def body(index: Int[Array, ""], carry: Any) -> Any:
@@ -179,7 +183,7 @@ class Target(NamedTuple):
             return tightest_first(mean, inputs.covariance, rows.event), None
 
         empty = jnp.zeros((self.constraints, len(self.design.choice)), jnp.int8)
-        return _over_tiles(visit, self.design.mask, self._rows(inputs), empty, None)[0]
+        return _over_tiles(visit, self, self._rows(inputs), empty, None)[0]
 
     def _likelihood(
         self, inputs: _Inputs, order: Int[Array, "K N"], shift: Shift, rule: Lattice
@@ -200,9 +204,7 @@ class Target(NamedTuple):
         rows = self._rows(inputs)
         empty = jax.tree.map(jnp.zeros_like, (rows.counted, rows.deviations))
         zeros = [jnp.zeros(inputs.loading.shape), jnp.zeros(inputs.covariance.shape)]
-        (logs, by_row), sums = _over_tiles(
-            visit, self.design.mask, (rows, order, shift), empty, zeros
-        )
+        (logs, by_row), sums = _over_tiles(visit, self, (rows, order, shift), empty, zeros)
         by_household = None
         if inputs.deviations is not None:
             by_household = (
@@ -265,7 +267,5 @@ class Target(NamedTuple):
             return (jnp.where(rows.counted > 0, logs, 0), point), None
 
         empty = jnp.zeros(self.design.choice.shape, shift.dtype), jnp.zeros_like(shift)
-        logs, point = _over_tiles(
-            visit, self.design.mask, (self._rows(inputs), order, shift), empty, None
-        )[0]
+        logs, point = _over_tiles(visit, self, (self._rows(inputs), order, shift), empty, None)[0]
         return log_prior + self._total(logs), logs, point

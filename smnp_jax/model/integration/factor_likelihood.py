@@ -6,8 +6,6 @@ If its negative Hessian there is H, the proposal's precision lies between I and 
 tails that are too light.
 """
 
-import math
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -16,12 +14,10 @@ from smnp_jax.model.factors import Factors
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.constraints import Event
 from smnp_jax.model.integration.lattice import Lattice, fold
-from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 
-_NEWTON_STEPS = 4  # the log integrand is concave and nearly quadratic
-_SHARPNESS = 0.35  # the precision is I + this × (H - I), which is near √H while H is below 6
+_NEWTON_STEPS = 7  # with four, a few surprising choices are left with most of the variance
+_SHARPNESS = 0.3  # the precision is I + this × (H - I), which is near √H while H is below 8
 _NEVER = 12.0  # a bound at which a rival's CDF is one, to float32
-_HALF_NORMAL_SD = math.sqrt(1 - HALF_NORMAL_MEAN**2)
 _keep = lax.optimization_barrier
 
 
@@ -80,13 +76,15 @@ def log_probability_and_scores(
     slopes = [(x[event.choice] - x[:, None]) * precision for x in columns]
     slopes = list(_keep((*slopes, errors.sd[event.choice] * precision)))
     size = len(slopes)
-    # To centre the proposal, w is taken as linear in its normal.
-    linear = [x * _HALF_NORMAL_SD if skewed and k == size - 2 else x for k, x in enumerate(slopes)]
-    start = level + HALF_NORMAL_MEAN * slopes[-2] if skewed else level
+
+    def variables(z: Array) -> list[Array]:
+        return _keep([half_normal(x) if skewed and k == size - 2 else x for k, x in enumerate(z)])
 
     def newton(_: Array, carry: tuple[Array, list[list[Array]]]) -> tuple[Array, list[list[Array]]]:
-        centre = carry[0]
-        bounds = _keep(start + sum(x * z for x, z in zip(linear, centre, strict=True)))
+        centre, values, linear = carry[0], variables(carry[0]), list(slopes)
+        if skewed:  # by the slope of w in its normal
+            linear[-2] *= _keep(0.5 * jnp.exp(0.5 * (values[-2] ** 2 - centre[-2] ** 2)))
+        bounds = _keep(level + sum(x * z for x, z in zip(slopes, values, strict=True)))
         hazard = _keep(normal.hazard(bounds, normal.cdf_mantissa(bounds)))
         bend = _keep(jnp.clip(hazard * (hazard + bounds), 0, 1))
         extra = [
@@ -109,9 +107,10 @@ def log_probability_and_scores(
     def visit(
         index: Int[Array, ""], carry: tuple[Array, Array, list[Array]]
     ) -> tuple[Array, Array, list[Array]]:
-        noise = _keep(standard_normals(fold(rule.shifted(index, shift))))
+        # The winner's error matters most, so it takes the lattice's first and best dimension.
+        noise = _keep(standard_normals(fold(rule.shifted(index, shift)[::-1])))
         z = centre + _backward(lower, noise)
-        values = _keep([half_normal(x) if skewed and k == size - 2 else x for k, x in enumerate(z)])
+        values = variables(z)
         bounds = _keep(level + sum(x * value for x, value in zip(slopes, values, strict=True)))
         mantissa = _keep(normal.cdf_mantissa(bounds))
         log_weight = _keep(jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)

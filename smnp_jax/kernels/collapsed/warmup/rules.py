@@ -30,6 +30,7 @@ _MOST_CHAIN_POINTS = 127  # beyond this, noise comes from a singular Σᵤ, and 
 _SETUP_COST = 4  # of a case's constraints, in lattice points
 _FUTILE_SHARE = 0.1  # of the time, for jumps that nearly all fail, as in very many dimensions
 _FUTILE_RATE, _HOPED_TO_JUDGE = 0.05, 60  # so few of this many hoped-for jumps make them futile
+_CROSSINGS = 6  # or fewer hoped for, if chains have changed mode this often and so can do without
 _MOST_JUMP_SHARE, _MOST_ATTEMPTS = 1.5, 16  # more would not mix the modes faster than HMC mixes one
 _FIXED_ATTEMPTS = 3  # stepping on and off the fine lattice costs about this many
 
@@ -95,6 +96,7 @@ def jumps(tuning: Tuning, tried: Info) -> tuple[int, int]:
     move = (tuning.rule.size + _SETUP_COST) * (tuning.leapfrog_steps + 1)
     attempt = (tuning.fine_rule.size + _SETUP_COST) / 2  # a value costs half a gradient
     hoped = minor * tried.jumped.size
-    futile = hoped > _HOPED_TO_JUDGE and tried.jumped.sum() < _FUTILE_RATE * hoped
+    judged = hoped > _HOPED_TO_JUDGE or np.count_nonzero(np.diff(tried.mode)) >= _CROSSINGS
+    futile = judged and tried.jumped.sum() < _FUTILE_RATE * hoped
     affordable = float(move / attempt) * (_FUTILE_SHARE if futile else _jump_share(minor))
     return math.ceil(_FIXED_ATTEMPTS / affordable), int(np.clip(affordable - 1, 1, _MOST_ATTEMPTS))
