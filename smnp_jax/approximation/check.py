@@ -29,22 +29,31 @@ class Check(NamedTuple):
         escaped: The share of HMC's draws that lie in the approximation's outermost 1%.
         integration: How far the lattice's error moves the estimates, in sds.
         households: The misfit of the households' own normal approximations.
+        omitted: The posterior's share at optima that were found, but are not covered.
     """
 
     misfit: float
     escaped: float = 0.0
     integration: float = 0.0
     households: float = 0.0
+    omitted: float = 0.0
 
     @property
     def failures(self) -> list[str]:
         """Say what is wrong. A figure that could not be computed fails."""
-        limits = MOST_MISFIT, MOST_ESCAPED, 2 * MOST_INTEGRATION_ERROR, MOST_HOUSEHOLD_MISFIT
+        limits = (
+            MOST_MISFIT,
+            MOST_ESCAPED,
+            2 * MOST_INTEGRATION_ERROR,
+            MOST_HOUSEHOLD_MISFIT,
+            MOST_ESCAPED,
+        )
         texts = (
             "its shape is off by {:.2f} (the limit is {:g})",
             "{:.0%} of exact steps leave it (the limit is {:.0%})",
             "integration error moves it by {:.2f} sd (the limit is {:g})",
             "the households' own posteriors are off by {:.3f} (the limit is {:g})",
+            "{:.0%} of the posterior lies at other optima (the limit is {:.0%})",
         )
         checks = zip(texts, self, limits, strict=True)
         return [text.format(value, limit) for text, value, limit in checks if not value <= limit]

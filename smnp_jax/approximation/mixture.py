@@ -65,14 +65,6 @@ class Mixture(NamedTuple):
             )
         return mixture
 
-    @property
-    def covariance(self) -> Matrix:
-        gaps = self.means - self.weights @ self.means
-        return (
-            np.einsum("m,mij->ij", self.weights, self.roots @ self.roots.mT)
-            + gaps.T * self.weights @ gaps
-        )
-
 
 def batch_size(dimension: int) -> int:
     """Return the draws of a component in a round: mirrored pairs, more of them than dimensions."""

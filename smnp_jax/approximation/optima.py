@@ -10,12 +10,14 @@ from smnp_jax.approximation.likelihood import Anchor, Likelihood, Matrix, Rule, 
 from smnp_jax.sampling.threads import in_threads
 
 _POINTS, _FACTOR_POINTS, _JUDGING_POINTS = 13, 31, 251  # enough to find optima, and to rank them
-_EXPLORABLE = 1e8  # CDFs in one evaluation, of which a round of new starts takes some 400
+_EXPLORABLE = 2.2e8  # CDFs in one evaluation, of which a round of new starts takes some 400
 MINIBATCH, _GROWTH = 2, 4  # blocks in the first minibatch, and the ratio to the next
 _METRIC_BLOCKS = 16  # enough cases to give a precision of 500 parameters within a tenth
 _RESTARTS, _ITERATIONS = 6, 20  # new metrics, and steps under each
 _CLOSE = 0.05  # the gain in log density that a full Newton step would still bring
-_MOST_STARTS = 12
+_REACH = 2.0  # the longest first step. At δ = 0 the scores say nothing of δ, and would allow any.
+_WALL = 1e3  # times the gain that a step promised: the most that it can be said to lose
+_MOST_STARTS, _CARRIED = 12, 3  # and the optima that go on to a larger minibatch
 _RANDOM_SHAPES, _SHAPE_SPREAD = 2, 0.5  # weakly identified correlations can have several optima
 _SAME = 3.0  # optima nearer than this many sds are one
 _NEGLIGIBLE = 7.0  # in log weight, as for the exact sampler
@@ -40,23 +42,40 @@ def inverse_root(precision: Matrix) -> Matrix:
     return np.linalg.inv(np.linalg.cholesky(precision)).T
 
 
+def _damped(precision: Matrix, gradient: Vector) -> Matrix:
+    """Return a root of the inverse, with the least ridge that keeps Newton's step within reach."""
+    (values, vectors), ridge = np.linalg.eigh(precision), 0.0
+    while np.linalg.norm(gradient @ vectors / (values + ridge)) > _REACH:
+        ridge = 2 * ridge + abs(values[0])
+    return vectors / np.sqrt(values + ridge)
+
+
 def _climb(
-    objective: Callable[[Vector], tuple[float, Vector]], start: Vector, root: Matrix, close: float
+    objective: Callable[[Vector], tuple[float, Vector]],
+    start: Vector,
+    precision: Matrix,
+    close: float,
 ) -> tuple[Vector, float, bool]:
-    """Return where a few steps lead, the value there, and whether that is the top."""
+    """Return the best position of a few steps, the value there, and whether that is the top."""
     from scipy.optimize import minimize  # slow to import
 
-    values: list[float] = []
+    seen = [(start, *objective(start))]
+    _, first, slope = seen[0]
+    root = _damped(precision, slope)
+    # L-BFGS begins with a step of length one, which this makes Newton's.
+    length = max(float(np.linalg.norm(slope @ root)), 1e-9)
 
     def loss(z: Vector) -> tuple[float, Vector]:
-        value, gradient = objective(start + root @ z)
-        values.append(value)
-        return min(values[0] - value, 1e12), -gradient @ root
+        if z.any():
+            seen.append((position := start + length * root @ z, *objective(position)))
+        _, value, gradient = seen[-1 if z.any() else 0]
+        return min(first - value, _WALL * length**2), -length * gradient @ root
 
-    options = {"maxfun": _ITERATIONS, "ftol": 0, "gtol": (close / len(start)) ** 0.5, "maxls": 4}
-    found = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
-    top = -found.fun < 4 * close or found.jac @ found.jac / 2 < close
-    return start + root @ found.x, values[0] - found.fun, top
+    options = {"maxfun": _ITERATIONS, "ftol": 0, "gtol": length * (close / len(start)) ** 0.5}
+    minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options | {"maxls": 6})
+    position, value, gradient = max(seen, key=lambda x: x[1])
+    left = gradient @ np.linalg.solve(precision, gradient) / 2
+    return position, value, value - first < 4 * close or left < close
 
 
 def maximise(
@@ -73,7 +92,7 @@ def maximise(
         ordered = target.ordered(position, rule)
         precision = target.information(position, few, ordered)
         objective = partial(target, rule=rule, ordered=ordered, prior=prior)
-        position, value, top = _climb(objective, position, inverse_root(precision), close)
+        position, value, top = _climb(objective, position, precision, close)
         if top:
             break
     return Optimum(position, value, precision)
@@ -86,22 +105,30 @@ def refine(target: Likelihood, optimum: Optimum, points: int) -> Optimum:
     precision = target.information(position, few, target.ordered(position, few))
     for _ in range(_CORRECTIONS):
         anchor = Anchor(target, position, points)
-        position, value, _ = _climb(
-            partial(anchor, rule=rule), position, inverse_root(precision), _CLOSE
-        )
+        position, value, _ = _climb(partial(anchor, rule=rule), position, precision, _CLOSE)
         precision = target.information(position, few, anchor.ordered)
         if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):
             break
     return Optimum(position, value, precision)
 
 
-def _distinct(optima: list[Optimum]) -> list[Optimum]:
-    kept: list[Optimum] = []
-    for each in sorted(optima, key=lambda x: -x.log_weight):
-        gaps = [(x := each.position - other.position) @ other.precision @ x for other in kept]
-        if not kept or (
-            min(gaps) > _SAME**2 and each.log_weight > kept[0].log_weight - _NEGLIGIBLE
-        ):
+def _distinct(target: Likelihood, optima: list[Optimum], rule: Rule) -> list[Optimum]:
+    """Return those that differ and that the rule's cases cannot rule out, heaviest first."""
+    # The search's own lattice would rank them by its error.
+    judge = rule._replace(points=_JUDGING_POINTS)
+    if len(optima) > 1:
+        optima = in_threads(lambda x: x._replace(value=target(x.position, judge)[0]), optima)
+    # Turned or reflected factors are the same fit, so only the skewness tells theirs apart.
+    size = target.structure.coordinates.skewness_size if target.structure.factors else target.size
+
+    def same(one: Optimum, other: Optimum) -> bool:
+        gap = (one.position - other.position)[:size]
+        return gap @ np.linalg.solve(np.linalg.inv(other.precision)[:size, :size], gap) <= _SAME**2
+
+    best, *others = sorted(optima, key=lambda x: -x.log_weight)
+    kept, least = [best], best.log_weight - _NEGLIGIBLE / target.share(rule)
+    for each in others:
+        if each.log_weight > least and not any(same(each, x) for x in kept):
             kept.append(each)
     return kept
 
@@ -113,7 +140,7 @@ def search_points(target: Likelihood) -> int:
 def _explore(
     target: Likelihood, known: list[Optimum], rule: Rule, generator: np.random.Generator
 ) -> list[Optimum]:
-    """Climb from other starts that fit about as well as the best, and keep the optima that matter."""
+    """Climb from other starts that fit about as well as the best, and keep what matters."""
     coordinates, best = target.structure.coordinates, known[0].position
     starts, shape = coordinates.rivals(best), np.arange(target.size) < coordinates.shape_size
     if len(starts) > _MOST_STARTS:
@@ -122,11 +149,7 @@ def _explore(
         noise = _SHAPE_SPREAD * generator.normal(size=(_RANDOM_SHAPES, target.size))
         starts += list(np.where(shape, noise, best))
     optima = known + in_threads(lambda x: maximise(target, x, rule, restarts=3), starts)
-    # The search's own lattice would rank them by its error.
-    judge = rule._replace(points=_JUDGING_POINTS)
-    optima = in_threads(lambda x: x._replace(value=target(x.position, judge)[0]), optima)
-    # Turned or reflected factors are the same fit, so only the best of theirs is kept.
-    return [max(optima, key=lambda x: x.value)] if target.structure.factors else _distinct(optima)
+    return _distinct(target, optima, rule)
 
 
 def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Optimum]:
@@ -143,9 +166,15 @@ def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Opti
     optima = _explore(target, [first], rule, generator)
     while batch < target.count:
         rule = rule._replace(blocks=(batch := _GROWTH * batch))
-        exploring = target.cost(rule) <= _EXPLORABLE
+        # New starts cost most, so they wait for the largest minibatch that can afford them.
+        last = (
+            batch >= target.count
+            or target.cost(rule._replace(blocks=_GROWTH * batch)) > _EXPLORABLE
+        )
+        exploring = last and target.cost(rule) <= _EXPLORABLE
         if exploring or batch < target.count or len(optima) > 1:
-            optima = _distinct([maximise(target, x.position, rule, restarts=3) for x in optima[:2]])
+            optima = [maximise(target, x.position, rule, restarts=2) for x in optima[:_CARRIED]]
+            optima = _distinct(target, optima, rule)
         if exploring:
             optima = _explore(target, optima, rule, generator)
     return optima

@@ -1,6 +1,5 @@
-"""The variational fit without households. The mixture grows where exact steps show it to be thin."""
+"""The variational fit without households. It grows where exact steps show it to be thin."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,10 +21,10 @@ from smnp_jax.approximation.optima import (
 from smnp_jax.model.integration.lattice import prime_near
 from smnp_jax.sampling.threads import in_threads
 
-HOOK = lambda x: None
 Report = Callable[[str, float], None]
 _FIRST_COMPONENTS = 4  # for SMNP, whose posterior bends around δ = 0
 _ADDED, _GROWTHS = 3, 2  # components at a time, and how many times
+_MOST_COMPONENTS = _FIRST_COMPONENTS + _ADDED * _GROWTHS
 _GROW_FROM = 0.05  # of exact steps that escape: half of what the check allows
 # Bold rounds, and then ones that average the noise away. Anchors move between the two.
 RATES = [0.7] * 4, [0.5, 0.4, 0.3, 0.2]
@@ -76,10 +75,14 @@ class _Fitter:
         )
         # A component's share of the budget, which sets how many there can be.
         each = target.cost(self.rough) * batch_size(target.size) * sum(map(len, RATES))
-        self.most = max(int(_BUDGET / each), 1)
+        self.most = int(np.clip(_BUDGET / each, 1, _MOST_COMPONENTS))
         self.batch = max(int(batch_size(target.size) * min(_BUDGET / each, 1)), _FEWEST_DRAWS)
         skews = 0 if target.structure.factors else coordinates.skewness_size
-        optima = [best, *optima[1 : self.most]]
+        # One bend cannot serve two optima, so factors keep to the best.
+        count = 1 if target.structure.factors else self.most
+        weights = np.exp([x.log_weight - optima[0].log_weight for x in optima])
+        self.omitted = float(weights[count:].sum() / weights.sum())
+        optima = [best, *optima[1:count]]
         self.mixture = _first_mixture(optima, min(self.most, _FIRST_COMPONENTS), skews, generator)
         self.anchors: list[Anchor] = []
 
@@ -153,22 +156,12 @@ def fit_pooled(target: Likelihood, generator: np.random.Generator, report: Repor
         fitter.fit(lambda done, left=left: report("Fitting", 1 - left * (0.9 - 0.4 * done)))  # type: ignore[misc]
         report("Checking", 1 - left / 2)
         escape, room = fitter.escape(), min(fitter.most - len(fitter.mixture.weights), _ADDED)
-        if os.getenv("DBG"):
-            print(
-                "  ",
-                fitter.points,
-                fitter.rough,
-                fitter.batch,
-                fitter.mixture.weights.round(2),
-                escape and round(escape.share, 3),
-                fitter.misfit(),
-                flush=True,
-            )
-        HOOK(fitter)
         if escape is None or escape.share < _GROW_FROM or room < 1 or growth == _GROWTHS:
             break
         fitter.mixture = fitter.mixture.grown(
             escape.points, escape.labels, room, min(2 * escape.share, 0.5)
         )
-    found = check.Check(fitter.misfit(), escape.share if escape else 0.0, fitter.integration)
+    found = check.Check(
+        fitter.misfit(), escape.share if escape else 0.0, fitter.integration, omitted=fitter.omitted
+    )
     return Fitted(fitter.mixture, fitter.bend, found, Rule(fitter.points))

@@ -40,9 +40,9 @@ def _sandwiches(found: Approximation, data: ChoiceData, specification: Specifica
     if found.target is None or found.rule is None or len(found.positions) < 2 * found.target.size:
         return {}
     values = specification.free_values(found.draws.theta)[0]
-    centred = found.positions - found.positions.mean(axis=0)
+    centred = found.positions - (centre := found.positions.mean(axis=0))
     slopes = np.linalg.lstsq(centred, values - values.mean(axis=0), rcond=None)[0]
-    bread, centre = found.mixture.covariance @ slopes, found.mixture.weights @ found.mixture.means
+    bread = centred.T @ centred @ slopes / len(centred)
     units = np.ones(len(data)) if data.counts is None else data.counts
     groups = {"sandwich": None} | (
         {"clustered": ids.households(data)[0]} if ids.repeats_households(data) else {}

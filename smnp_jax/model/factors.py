@@ -105,7 +105,7 @@ class FactorCoordinates(NamedTuple):
         return jnp.tile(position, (len(skews), 1)).at[:, : self.skewness_size].set(skews)
 
     def rivals(self, position: Float[np.ndarray, " D"]) -> list[Float[np.ndarray, " D"]]:
-        """Return positions that fit alike, with the skew on either tail of another source of spread.
+        """Return positions that fit alike, with the skew on either tail of a source of spread.
 
         That is itself, each factor, or the own error of the alternative that has the widest.
         """

@@ -7,8 +7,10 @@ from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.collapsed.modes import mixture
 from smnp_jax.kernels.collapsed.modes.approximation import Labelling, approximate_mode
 from smnp_jax.kernels.collapsed.state import Info, State, Tuning
+from smnp_jax.kernels.collapsed.warmup import rules
 from smnp_jax.kernels.collapsed.warmup.adaptation import revised_length
 from smnp_jax.model.design import Layout
+from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.specification import Specification
 from tests.helpers import QUICK
 
@@ -65,3 +67,17 @@ def test_warm_up_ends_early_when_settled_and_late_when_curved(spread, family, do
     steps = Info(*[np.zeros((4, done))] * len(Info._fields))._replace(position=position)
     states = State(*[None] * 8, jax.tree.map(lambda x: x[None], tuning))
     assert revised_length(states, steps, 200, 200, Specification(Layout(2), False)) == length
+
+
+def test_failing_jumps_get_less_time_only_once_chains_cross_without_them():
+    rule = lattice(13, 2)
+    tuning = remeasured(2)._replace(rule=rule, fine_rule=rule, leapfrog_steps=5.0)
+
+    def rate(crossings, jumped):
+        mode = np.minimum(np.arange(40), crossings)[None] % 2
+        tried = Info(*[None] * len(Info._fields))._replace(mode=mode, jumped=jumped + 0 * mode)
+        period, attempts = rules.jumps(tuning, tried)
+        return attempts / period
+
+    assert rate(10, 0) < rate(0, 0) / 5
+    assert rate(10, 0.5) == rate(0, 0)

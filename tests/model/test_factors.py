@@ -43,8 +43,8 @@ def test_probabilities_and_scores_are_ghks(skewed, count):
         )
         inputs = scores.inputs_at(structure, x)
         shift = jnp.full((size, 10), 0.3)
-        logs, each = scores.case_scores(
-            structure, inputs, features, event, shift, lattice(4093, size)
+        logs, each = scores.logs_and_gradient(
+            structure, inputs, scores.Cases(features, event), shift, lattice(4093, size)
         )
         return logs, each.T @ jax.jacfwd(lambda y: scores.inputs_at(structure, y))(x)
 
