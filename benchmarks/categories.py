@@ -28,11 +28,9 @@ def exact(data, options):
     for model in options.models.split(","):
         started = time.perf_counter()
         fit = smnp.fit(data, "log(price)", model, prior=smnp.ExchangeablePrior(), progress=False)
-        print(
-            f"{model}: converged {fit.converged} in {time.perf_counter() - started:.0f} s, of which "
-            f"{fit.timing['compile']:.0f} compiling. ESS {worst(fit)[0]:.0f}, R-hat {worst(fit)[1]:.3f}.",
-            flush=True,
-        )
+        seconds, (ess, rhat) = time.perf_counter() - started, worst(fit)
+        print(f"{model}: converged {fit.converged}, with ESS {ess:.0f} and R-hat {rhat:.3f}.")
+        print(f"{seconds:.0f} s, of which {fit.timing['compile']:.0f} compiling.", flush=True)
 
 
 def margarine(options):
@@ -87,14 +85,13 @@ def at_size(rows, size, held):
         f"{rows:,} cases of {size}: {fit.timing['sampling']:.0f} s. {fit.summary().headline}\n"
         f"{covered:.0%} of the intervals hold the truth. The errors' root mean square is "
         f"{(table['z'] ** 2).mean() ** 0.5:.1f} sd, and the largest "
-        f"{(table['mean'] - table['truth']).abs().max():.3f}.\n{table.iloc[size - 1 : size + 3].to_string()}",
-        flush=True,
+        f"{(table['mean'] - table['truth']).abs().max():.3f}."
     )
+    print(table.iloc[size - 1 : size + 3].to_string(), flush=True)
     started, score = time.perf_counter(), fit.score(test)["LS"]
     seconds = time.perf_counter() - started
-    print(
-        f"Log score of {held:,} others {score:.4f}, in {seconds:.0f} s. The truth's: {true_score(test, truth):.4f}."
-    )
+    print(f"Log score of {held:,} others {score:.4f}, in {seconds:.0f} s.")
+    print(f"The truth's is {true_score(test, truth):.4f}.", flush=True)
     started, count = time.perf_counter(), len(fit.predict(data.take(slice(10**5)), draws=10))
     print(f"Predicting {count:,} with 10 draws: {time.perf_counter() - started:.0f} s.")
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GiB.")

@@ -31,7 +31,6 @@ class Approximation(NamedTuple):
 
     draws: Draws
     check: check.Check
-    mixture: Mixture
     positions: Points
     target: Likelihood | None = None
     rule: Rule | None = None
@@ -118,4 +117,4 @@ def approximate(
     drawn, positions = _draws(
         mixture, bend, Target(design, model), sites, draws, np.random.default_rng([seed, 1])
     )
-    return Approximation(drawn, found, mixture, positions, *rest)
+    return Approximation(drawn, found, positions, *rest)

@@ -122,24 +122,17 @@ class Likelihood:
 
     def _prior_hessian(self, position: Vector, block: Block) -> Matrix:
         """Differences save compiling a second derivative, which takes seconds."""
-        empty, program = (
-            block._replace(count=0 * np.asarray(block.count)),
-            self._summer.compiled.result(),
-        )  # type: ignore[arg-type]
-        steps, rest = (
-            position + _PROBE * np.eye(self.size + 1, self.size, -1),
-            (_key(0), self._lattice(1), np.ones(2)),
-        )
+        program, rest = self._summer.compiled.result(), (_key(0), self._lattice(1), np.ones(2))
+        empty = block._replace(count=0 * np.asarray(block.count))  # type: ignore[arg-type]
+        steps = position + _PROBE * np.eye(self.size + 1, self.size, -1)
         slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[:, 1:]
         hessian = (slopes[1:] - slopes[0]) / _PROBE
         return (hessian + hessian.T) / 2
 
     def _scores(self, inputs: Any, block: Block, rule: Rule) -> Float[np.ndarray, "P n"]:
         """Return the scores of the tiles that a block has in use."""
-        program, shared = (
-            self._scorer.compiled.result(),
-            (_key(self.seed, rule.stream), self._lattice(rule.points)),
-        )
+        program = self._scorer.compiled.result()
+        shared = _key(self.seed, rule.stream), self._lattice(rule.points)
         tiles = [program(inputs, block, np.int32(x), *shared) for x in range(int(block.count))]
         return np.concatenate(tiles, axis=1, dtype=float)
 

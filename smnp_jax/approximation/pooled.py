@@ -88,10 +88,8 @@ class _Fitter:
 
     def _anchor(self) -> None:
         """Anchor at the components' means, unless there is one and that would cost too much."""
-        self.mixture, dear = (
-            self.mixture.pruned(),
-            self.target.cost(Rule(self.points)) > _BUDGET / 10,
-        )
+        self.mixture = self.mixture.pruned()
+        dear = self.target.cost(Rule(self.points)) > _BUDGET / 10
         points = prime_near(self.points * (1 if len(self.mixture.weights) == 1 else 4))
         if not (dear and len(self.anchors) == len(self.mixture.weights) == 1):
             self.anchors = in_threads(

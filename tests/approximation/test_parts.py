@@ -62,7 +62,7 @@ def test_a_bend_straightens_a_parabola():
     random, evaluate = np.random.default_rng(0), banana(3)
     bend = Bend.flat(np.array([[[1.0, 0]]]), np.array([[0, 1.0]]), np.zeros(2))
     mixture = Mixture(np.ones(1), np.zeros((1, 2)), 0.3 * np.eye(2)[None])
-    for _ in range(12):
+    for _ in range(30):
         bend, mixture = bend.improved(mixture, evaluate, random, 0.7)
         mixture = improve(mixture, bend.straightened(evaluate), random, 0.5)
     points = bend(mixture.draw(random, 20_000)[0])
