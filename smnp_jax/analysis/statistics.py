@@ -11,7 +11,7 @@ from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.integration.tiles import chosen_logs
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.approximation.likelihood import Likelihood, Rule
-from smnp_jax.approximation.optima import find_optima, maximise
+from smnp_jax.approximation.optima import choose_points, find_optima, maximise, refine
 from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.errors import InputError
@@ -36,8 +36,11 @@ def _maximum(fit: Estimate) -> float:
         )
         design, prior = jax.device_get(standardised(design, model.settings))
         target = Likelihood(design, prior, model.settings.seed)
-        start = find_optima(target, np.random.default_rng(0))[0].position
-        return maximise(target, start, Rule(_points(fit)), prior=0, close=1e-3).value
+        best, affordable = find_optima(target, np.random.default_rng(0))[0], _points(fit)
+        # A lattice that large data can afford at every step would leave the total far too low.
+        if affordable < _SIZES[-1] and (needed := choose_points(target, best)[0]) > affordable:
+            return refine(target, best, needed, prior=0).value
+        return maximise(target, best.position, Rule(affordable), prior=0, close=1e-3).value
 
 
 def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:

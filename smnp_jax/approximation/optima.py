@@ -98,13 +98,13 @@ def maximise(
     return Optimum(position, value, precision)
 
 
-def refine(target: Likelihood, optimum: Optimum, points: int) -> Optimum:
+def refine(target: Likelihood, optimum: Optimum, points: int, prior: float = 1.0) -> Optimum:
     """Move an optimum to that of all the cases on a fine lattice, with few evaluations on it."""
     position, rule = optimum.position, Rule(search_points(target))
     few = rule._replace(blocks=_METRIC_BLOCKS)
     precision = target.information(position, few, target.ordered(position, few))
     for _ in range(_CORRECTIONS):
-        anchor = Anchor(target, position, points)
+        anchor = Anchor(target, position, points, prior)
         position, value, _ = _climb(partial(anchor, rule=rule), position, precision, _CLOSE)
         precision = target.information(position, few, anchor.ordered)
         if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):

@@ -66,6 +66,13 @@ def test_the_maximum_log_likelihood_is_the_published_one():
     assert ("maximum" in figures.name, "posterior mean" in at_mean.name) == (True, True)
 
 
+def test_the_maximum_is_as_high_when_only_a_small_lattice_is_affordable(ketchup, monkeypatch):
+    careful = ketchup.statistics()["log_likelihood"]
+    monkeypatch.setattr("smnp_jax.analysis.statistics._SIZES", (2, 1021))
+    monkeypatch.setattr("smnp_jax.analysis.statistics._WORK", 0)
+    assert ketchup.statistics()["log_likelihood"] == pytest.approx(careful, abs=1)
+
+
 def category(size, rows, skew=0.0):
     """Return data with one factor that parts the products in two."""
     data = smnp.ChoiceData.from_wide(wide_table(rows, [f"p{j}" for j in range(size)]))
