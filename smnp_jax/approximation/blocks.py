@@ -24,11 +24,11 @@ _FACTOR_ENTRIES = 4  # for each alternative, in the largest array of a factor mo
 
 
 class Block(NamedTuple):
-    """Each array of `cases` has a leading axis of tiles, of which `count` are in use."""
+    """Each array of `cases` has a leading axis of tiles, of which `used` are in use."""
 
     cases: scores.Cases
     weight: Float[Array, "T n"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     number: Int[Array, ""]
 
     def ordered(self, order: Int[Array, "T K n"] | None) -> "Block":
@@ -77,7 +77,7 @@ def orderer(specification: Specification) -> Callable[..., Any]:
             )
 
         empty = jnp.zeros((tiles, specification.constraints, width), jnp.int8)
-        return lax.fori_loop(0, block.count, visit, empty)
+        return lax.fori_loop(0, block.used, visit, empty)
 
     return orders
 
@@ -104,7 +104,7 @@ def summer(specification: Specification) -> Callable[..., Any]:
             )
             return sums[0] + (logs * weight).sum(dtype=float), sums[1] + gradient
 
-        value, gradient = lax.fori_loop(0, block.count, visit, (0 * log_prior, 0 * inputs))
+        value, gradient = lax.fori_loop(0, block.used, visit, (0 * log_prior, 0 * inputs))
         (gradient,) = pull_back((powers[0] * gradient, powers[1]))
         return jnp.append(powers[0] * value + powers[1] * log_prior, gradient)
 

@@ -123,7 +123,7 @@ class Likelihood:
     def _prior_hessian(self, position: Vector, block: Block) -> Matrix:
         """Differences save compiling a second derivative, which takes seconds."""
         program, rest = self._summer.compiled.result(), (_key(0), self._lattice(1), np.ones(2))
-        empty = block._replace(count=0 * np.asarray(block.count))  # type: ignore[arg-type]
+        empty = block._replace(used=0 * np.asarray(block.used))  # type: ignore[arg-type]
         steps = position + _PROBE * np.eye(self.size + 1, self.size, -1)
         slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[:, 1:]
         hessian = (slopes[1:] - slopes[0]) / _PROBE
@@ -133,7 +133,7 @@ class Likelihood:
         """Return the scores of the tiles that a block has in use."""
         program = self._scorer.compiled.result()
         shared = _key(self.seed, rule.stream), self._lattice(rule.points)
-        tiles = [program(inputs, block, np.int32(x), *shared) for x in range(int(block.count))]
+        tiles = [program(inputs, block, np.int32(x), *shared) for x in range(int(block.used))]
         return np.concatenate(tiles, axis=1, dtype=float)
 
     def information(self, position: Vector, rule: Rule, ordered: Sequence[Block]) -> Matrix:
