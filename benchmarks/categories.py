@@ -2,7 +2,7 @@
 
 --only takes these, with commas between:
   margarine  exact fits of 10 products. --margarine is a CSV of choicePrice in R's bayesm.
-  twenty     exact fits of 20 simulated alternatives
+  twenty     exact fits of 20 simulated alternatives. --seconds replaces the default budget.
   thirty     factors: 30 simulated alternatives, two factors, two skewed
   hundred    likewise, with 100 alternatives and 100,000 cases
   million    likewise, with a million cases among 20 alternatives
@@ -16,7 +16,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from common import arguments, synthetic, worst
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import smnp_jax as smnp
 
@@ -27,10 +27,12 @@ SIZES = {"thirty": (10**4, 30, 5000), "hundred": (10**5, 100, 2000), "million": 
 def exact(data, options):
     for model in options.models.split(","):
         started = time.perf_counter()
-        fit = smnp.fit(data, "log(price)", model, prior=smnp.ExchangeablePrior(), progress=False)
+        given = {"prior": smnp.ExchangeablePrior(), "max_seconds": options.seconds or None}
+        fit = smnp.fit(data, "log(price)", model, **given, progress=False)
         seconds, (ess, rhat) = time.perf_counter() - started, worst(fit)
         print(f"{model}: converged {fit.converged}, with ESS {ess:.0f} and R-hat {rhat:.3f}.")
-        print(f"{seconds:.0f} s, of which {fit.timing['compile']:.0f} compiling.", flush=True)
+        print(f"{seconds:.0f} s, of which {fit.timing['compile']:.0f} compiling.")
+        print(fit.summary().headline, fit.timing, flush=True)
 
 
 def margarine(options):
@@ -60,13 +62,12 @@ def category(rows, size, seed=0):
     return smnp.simulate(data, "log(price)", **truth, seed=seed), truth | {"loadings": relative}
 
 
-def true_score(data, truth, draws=10_000):
-    """Integrate by plain Monte Carlo, which shares no code with the package."""
-    random, prices, logs = np.random.default_rng(0), np.log(data.varying["price"]), []
-    means = np.append(truth["beta"][:-1], 0) + truth["beta"][-1] * prices
-    common = random.normal(size=(draws, 2)) @ truth["loadings"].T
-    common += np.abs(random.normal(size=(draws, 1))) * truth["delta"]
-    common, own = np.pad(common, ((0, 0), (0, 1))) / 0.5**0.5, random.normal(size=(draws, 1))
+def true_score(data, truth):
+    """Integrate on Sobol points, which shares no code with the package."""
+    z = special.ndtri(stats.qmc.Sobol(4, seed=0).random_base2(13))
+    means = np.append(truth["beta"][:-1], 0) + truth["beta"][-1] * np.log(data.varying["price"])
+    common = z[:, 1:3] @ truth["loadings"].T + np.abs(z[:, 3:]) * truth["delta"]
+    common, own, logs = np.pad(common, ((0, 0), (0, 1))) / 0.5**0.5, z[:, :1], []
     for mean, choice in zip(means / 0.5**0.5, data.choice, strict=True):
         shared = mean + common
         rivals = np.delete(shared, choice, axis=1)
@@ -120,7 +121,9 @@ def regions(options):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, only="thirty", models="mnp,smnp", regions="", margarine="")
+    options = arguments(
+        __doc__, only="thirty", models="mnp,smnp", regions="", margarine="", seconds=0
+    )
     warnings.simplefilter("ignore", smnp.DataWarning)
     parts = {x.__name__: x for x in (margarine, twenty, regions)}
     for name in options.only.split(","):

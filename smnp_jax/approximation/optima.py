@@ -1,4 +1,9 @@
-"""The posterior's optima, by L-BFGS in the metric of the scores' outer product."""
+"""The posterior's optima, in the metric of the scores' outer product.
+
+Few cases take L-BFGS on a small lattice. With many, that metric is nearly the curvature, so Fisher
+scoring needs a tenth of the evaluations. But it needs a larger lattice: noise in the scores passes
+for information, and 31 points overstate that on skewness as much as 36 times.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,12 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from smnp_jax.approximation.likelihood import Anchor, Likelihood, Matrix, Rule, Vector
+from smnp_jax.model.integration.lattice import prime_near
 from smnp_jax.sampling.threads import in_threads
 
 _POINTS, _FACTOR_POINTS, _JUDGING_POINTS = 13, 31, 251  # enough to find optima, and to rank them
-_EXPLORABLE = 2.2e8  # CDFs in one evaluation, of which a round of new starts takes some 400
+_EXPLORABLE = 7e8  # CDFs in one evaluation, of which a round of new starts takes some 70
 MINIBATCH, _GROWTH = 2, 4  # blocks in the first minibatch, and the ratio to the next
 _METRIC_BLOCKS = 16  # enough cases to give a precision of 500 parameters within a tenth
+_PARAMETERS_A_BLOCK = 32  # which keeps that accuracy for fewer
+_FINER = 4  # scoring's lattice over the search's, and the last metric's over the optimum's
+_SCORING_STEPS, _SCORED = 12, 0.5  # at most, and the gain that a last one may promise
+_SLIP = 5.0  # in log density: what a step may lose to the lattice's error alone
 _RESTARTS, _ITERATIONS = 6, 20  # new metrics, and steps under each
 _CLOSE = 0.05  # the gain in log density that a full Newton step would still bring
 _REACH = 2.0  # the longest first step. At δ = 0 the scores say nothing of δ, and would allow any.
@@ -98,15 +108,47 @@ def maximise(
     return Optimum(position, value, precision)
 
 
+def score_up(target: Likelihood, position: Vector, rule: Rule, prior: float = 1.0) -> Optimum:
+    """Climb by Fisher scoring, which may lose ground for one step, but not for two.
+
+    A full step along a curved ridge falls off it, and the next one climbs back on further along.
+    """
+    blocks = min(rule.blocks or target.count, -(-target.size // _PARAMETERS_A_BLOCK))
+    best, length, slipped, scale = None, 1.0, False, 1 / target.share(rule)
+    for _ in range(_SCORING_STEPS):
+        ordered = target.ordered(position, rule)
+        value, gradient = target(position, rule, ordered, prior)
+        if best is None or value > best.value - _SLIP * scale:
+            slipped = False
+        elif slipped or not np.isfinite(value):
+            position, length, slipped = best.position, length / 2, False
+            continue
+        else:
+            slipped = True
+        precision = target.information(position, rule._replace(blocks=blocks), ordered)
+        here, root = Optimum(position, value, precision), _damped(precision, gradient)
+        if not slipped and gradient @ np.linalg.solve(precision, gradient) / 2 < _SCORED * scale:
+            return here
+        best = here if best is None or value > best.value else best
+        position = position + length * root @ (gradient @ root)
+    assert best is not None
+    return best
+
+
 def refine(target: Likelihood, optimum: Optimum, points: int, prior: float = 1.0) -> Optimum:
     """Move an optimum to that of all the cases on a fine lattice, with few evaluations on it."""
+    if target.count > MINIBATCH:
+        position, value, _ = score_up(target, optimum.position, Rule(points), prior)
+        few = Rule(prime_near(_FINER * points), blocks=_METRIC_BLOCKS)
+        few = few._replace(points=points) if target.cost(few) > _AFFORDABLE else few
+        ordered = target.ordered(position, few)
+        return Optimum(position, value, target.information(position, few, ordered))
     position, rule = optimum.position, Rule(search_points(target))
-    few = rule._replace(blocks=_METRIC_BLOCKS)
-    precision = target.information(position, few, target.ordered(position, few))
+    precision = target.information(position, rule, target.ordered(position))
     for _ in range(_CORRECTIONS):
         anchor = Anchor(target, position, points, prior)
         position, value, _ = _climb(partial(anchor, rule=rule), position, precision, _CLOSE)
-        precision = target.information(position, few, anchor.ordered)
+        precision = target.information(position, rule, anchor.ordered)
         if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):
             break
     return Optimum(position, value, precision)
@@ -148,7 +190,8 @@ def _explore(
     elif not target.structure.factors and shape.any():
         noise = _SHAPE_SPREAD * generator.normal(size=(_RANDOM_SHAPES, target.size))
         starts += list(np.where(shape, noise, best))
-    optima = known + in_threads(lambda x: maximise(target, x, rule, restarts=3), starts)
+    climb = partial(maximise, restarts=3) if rule.blocks == MINIBATCH else score_up
+    optima = known + in_threads(lambda x: climb(target, x, rule), starts)
     return _distinct(target, optima, rule)
 
 
@@ -165,7 +208,7 @@ def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Opti
     first = maximise(target, np.asarray(coordinates.equicorrelated()) + nudge, rule)
     optima = _explore(target, [first], rule, generator)
     while batch < target.count:
-        rule = rule._replace(blocks=(batch := _GROWTH * batch))
+        rule = Rule(prime_near(_FINER * search_points(target)), blocks=(batch := _GROWTH * batch))
         # New starts cost most, so they wait for the largest minibatch that can afford them.
         last = (
             batch >= target.count
@@ -173,7 +216,7 @@ def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Opti
         )
         exploring = last and target.cost(rule) <= _EXPLORABLE
         if exploring or batch < target.count or len(optima) > 1:
-            optima = [maximise(target, x.position, rule, restarts=2) for x in optima[:_CARRIED]]
+            optima = [score_up(target, x.position, rule) for x in optima[:_CARRIED]]
             optima = _distinct(target, optima, rule)
         if exploring:
             optima = _explore(target, optima, rule, generator)

@@ -34,6 +34,9 @@ _FEWEST_DRAWS = 40  # of a component in a round
 _FEWEST_CHECKED, MOST_CHECKED = 6, 100
 _STREAMS = 4  # of lattice shifts or minibatches, each of which costs its anchor an evaluation
 _ROUGHER = 8  # an anchor's points over a rough evaluation's, at most
+# Of the cases, in a minibatch. On an eighth, its noisy curvature doubled the misfit of the normal at
+# the optimum, which so many cases make nearly right.
+_LEAST_SHARE = 0.2
 _PINNED = 1e4  # the precision that holds the factors from turning
 
 
@@ -75,7 +78,8 @@ class _Fitter:
         )
         # A component's share of the budget, which sets how many there can be.
         each = target.cost(self.rough) * batch_size(target.size) * sum(map(len, RATES))
-        self.most = int(np.clip(_BUDGET / each, 1, _MOST_COMPONENTS))
+        self.improvable = target.share(self.rough) >= _LEAST_SHARE
+        self.most = int(np.clip(_BUDGET / each, 1, _MOST_COMPONENTS)) if self.improvable else 1
         self.batch = max(int(batch_size(target.size) * min(_BUDGET / each, 1)), _FEWEST_DRAWS)
         skews = 0 if target.structure.factors else coordinates.skewness_size
         # One bend cannot serve two optima, so factors keep to the best.
@@ -122,7 +126,7 @@ class _Fitter:
                 self.bend, self.mixture = self.bend.improved(
                     self.mixture, self.evaluator(self.rough), self.generator, rate
                 )
-            for rate in rates:
+            for rate in rates if self.improvable else ():
                 report((done := done + 1) / sum(map(len, RATES)))
                 evaluate = self.bend.straightened(
                     self.evaluator(self.rough, 1 + self.batch // _FEWEST_DRAWS)

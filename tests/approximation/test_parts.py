@@ -96,3 +96,6 @@ def test_minibatches_add_up_to_the_data_and_an_anchor_removes_their_error():
     anchor = Anchor(target, best.position, 251)
     for rule in rules:
         assert np.abs((anchor(near, rule)[1] - gradient) @ root).max() < 0.15
+    scored = optima.score_up(target, np.zeros(target.size), Rule(31))
+    gap = scored.position - best.position
+    assert gap @ best.precision @ gap < 2

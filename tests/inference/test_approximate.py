@@ -73,6 +73,17 @@ def test_the_maximum_is_as_high_when_only_a_small_lattice_is_affordable(ketchup,
     assert ketchup.statistics()["log_likelihood"] == pytest.approx(careful, abs=1)
 
 
+def test_many_cases_go_in_minibatches_and_give_back_the_truth():
+    data = smnp.datasets.load("simulated")
+    data = data.take(np.arange(100_000) % len(data))
+    data = smnp.simulate(data, "log(price)", beta=[0.3, -0.4, -2], sigma=[[1, 0.6], [0.6, 2]])
+    fit = smnp.fit(data, "log(price)", "mnp", **ROUGH)
+    table = fit.summary()
+    assert fit.converged
+    assert ((table["mean"] - [0.3, -0.4, -2, 0.6, 2]).abs() / table["sd"]).max() < 3.5
+    np.testing.assert_allclose(table["sd"][:3], fit.standard_errors()["sandwich"][:3], rtol=0.1)
+
+
 def category(size, rows, skew=0.0):
     """Return data with one factor that parts the products in two."""
     data = smnp.ChoiceData.from_wide(wide_table(rows, [f"p{j}" for j in range(size)]))
