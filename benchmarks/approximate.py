@@ -69,7 +69,7 @@ def public(name, options, keep):
 
 def simulated(options, keep):
     for seed in range(options.datasets):
-        truth = {"beta": [0, -1, -2.5], "sigma": [[1, 0.6], [0.6, 2.2]]}
+        truth = {"beta": [0, -1, -2.5], "sigma": [[1, 0.6], [0.6, 2.6]]}
         truth["delta"] = [0.5 * (seed % 2), 1.4]
         data = smnp.simulate(synthetic(1000, 3), "log(price)", **truth, seed=seed)
         prior = ("paper", "exchangeable")[seed // 2 % 2]
