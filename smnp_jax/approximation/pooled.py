@@ -34,8 +34,8 @@ _FEWEST_DRAWS = 40  # of a component in a round
 _FEWEST_CHECKED, MOST_CHECKED = 6, 100
 _STREAMS = 4  # of lattice shifts or minibatches, each of which costs its anchor an evaluation
 _ROUGHER = 8  # an anchor's points over a rough evaluation's, at most
-# Of the cases, in a minibatch. On an eighth, its noisy curvature doubled the misfit of the normal at
-# the optimum, which so many cases make nearly right.
+# Of the cases, in a minibatch. On an eighth, its noisy curvature doubled the misfit of the normal
+# at the optimum, which so many cases make nearly right.
 _LEAST_SHARE = 0.2
 _PINNED = 1e4  # the precision that holds the factors from turning
 
