@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from tests import helpers
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    """ArviZ writes a file on the day's first import, and two workers would race for it."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        importlib.import_module("arviz")
 
 
 @pytest.fixture(scope="session", autouse=True)
