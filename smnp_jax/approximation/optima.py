@@ -1,7 +1,7 @@
 """The posterior's optima, in the metric of the scores' outer product.
 
 Few cases take L-BFGS on a small lattice. With many, that metric is nearly the curvature, so Fisher
-scoring needs a tenth of the evaluations. But it needs a larger lattice: noise in the scores passes
+scoring needs far fewer evaluations. But it needs a larger lattice: noise in the scores passes
 for information, and 31 points overstate that on skewness as much as 36 times.
 """
 
