@@ -47,6 +47,7 @@ TABLE = {
     "subset": _table(Text, "The alternatives to keep, with commas between."),
     "panel": _table(Several, "The column of household ids. Repeatable."),
     "outside": _table(Text, "The label of the choice to buy nothing."),
+    "blank": _table(Text, "The alternative that a blank choice stands for."),
     "codes": _table(Several, 'What coded choices mean, as in "1=Acme,2=Bolt,0=".'),
     "weights": _table(Text, "The column of survey weights."),
     "counts": _table(Text, "The column, or pattern, of units chosen."),

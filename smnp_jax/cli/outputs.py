@@ -14,7 +14,8 @@ _FORMULA = re.compile(r"\s*(?![-+]?\d+\.?\d*$)[-=+@]")
 _ARGUMENT = re.compile(
     r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
-    r"""model|factors|warmup|variable|bounds|owners|until|drop_missing)=(True|\[\.\.\.\]|(?=['"\d]))?"""
+    r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank)"""
+    r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
 

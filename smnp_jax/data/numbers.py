@@ -29,6 +29,7 @@ _DRESSED = re.compile(
     rf"(?:e[+-]?\d+)?)(?:(?<=[.,])[-–]{{1,2}})?\s*(?P<after>{_UNIT})?",
     re.IGNORECASE,
 )
+_AMOUNT = re.compile(r"(\D{0,4}\d(?:[\d.,]*\d)?)\s*(\D+)")  # 12 oz, or $3 a month
 _TEXT_MARKS = re.compile(r"""^'(.*)$|^="(.*)"$""")  # how spreadsheets keep digits as text
 _PLAIN = r"[+-]?\d*\.?\d*(?:[eE][+-]?\d+)?"
 _POINT_GROUPED = re.compile(r"-?(0|[1-9]\d{0,2}(\.\d{3})?)")  # as 48.687 may mean 48687
@@ -173,3 +174,21 @@ def unclear_mark(column: str, example: str) -> str:
         f"In column {column!r}, {example!r} could have a decimal mark or a thousands separator. "
         "Say which is the decimal mark: decimal='.' or decimal=','."
     )
+
+
+def amounts_in(texts: Iterable[str]) -> list[set[float]] | None:
+    """Return what numbers each of some labels may spell, if all are amounts in one unit.
+
+    "15 dollars" and "12 oz" are amounts. "Brand 1" is not, and nor are "1 Low" and "2 High".
+    """
+    amounts, units = [], set()
+    for text in texts:
+        written, unit = Written.of(text), ""
+        if written is None and (found := _AMOUNT.fullmatch(text)):
+            written, unit = Written.of(found[1]), found[2].casefold().removesuffix("s")
+        if written is None:
+            return None
+        units.add((written.unit, unit))
+        readings = written, written._replace(unit="")  # 10% may be stored as 0.1 or as 10
+        amounts.append({float(y) for x in readings for mark in x.marks if (y := x.plain(mark))})
+    return amounts if len(units) == 1 else None

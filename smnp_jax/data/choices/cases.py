@@ -77,6 +77,11 @@ def offered(data: Cases) -> Bool[np.ndarray, "N J+1"]:
     return everything if data.available is None else data.available
 
 
+def is_unlabelled(data: Cases) -> bool:
+    """Whether alternatives are only the numbers of their rows within each case."""
+    return data._recipe.get("layout") == "long" and data._recipe["alternative"] is None
+
+
 def described(data: Cases, *variables: str) -> Bool[np.ndarray, "N J+1"]:
     """Return where attributes have values: for each alternative on offer but the outside one.
 

@@ -42,6 +42,7 @@ class ChoiceData(Cases):
         counts: Columns | None = None,
         subset: Sequence[Any] | None = None,
         reference: Mapping[str, Any] | None = None,
+        blank: Any = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -74,6 +75,7 @@ class ChoiceData(Cases):
             subset: The alternatives to keep. Cases that chose another are dropped, and counted.
             reference: The level that a categorical variable's others are compared with, as in
                 {"size": "small"}. By default the first in sorted order.
+            blank: The alternative that a blank choice stands for, as in blank="none".
             drop_missing: Drop, and count, the cases that lack a choice or a value that the
                 formula needs. By default they are refused.
             encoding, delimiter, decimal, sheet: Only for a table that is ambiguous.
@@ -90,6 +92,7 @@ class ChoiceData(Cases):
             counts,
             subset,
             reference,
+            blank,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
         return _noticed(read_wide(cls, read, choice, varying, available, options))
@@ -112,6 +115,7 @@ class ChoiceData(Cases):
         counts: Columns | None = None,
         subset: Sequence[Any] | None = None,
         reference: Mapping[str, Any] | None = None,
+        blank: Any = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -130,7 +134,8 @@ class ChoiceData(Cases):
             available: A column that flags the rows on offer.
             counts: In place of `chosen`, a column of the units that chose each row.
             codes: What the codes in the column `alternative` mean.
-            outside: As in `from_wide`. If it has no rows, a case with no mark has chosen it.
+            outside: As in `from_wide`. If it has no rows at all, every case offers it, and one
+                with no mark has chosen it. Otherwise it is on offer where it has a row.
 
         The other arguments are as in `from_wide`.
         """
@@ -145,6 +150,7 @@ class ChoiceData(Cases):
             counts,
             subset,
             reference,
+            blank,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
         return _noticed(read_long(cls, read, case, alternative, chosen, available, options))
@@ -187,6 +193,10 @@ def reading_notes(data: Cases) -> list[str]:
         notes.append(f"Choices were numbers, read by the order of the alternatives: {reading}.")
     if data.outside is not None:
         notes.append(f"{data.outside} is to buy nothing, and has no attributes.")
+    if recipe.get("outside_by_rows"):
+        notes.append(f"{data.outside} is on offer only in the cases where it has a row.")
+    if recipe.get("blank"):
+        notes.append(f"A blank choice is read as {recipe['blank']}.")
     if recipe.get("excluded"):
         notes.append(f"A subset: those who chose {listing(recipe['excluded'])} are left out.")
     return notes

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices import lacking
+from smnp_jax.data.choices.cases import is_unlabelled, offered
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.long import read_long
 from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.outside import doubt_new_attributes
 from smnp_jax.data.choices.patterns import named_by
 from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.reading.tables import FileOptions, Table, read_table
-from smnp_jax.errors import InputError, listing
+from smnp_jax.errors import InputError, listing, warn
 
 
 def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[str]) -> None:
@@ -24,6 +26,26 @@ def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[
             f"The new data have the alternative {listing(unseen)}, which the model has never "
             f"seen. It knows {listing(fitted, 12)}. Remove it, or fit again with it."
         )
+
+
+def _case_columns(table: Table, like: ChoiceData) -> list[str]:
+    """A market that is typed in has no respondent, and may have no id at all.
+
+    Where alternatives have names, ids that no longer tell cases apart show up as duplicates.
+    """
+    keys, panel = like._recipe["case"], like._recipe.get("panel") or ()
+    return [x for x in keys if table.has(x) or (is_unlabelled(like) and x not in panel)]
+
+
+def _varying_columns(table: Table, like: ChoiceData) -> dict[str, dict[str, str]]:
+    """Return the fitted variables' columns, and any for alternatives that had none."""
+    recipe, found = like._recipe, {}
+    for name, columns in recipe["varying"].items():
+        if name in like.variables:
+            pattern = recipe.get("stencils", {}).get(name, "")
+            gained = {x: pattern.replace("{alt}", x) for x in lacking.lacking(like, name)}
+            found[name] = columns | {x: y for x, y in gained.items() if y and table.has(y)}
+    return found
 
 
 def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
@@ -48,19 +70,23 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
         codes=codes,
         weights=present(recipe.get("weights")),
         counts=counts,
+        blank=recipe.get("blank"),
         excluded=recipe.get("excluded", ()),
+        outside_by_rows=recipe.get("outside_by_rows", False),
     )
     offers = present(recipe["available"])
     if recipe["layout"] == "long":
         chosen = recipe["chosen"] if choices else None
-        layout = recipe["case"], recipe["alternative"], chosen, offers
+        layout = _case_columns(table, like), recipe["alternative"], chosen, offers
         return read_long(ChoiceData, table, *layout, options)
     found = named_by(recipe["patterns"], table.columns, True)
     _require_known(found, [*names, *recipe["ignored"]], names)
-    varying = {name: x for name, x in recipe["varying"].items() if name in like.variables}
-    return read_wide(
-        ChoiceData, table, recipe["choice"] if choices else None, varying, offers, options
-    )
+    varying, choice = _varying_columns(table, like), recipe["choice"] if choices else None
+    if like.outside is not None:  # so that its values are seen, though they are not used
+        for name, pattern in recipe.get("stencils", {}).items():
+            if name in varying:
+                varying[name] |= {like.outside: pattern.replace("{alt}", like.outside)}
+    return read_wide(ChoiceData, table, choice, varying, offers, options)
 
 
 def _sized(markets: ChoiceData, table: Table, like: ChoiceData) -> ChoiceData:
@@ -75,8 +101,8 @@ def _sized(markets: ChoiceData, table: Table, like: ChoiceData) -> ChoiceData:
     return replace(markets, counts=sizes.reindex(markets.cases.to_flat_index()).to_numpy())
 
 
-def _with_meaning(new: ChoiceData, like: ChoiceData) -> ChoiceData:
-    """Give new data the fitted data's outside option, and its attributes that some lack."""
+def _require_meaning(new: ChoiceData, like: ChoiceData) -> None:
+    """Refuse new data whose variables are not of the kind that the fitted ones were."""
     for name in like.varying:
         if new._recipe.get("layout") == "wide" and (own := labels.match(name, new.individual)):
             raise InputError(
@@ -84,14 +110,37 @@ def _with_meaning(new: ChoiceData, like: ChoiceData) -> ChoiceData:
                 f"has a {name!r} for each alternative. Pass the table itself, or read it with the "
                 "same varying= as the fitted one."
             )
-    lacking = like._recipe.get("lacking", {})
     for name, gaps in new._recipe.get("lacking", {}).items():
         fitted = labels.match(name, like.varying)
-        if fitted and (extra := set(gaps) - {*lacking.get(fitted, ()), like.outside}):
+        if fitted and (extra := set(gaps) - {*lacking.lacking(like, fitted), like.outside}):
             raise InputError(
                 f"The new data have no {name!r} for {listing(sorted(extra))}. Fill it in."
             )
-    return replace(new, outside=like.outside, _recipe=new._recipe | {"lacking": lacking})
+    doubt_new_attributes(new, like)
+
+
+def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
+    """Return `new` with the alternatives of `like`, in their order."""
+    if new.alternatives == like.alternatives:
+        return new
+    _require_known(new.alternatives, like.alternatives, like.alternatives)
+    places = labels.encode(np.array(new.alternatives, object), like.alternatives)
+
+    def move(values: np.ndarray, blank: Any) -> np.ndarray:
+        moved = np.full((len(new), len(like.alternatives)), blank, values.dtype)
+        moved[:, places] = values
+        return moved
+
+    offers = move(offered(new), False)
+    if like.outside is not None and labels.match(like.outside, new.alternatives) is None:
+        offers[:, like.alternatives.index(like.outside)] = not like._recipe.get("outside_by_rows")
+    return replace(
+        new,
+        alternatives=like.alternatives,
+        choice=None if new.choice is None else places[new.choice],
+        varying={k: move(x, "" if x.dtype == object else np.nan) for k, x in new.varying.items()},
+        available=None if offers.all() else offers,
+    )
 
 
 def conform(
@@ -112,25 +161,13 @@ def conform(
         new = _read_like(table, like, choices)
         if not choices and like._recipe.get("split_by_choice"):
             new = _sized(new, table, like)
+        if not choices and is_unlabelled(like):
+            warn(
+                "The alternatives have no names, so the fit's covariance belongs to the rows' "
+                "positions, and these shares depend on the order in which each case lists its "
+                "products. Average over several orders before you compare products."
+            )
     require_data(new, choices)
-    new = _with_meaning(new, like)
-    if new.alternatives == like.alternatives:
-        return new
-    _require_known(new.alternatives, like.alternatives, like.alternatives)
-    places = labels.encode(np.array(new.alternatives, object), like.alternatives)
-
-    def move(values: np.ndarray, blank: Any) -> np.ndarray:
-        moved = np.full((len(new), len(like.alternatives)), blank, values.dtype)
-        moved[:, places] = values
-        return moved
-
-    offers = move(offered(new), False)
-    if like.outside is not None and labels.match(like.outside, new.alternatives) is None:
-        offers[:, like.alternatives.index(like.outside)] = True
-    return replace(
-        new,
-        alternatives=like.alternatives,
-        choice=None if new.choice is None else places[new.choice],
-        varying={k: move(x, "" if x.dtype == object else np.nan) for k, x in new.varying.items()},
-        available=None if offers.all() else offers,
-    )
+    _require_meaning(new, like)
+    new = replace(_rearranged(new, like), outside=like.outside)
+    return lacking.as_in(new, like._recipe.get("lacking", {}))

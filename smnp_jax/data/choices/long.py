@@ -18,9 +18,20 @@ from smnp_jax.data.choices.cases import (
     settle_availability,
 )
 from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.outside import (
+    blank_meaning,
+    listed_only_where_chosen,
+    real_values,
+    with_blanks_as,
+)
 from smnp_jax.data.choices.weights import amounts, with_counts
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
+
+_UNMARKED = (
+    " If no mark means that nothing was bought, pass outside='none'. If the answer is missing, "
+    "correct it or pass drop_missing=True."
+)
 
 
 class _Grid(NamedTuple):
@@ -59,6 +70,8 @@ class _Grid(NamedTuple):
 
 
 def _cases(table: Table, case: list[str]) -> tuple[np.ndarray, pd.Index]:
+    if not case:
+        return np.zeros(len(table.names), int), pd.Index([1], name="case")
     read = [ids.read(table.names[name], table.where) for name in case]
     shape = [len(part.categories) for part in read]
     unique, codes = np.unique(
@@ -144,7 +157,7 @@ def read_long(
             f"Column {alternative!r} has {every[slot[twice][0]]!r} more than once in case "
             f"{listing(cases[row[twice][:1]].tolist())}; see {table.where(twice)}. Remove the "
             "duplicates, or add to case= the column that tells those cases apart, as in "
-            f"[{keys[0]!r}, 'trip']. If alternatives have no names, pass alternative=None."
+            f"{[*keys[:1], 'trip']}. If alternatives have no names, pass alternative=None."
         )
     grid, size = _Grid(cases, row, slot, len(every)), len(names)
     on = np.ones(len(row), bool)
@@ -152,8 +165,17 @@ def read_long(
         on = cells.availability(table.flags(available), table.where)
     offers = grid.spread(on, False)[:, :size]
     is_outside = np.array([name == outside for name in every])
-    # The outside option needs no row, and is then what a case with no mark has chosen.
-    implied = is_outside & ~grid.spread(np.ones(len(row), bool), False)
+    listed = np.bincount(row, is_outside[slot], len(cases)) > 0
+    picks = None
+    if chosen is not None:
+        picks = grid.spread(_chosen_flags(table, chosen, slot, every, book), 0)
+    by_rows = options.outside_by_rows or listed.any()
+    if picks is not None and outside is not None and not options.outside_by_rows:
+        by_rows &= not listed_only_where_chosen(
+            listed, picks[:, every.index(outside)] == 1, outside
+        )
+    # An outside option that needs no row is what a case with no mark has chosen.
+    implied = is_outside & ~(listed | by_rows)[:, None]
     goods = ~is_outside[slot] & (slot < size)
     # What the outside option's rows hold is ignored, and so must not decide a column's kind.
     plain = (
@@ -173,6 +195,11 @@ def read_long(
         "available": available,
         "counts": counts,
         "lacking": lacking,
+        "outside_by_rows": bool(by_rows and not listed.all()),
+        "outside_values": {
+            name: real_values(table.values[name].to_numpy()[on & is_outside[slot]])
+            for name in varying
+        },
     }
     offers |= implied[:, :size]
     data = make(tuple(names), cases, None, varying, individual, offers, 0, recipe, outside=outside)
@@ -182,8 +209,7 @@ def read_long(
     if options.weights is not None:
         weights = amounts(table, options.weights, "weights", ~goods)
         data = replace(data, weights=grid.constant(weights, goods, recipe["weights"], "weight"))
-    if chosen is not None:
-        picks = grid.spread(_chosen_flags(table, chosen, slot, every, book), 0)
+    if picks is not None:
         picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
         if (several := (picks == 1).sum(axis=1) > 1).any():
             raise InputError(
@@ -191,10 +217,10 @@ def read_long(
                 f"{cells.describe('case', cases, several)}. Mark exactly one row in each case."
             )
         choice = np.where((picks == 1).any(axis=1), (picks == 1).argmax(axis=1), -1)
-        data = replace(data, choice=choice.astype(np.int32))
+        data = with_blanks_as(replace(data, choice=choice.astype(np.int32)), recipe["blank"])
     if counts is not None:
         units = amounts(
-            table, counts, "counts", ~on | (chosen is not None and picks[row, slot] != 1)
+            table, counts, "counts", ~on | (picks is not None and picks[row, slot] != 1)
         )
         if chosen is None:
             data = with_counts(data, grid.spread(units, 0)[:, :size], [counts])
@@ -203,12 +229,7 @@ def read_long(
                 data, np.nan_to_num(grid.constant(units, units > 0, counts, "count")), [counts]
             )
     if chosen is not None and data.choice is not None:
-        hint = (
-            " If no mark means that nothing was bought, pass outside='none'."
-            if outside is None
-            else ""
-        )
-        meaning = hint and f"{hint} If the answer is missing, correct it or pass drop_missing=True."
+        meaning = _UNMARKED if outside is None else blank_meaning(outside)
         problem = f"Column {chosen!r} marks no choice"
         data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, meaning=meaning)
         data = outside_subset(data, data.choice >= size)

@@ -11,9 +11,14 @@ from smnp_jax.errors import InputError, warn
 _AVAILABILITY = re.compile(
     r"(is.?|in.?|on.?)?(av|avail\w*|offer(ed)?|stock(ed)?|shown)", re.IGNORECASE
 )
+_MONEY = re.compile(r"price|cost|fare|paid", re.IGNORECASE)
 _TELLING = 10  # choices that would have fallen on a zero by chance, where none did
 _NEARLY_ALL = 0.98  # a column of prices paid may have a few slips
 _FEWEST_DIFFERING = 10  # cases in which a variable differs, before a match with it means anything
+
+
+def looks_like_price(name: str) -> bool:
+    return bool(_MONEY.search(name))
 
 
 def warn_of_flags(data: Cases) -> None:

@@ -10,7 +10,13 @@ from smnp_jax.errors import InputError
 
 
 class Options(NamedTuple):
-    """See `ChoiceData.from_wide`. `excluded` names alternatives that an earlier subset left out."""
+    """See `ChoiceData.from_wide`. The last two come from the fitted data, when new data are read.
+
+    Attributes:
+        excluded: Alternatives that an earlier subset left out.
+        outside_by_rows: The outside option is on offer only where it has a row, even if that is
+            nowhere.
+    """
 
     alternatives: Sequence[Any] | Mapping[Any, Any] | None = None
     base: Any = None
@@ -22,7 +28,9 @@ class Options(NamedTuple):
     counts: Any = None
     subset: Sequence[Any] | None = None
     reference: Mapping[str, Any] | None = None
+    blank: Any = None
     excluded: Sequence[str] = ()
+    outside_by_rows: bool = False
 
     def code_book(self) -> dict[str, str] | None:
         """Return the label of each code, which is empty for no answer."""
@@ -75,6 +83,7 @@ class Options(NamedTuple):
             "codes": self.code_book(),
             "weights": self.weights and table.column(self.weights),
             "excluded": excluded,
+            "blank": None if self.blank is None else labels.text(self.blank),
             "reference": {
                 labels.text(x): labels.text(y) for x, y in (self.reference or {}).items()
             },

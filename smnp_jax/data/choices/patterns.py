@@ -11,6 +11,9 @@ from smnp_jax.errors import InputError, listing, unknown
 
 Columns = str | Mapping[Any, str | None]  # a pattern such as "price.{alt}", or one by alternative
 Keys = Mapping[str, str]  # what stands for each alternative in the columns' names
+_ALTERNATIVE = re.compile(
+    r"a|alt(ernative)?|opt(ion)?|choice|concept|prod(uct)?|profile|brand|item|plan|mode", re.I
+)
 
 
 def matches(pattern: str, columns: Sequence[str], delimited: bool) -> list[str]:
@@ -56,6 +59,27 @@ def _only_lacks(pattern: str, keys: Keys, columns: Sequence[str], others: Sequen
     return all(labels.match(x, known) for x in matches(pattern, columns, True))
 
 
+def _infixed(columns: Sequence[str], keys: Keys) -> dict[str, str]:
+    """Find patterns such as "alt{alt}_price", which have a word before the alternative.
+
+    That word must say so, or else lead several variables.
+    """
+    by_word: dict[str, dict[str, str]] = {}
+    first = re.escape(next(iter(keys.values()), ""))
+    for column in columns:
+        if found := re.fullmatch(rf"([^\W\d_]+)([ ._-]?){first}([ ._:-]+)(.+)", column, re.I):
+            word, joint, separator, stem = found.groups()
+            pattern = f"{word}{joint}{{alt}}{separator}{stem}"
+            if len(_filled(pattern, keys, columns)) == len(keys):
+                by_word.setdefault(word, {})[stem] = pattern
+    return {
+        stem: pattern
+        for word, each in by_word.items()
+        for stem, pattern in each.items()
+        if (len(each) > 1 or _ALTERNATIVE.fullmatch(word)) and not labels.match(stem, columns)
+    }
+
+
 def detect(columns: Sequence[str], keys: Keys, others: Sequence[str] = ()) -> dict[str, str]:
     """Find the patterns that have a column for every alternative, and then those for some."""
     whole, partial = {}, {}
@@ -74,6 +98,7 @@ def detect(columns: Sequence[str], keys: Keys, others: Sequence[str] = ()) -> di
                     stem, columns
                 ):
                     partial[stem] = pattern
+    whole |= {x: y for x, y in _infixed(columns, keys).items() if x not in whole | partial}
     return whole | {x: y for x, y in partial.items() if _only_lacks(y, keys, columns, others)}
 
 

@@ -19,6 +19,7 @@ from smnp_jax.data.choices.cases import (
     settle_availability,
 )
 from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.outside import blank_meaning, real_values, with_blanks_as
 from smnp_jax.data.choices.patterns import Columns, named_by
 from smnp_jax.data.choices.weights import amounts, with_counts
 from smnp_jax.data.limits import require_alternatives
@@ -175,14 +176,20 @@ def read_wide(
     keys = patterns.choose_keys(goods, None if varying is None else specs, columns, codes)
     spare = [*others, *(codes[x] for x in others if x in codes)]
 
+    def outside_column(spec: Columns) -> dict[str, str]:
+        if outside is None:
+            return {}
+        if isinstance(spec, Mapping):
+            wanted = [spec.get(outside)]
+        else:
+            wanted = [spec.replace("{alt}", key) for key in (codes.get(outside, outside), outside)]
+        return {outside: table.column(x) for x in wanted if table.has(x)}
+
     def resolve(
         name: str, spec: Columns, partial: bool, outside_too: bool = False
     ) -> dict[str, str]:
         own = patterns.resolve(name, spec, keys, columns, spare, partial)
-        if outside_too and outside is not None:
-            key = spec.get(outside) if isinstance(spec, Mapping) else spec.replace("{alt}", outside)
-            own |= {outside: table.column(key)} if table.has(key) else {}
-        return own
+        return own | outside_column(spec) if outside_too else own
 
     offers = {} if available is None else resolve("available", available, False, True)
     units = {} if counted is None else resolve("counts", counted, False, True)
@@ -212,6 +219,11 @@ def read_wide(
         "counts": units or (options.counts and table.column(options.counts)),
         "lacking": {
             x: [y for y in goods if y not in each] for x, each in sources.items() if x not in whole
+        },
+        "outside_values": {
+            labels.text(name): real_values(table.values[column].to_numpy())
+            for name, spec in stencils.items()
+            for column in outside_column(spec).values()
         },
         "stencils": texts,
         "patterns": complete,
@@ -247,6 +259,7 @@ def read_wide(
         weights=None if options.weights is None else amounts(table, options.weights, "weights"),
         outside=outside,
     )
+    data = with_blanks_as(data, recipe["blank"])
     if units:
         counts = np.zeros(offered.shape)
         for name, column in units.items():
@@ -259,7 +272,9 @@ def read_wide(
         hint = alts.outside_hint(labels.distinct(chosen)) if outside is None else ""
         if marks and outside is None:
             hint = " If no mark means that nothing was bought, pass outside='none'."
+        hint = hint if outside is None else blank_meaning(outside) + NAMED_NA
         problem = f"Column {chosen.name!r} has no choice"
-        data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, NAMED_NA, hint)
+        other = f"{NAMED_NA} If a blank means no purchase, pass outside='none' and blank='none'."
+        data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, other, hint)
         data = outside_subset(data, data.choice >= len(names))
     return settle_availability(data, f"columns {listing(offers.values(), 3)}")

@@ -11,14 +11,17 @@ from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.notices import refuse_outcomes
+from smnp_jax.data.choices.outside import refuse_attributes, warn_of_zero_rows
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.identification import check_identification
 from smnp_jax.data.design.random_terms import Random, read_random
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.data.design.validation import (
     complete_cases,
+    require_coefficients_for,
     require_individual,
     require_variation,
+    warn_of_coded_amounts,
     warn_of_lacking,
 )
 from smnp_jax.model.design import Design
@@ -37,6 +40,7 @@ class Prepared(NamedTuple):
 def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarray, "M N"]:
     """Return the features of data to predict, none of which may be dropped."""
     require_individual(regressors, complete_cases(regressors, data, None))
+    require_coefficients_for(regressors, data)
     return regressors.features(data)
 
 
@@ -72,16 +76,20 @@ def prepare_data(
     parsed = parse_formula(formula)
     used = {labels.find("variable", name, data.variables) for name in (*parsed.variables, *keep)}
     refuse_outcomes(data, used - set(keep))
-    data = replace(
+    refuse_attributes(data, used - set(keep))
+    whole, data = (
         data,
-        varying={name: x for name, x in data.varying.items() if name in used},
-        individual={name: x for name, x in data.individual.items() if name in used},
-        _recipe=data._recipe
-        | {
-            "value_labels": {
-                x: y for x, y in data._recipe.get("value_labels", {}).items() if x in used
-            }
-        },
+        replace(
+            data,
+            varying={name: x for name, x in data.varying.items() if name in used},
+            individual={name: x for name, x in data.individual.items() if name in used},
+            _recipe=data._recipe
+            | {
+                "value_labels": {
+                    x: y for x, y in data._recipe.get("value_labels", {}).items() if x in used
+                }
+            },
+        ),
     )
     regressors = Regressors.learn(parsed, data)
     drop = drop_missing or data._recipe.get("drop_missing", False)
@@ -91,5 +99,7 @@ def prepare_data(
     design = raw_design(regressors, data, terms is not None)
     require_variation(regressors, data)
     warn_of_lacking(regressors, data)
+    warn_of_coded_amounts(regressors, data)
     check_identification(data, regressors, np.asarray(design.features))
+    warn_of_zero_rows(whole, used - set(keep))
     return Prepared(data, regressors, design, terms)

@@ -35,6 +35,10 @@ class Column(NamedTuple):
     part: int
     factors: tuple[tuple[Factor, int | None], ...]
 
+    @property
+    def variables(self) -> list[str]:
+        return [name for factor, _ in self.factors for name in expressions.names(factor.tree)]
+
 
 def value_labels(data: Cases, name: str) -> dict[str, Any]:
     """Return the stored number behind each label that a Stata or SPSS file gave a variable."""
@@ -288,8 +292,7 @@ class Regressors:
             ]
             with np.errstate(invalid="ignore"):  # where an alternative has no values
                 product = np.broadcast_to(math.prod(parts, start=1.0), offers.shape)
-            names = [name for x, _ in column.factors for name in expressions.names(x.tree)]
-            if column.part != INDIVIDUAL and not (has := described(data, *names)).all():
+            if column.part != INDIVIDUAL and not (has := described(data, *column.variables)).all():
                 product = np.where(has, product, 0)
             if data.available is not None:
                 total = np.where(offers, product, 0).sum(axis=1, keepdims=True)

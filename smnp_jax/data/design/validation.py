@@ -14,10 +14,26 @@ from smnp_jax.data.choices.cases import (
     values_of,
     where,
 )
+from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.formula import Formula
-from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Regressors, numbers, relevant
+from smnp_jax.data.design.regressors import (
+    GENERIC,
+    INDIVIDUAL,
+    Column,
+    Regressors,
+    numbers,
+    relevant,
+    value_labels,
+)
+from smnp_jax.data.numbers import amounts_in
 from smnp_jax.errors import InputError, listing, warn
+
+_PAID = (
+    "If it is the price paid, as in a log of purchases, it is an outcome of the choice and cannot "
+    "explain it. The model needs the price of every alternative, those not bought too, in columns "
+    "such as price.Acme and price.Bolt."
+)
 
 
 def _missing(data: Cases, name: str, as_level: bool) -> np.ndarray:
@@ -103,15 +119,55 @@ def _moved(formula: Formula, label: str) -> str:
     return " | ".join(" + ".join(part) or "0" for part in parts).removesuffix(" | 0")
 
 
+def _may_be_paid(column: Column, data: Cases) -> bool:
+    """Whether a column is one price for a whole case, where several products would each have one."""
+    goods = len(data.alternatives) - (data.outside is not None)
+    return goods > 1 and any(
+        looks_like_price(name) and not labels.match(name, data.varying) for name in column.variables
+    )
+
+
 def require_variation(regressors: Regressors, data: Cases) -> None:
     """Refuse a variable whose coefficient the data cannot speak to."""
     for column, values in zip(regressors.columns, regressors.values(data), strict=True):
         if column.part != INDIVIDUAL and not _spread(values).any():
+            if _may_be_paid(column, data):
+                raise InputError(f"{column.label!r} has one value in each case. {_PAID}")
             kind = "a generic coefficient" if column.part == GENERIC else "a coefficient for each"
             raise InputError(
                 f"Column {column.label!r} is the same for every alternative, so it cannot have "
-                f"{kind}. Move it after the first bar: "
-                f'"{_moved(regressors.formula, column.label)}".'
+                f"{kind}. If it describes the chooser, as income does, move it after the first "
+                f'bar: "{_moved(regressors.formula, column.label)}". If it describes what was '
+                "chosen, the table needs its value for every alternative."
+            )
+        if column.part == INDIVIDUAL and not data.varying and _may_be_paid(column, data):
+            warn(f"{column.label!r} is taken to describe the chooser, as income would. {_PAID}")
+
+
+def require_coefficients_for(regressors: Regressors, data: Cases) -> None:
+    """Refuse values that would be ignored, since the fit has no coefficient for them."""
+    if not regressors.omitted:
+        return
+    for column, values in zip(regressors.columns, regressors.values(data), strict=True):
+        given = np.array(data.alternatives, object)[(offered(data) & (values != 0)).any(axis=0)]
+        if unfitted := [x for x in regressors.omitted.get(column.label, ()) if x in given]:
+            raise InputError(
+                f"{listing(unfitted)} never had {column.label!r} in the fitted data, so the fit "
+                "has no coefficient for it there. To borrow the others', fit again with it before "
+                "the first bar."
+            )
+
+
+def warn_of_coded_amounts(regressors: Regressors, data: Cases) -> None:
+    """Labels such as "$15" on the codes 1, 2, 3 are amounts, and the codes are not."""
+    categorical = categorical_variables(regressors, data)
+    for name in regressors.formula.variables:
+        coded = value_labels(data, name) if values_of(data, name).dtype == object else {}
+        if coded and amounts_in(coded) and not labels.match(name, categorical):
+            label, stored = next(iter(coded.items()))
+            warn(
+                f"The formula uses the numbers stored in {name!r}, such as {stored:g} for the "
+                f"label {label!r}. If the labels are the real amounts, store those."
             )
 
 

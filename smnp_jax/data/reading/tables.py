@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.numbers import maybe_thousands, plain_numbers, unclear_mark
+from smnp_jax.data.numbers import amounts_in, maybe_thousands, plain_numbers, unclear_mark
 from smnp_jax.data.reading import binary
 from smnp_jax.data.reading.delimited import read_delimited
 from smnp_jax.data.reading.headers import below_header
@@ -149,6 +149,15 @@ def _distinct_labels(given: Mapping[Any, str]) -> dict[Any, str]:
     }
 
 
+def _spell_their_numbers(named: Mapping[Any, str]) -> bool:
+    """Whether labels only dress the stored numbers, as "15 dollars" does 15."""
+    amounts = amounts_in(named.values())
+    return amounts is not None and all(
+        isinstance(value, int | float) and np.isclose(value, [*spelt], 1e-6, 0).any()
+        for value, spelt in zip(named, amounts, strict=True)
+    )
+
+
 def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
     require_option("decimal mark", options.decimal or ".", ".,")
     is_path = isinstance(source, str | os.PathLike)
@@ -169,13 +178,18 @@ def _read(source: Any, options: FileOptions, learned: FileOptions) -> Table:
         frame = values.assign(**{name: frame[name] for name in shares})
     elif not (options.decimal or learned.decimal):
         for name, example in grouped.items():  # these cells could have held numbers
+            if is_path:
+                raise InputError(f"Cannot read '{source}'. {unclear_mark(name, example)}")
             warn(maybe_thousands(name, example))
     value_labels = {}
     for name, given in (coded or {}).items():
         named, column = _distinct_labels(given), frame[labels.text(name)]
         shown = column.astype(object).map(lambda value, named=named: named.get(value, value))
         frame = frame.assign(**{str(column.name): shown})
-        if column.dropna().isin(list(named)).all():  # labels on some values only mark a number
+        present = {x: named.get(x) for x in column.dropna().unique().tolist()}
+        used = {value: label for value, label in present.items() if label is not None}
+        # Labels on some values only mark a number.
+        if len(used) == len(present) and not _spell_their_numbers(used):
             values = values.assign(**{str(column.name): shown})
         value_labels[str(column.name)] = {label: value for value, label in named.items()}
     return Table(frame, values, value_labels, options)
