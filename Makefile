@@ -15,7 +15,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 test-long: $(VENV)/.has-test
-	$(BIN)/pytest -m long
+	$(BIN)/pytest -m long --resume --verbose $(ARGS)
 
 test-browser: $(VENV)/.has-browser
 	$(BIN)/pytest -m browser tests/presentation/test_browser.py

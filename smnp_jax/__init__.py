@@ -6,6 +6,7 @@ Names load on first use, so that `smnp --help` does not wait for JAX.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from smnp_jax import source as _source  # noqa: F401 - it must see the source before any upgrade
 from smnp_jax.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:

@@ -1,8 +1,10 @@
 """`fit`, `load`, and the result whose methods lead to every analysis."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 
-from smnp_jax.analysis import households, prediction, products, scores
+from smnp_jax.analysis import dispersion, export, households, prediction, products, scores
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
@@ -27,7 +29,7 @@ class Fit(Estimate):
 
     extend = fitting.extend
     save = storage.save
-    to_arviz = prediction.to_arviz
+    to_arviz = export.to_arviz
     predict = prediction.predict
     utilities = prediction.utilities
     score = scores.score
@@ -48,6 +50,10 @@ class Fit(Estimate):
     probability_curve = changes.probability_curve
     elasticity_curve = changes.elasticity_curve
     optimal_price = pricing.optimal_price
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return dispersion.cautions(self)
 
 
 def fit(
@@ -126,8 +132,13 @@ def fit(
         warn(INDEPENDENT)
     if settings.approximate:
         approximating.refuse_chain_options(max_seconds, checkpoint)
-        return approximating.sample(Fit, prepared, settings, draws, progress)
-    return fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
+        result = approximating.sample(Fit, prepared, settings, draws, progress)
+    else:
+        result = fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
+    with suppress(MemoryError, KeyboardInterrupt):  # nothing that follows may lose the draws
+        for caution in result._cautions:
+            warn(caution)
+    return result
 
 
 def load(path: PathLike) -> Fit:

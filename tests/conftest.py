@@ -8,15 +8,21 @@ import pytest
 from hypothesis import settings
 
 import smnp_jax as smnp
-from tests import helpers
+from tests import helpers, resuming
 
 matplotlib.use("agg")
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
 
-def pytest_configure():
-    """ArviZ writes a file on the day's first import, and two workers would race for it."""
+def pytest_addoption(parser):
+    parser.addoption("--resume", action="store_true", help=resuming.__doc__)
+
+
+def pytest_configure(config):
+    if config.getoption("resume"):
+        config.pluginmanager.register(resuming.Resuming(config))
+    # ArviZ writes a file on the day's first import, and two workers would race for it.
     if "PYTEST_XDIST_WORKER" not in os.environ:
         importlib.import_module("arviz")
 

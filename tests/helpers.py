@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.cli.commands import main
 from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.inference.settings import make_settings
 from smnp_jax.model.parameters import Parameters
@@ -98,6 +101,19 @@ def worst_gap(table, fine):
 def refused(*words):
     """Expect an error that has all of these words."""
     return pytest.raises(smnp.InputError, check=lambda error: all(x in str(error) for x in words))
+
+
+def run_command(capsys, *arguments, status=0):
+    """Run `smnp` in this process, check its status, and return what it printed."""
+    with (
+        mock.patch.object(sys, "argv", ["smnp", *map(str, arguments)]),
+        warnings.catch_warnings(),
+        pytest.raises(SystemExit) as stop,
+    ):
+        main()
+    printed = capsys.readouterr()
+    assert stop.value.code == status, printed.err
+    return printed
 
 
 def python(*arguments, cwd=None, **environment):

@@ -1,16 +1,18 @@
 """Which of several fits predicts best, and whether skewness earns its place."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.prediction import log_likelihood
 from smnp_jax.analysis.scores import case_scores
 from smnp_jax.analysis.significance import mean_over
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, listing
@@ -24,9 +26,28 @@ _WORST_SHAPE = 0.7
 _LOO: WeakKeyDictionary[Estimate, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
+def _common_order(data: ChoiceData) -> Int[np.ndarray, " N"]:
+    """A market's counts become cases in the alternatives' order, which depends on the base."""
+    if (markets := ids.markets(data)) is None:
+        return np.arange(len(data))
+    return np.lexsort((np.array(data.alternatives)[data.choice], markets))
+
+
+def _aligned(data: ChoiceData) -> ChoiceData:
+    return data.take(_common_order(data))
+
+
+def _are_same(readings: Iterable[ChoiceData]) -> bool:
+    """Whether aligned readings have the same choices, each with the same count."""
+    first, *others = (
+        (np.array(x.alternatives)[x.choice], np.ones(len(x)) if x.counts is None else x.counts)
+        for x in readings
+    )
+    return all(all(map(np.array_equal, first, other)) for other in others)
+
+
 def _require_same_choices(fits: Mapping[str, Estimate]) -> None:
-    first, *others = (np.array(x.alternatives)[x.data.choice] for x in fits.values())
-    if not all(np.array_equal(first, other) for other in others):
+    if not _are_same(_aligned(fit.data) for fit in fits.values()):
         raise InputError(
             f"The fits {listing(fits)} were made on different cases, so their in-sample scores "
             "cannot be compared. Fit them to the same data, or pass new data to score them on."
@@ -55,9 +76,11 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
 def _loo_table(fits: Mapping[str, Estimate]) -> pd.DataFrame:
     for fit in fits.values():
         if fit not in _LOO:
-            _LOO[fit] = leave_one_out(log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS))
+            _LOO[fit] = leave_one_out(
+                log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS)[:, _common_order(fit.data)]
+            )
     densities, shapes = np.transpose([_LOO[fit] for fit in fits.values()], (1, 2, 0))
-    data = _clustered([fit.data for fit in fits.values()])
+    data = _clustered([_aligned(fit.data) for fit in fits.values()])
     units = len(data) if data.counts is None else data.counts.sum()
     scores, gains = mean_over(densities, data), mean_over(densities - densities[:, :1], data)
     columns = {
@@ -140,7 +163,12 @@ def compare(
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
     loo, reading = leave_out(fits) if new is None else (None, [])
-    readings = {name: conform(new, fit.data, choices=True) for name, fit in fits.items()}
+    readings = {name: _aligned(conform(new, fit.data, choices=True)) for name, fit in fits.items()}
+    if not _are_same(readings.values()):
+        raise InputError(
+            f"The fits {listing(fits)} read different cases from these data, as when one drops "
+            "those with a missing value. Score them on cases that each can use."
+        )
     scores = {
         name: case_scores(fit, readings[name], floor, conditional=conditional)
         for name, fit in fits.items()
@@ -164,6 +192,8 @@ def compare(
         lines.append(
             f"Tests are clustered by household, of which there are {len(set(data.panel)):,}."
         )
+    elif (markets := ids.markets(data)) is not None:
+        lines.append(f"Tests are clustered by market, of which there are {markets.max() + 1:,}.")
     if any(model_of(fit).specification.random for fit in fits.values()):
         whose = "A fitted household has its own" if conditional else "Everyone has the population's"
         lines.append(f"{whose} coefficients.")

@@ -1,5 +1,6 @@
 """Each household's own coefficients."""
 
+import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
@@ -23,7 +24,10 @@ def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
         )
     sample = sample_of(fit, None, own=True)
     assert sample.own is not None
-    draws = (sample.own + sample.beta[:, terms.places, None].astype(sample.own.dtype)).mT
+    own = sample.own
+    if sample.origin is not None:  # a household's slope on a logarithm moves its intercepts too
+        own = sample.origin.units[np.ix_(terms.places, terms.places)].astype(own.dtype) @ own
+    draws = (own + sample.beta[:, terms.places, None].astype(own.dtype)).mT
     names = model.specification.random_names(model.regressors.coefficients)
     axes = ids.households(fit.data)[1], intervals.named("random", names)
     return intervals.table(draws, interval, *axes).astype(float)

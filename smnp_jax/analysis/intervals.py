@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.inference.estimate import Estimate, cautions_of, model_of
 from smnp_jax.inference.headed import HeadedTable
 
 STATISTICS = ("mean", "lower", "upper")
@@ -45,8 +45,11 @@ def named(name: str | None, values: Sequence[Any] | np.ndarray) -> pd.Index:
     return pd.Index(list(values), name=name)
 
 
-def noted(fit: Estimate, table: pd.DataFrame, *more: str) -> pd.DataFrame:
+def noted(
+    fit: Estimate, table: pd.DataFrame, *more: str, households: str = POPULATION
+) -> pd.DataFrame:
     """Head an economic result with what its reader must know of it, if there is anything."""
-    lines = [*more] or ([POPULATION] if model_of(fit).specification.random else [])
+    lines = [*more, households] if model_of(fit).specification.random else [*more]
     lines += ["From an approximate fit."] if fit.sampler == "approximate" else []
+    lines += cautions_of(fit)
     return HeadedTable.of(table, "\n".join(lines)) if lines else table

@@ -1,6 +1,5 @@
 """Predicted probabilities, mean utilities and the pointwise log likelihood."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,17 +22,15 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
-from smnp_jax.inference.arviz_bridge import bundle
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.settings import require_memory
 from smnp_jax.model import random
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 from smnp_jax.model.simulate import frequencies
-from smnp_jax.sampling import thinning
 from smnp_jax.sampling.threads import in_threads
 
 _CELLS = 2**22  # the most values that one chunk holds for all its draws
-_CHEAP_LOG_LIKELIHOOD = 4e7  # cases times draws
 _PILOT_ROWS = 32  # fitted cases that size the lattice, so that new ones do not affect each other
 
 
@@ -99,11 +96,25 @@ def _by_frequency(
     return np.concatenate(in_threads(visit, range(0, count, width)), axis=-1)
 
 
-def _labelled(values: np.ndarray, data: ChoiceData, interval: float | None) -> pd.DataFrame:
+def _whose_tastes(rows: Rows) -> str:
+    """Say so when an id brings a fitted household's own coefficients with it."""
+    if not (known := int((rows.household >= 0).sum())):
+        return ""
+    return (
+        f"{known:,} of {len(rows.household):,} cases have the id of a fitted household, and take "
+        "its own tastes. For the whole population's, pass conditional=False."
+    )
+
+
+def _labelled(
+    values: np.ndarray, data: ChoiceData, interval: float | None, note: str
+) -> pd.DataFrame:
     columns = intervals.named("alternative", data.alternatives)
     if interval is None:
-        return pd.DataFrame(values.T, data.cases, columns)
-    return intervals.frame(values.swapaxes(1, 2), data.cases, columns)
+        table = pd.DataFrame(values.T, data.cases, columns)
+    else:
+        table = intervals.frame(values.swapaxes(1, 2), data.cases, columns)
+    return HeadedTable.of(table, note) if note else table
 
 
 def _precise(fit: Estimate, sample: Sample, rows: Rows) -> Sample:
@@ -168,13 +179,19 @@ def predict(
 
     integrate = by_row if method == "ghk" else partial(_by_frequency, seed=seed)
     values = integrate(sample, rows, reduce)
+    note = _whose_tastes(rows)
     if not per_draw:
-        return _labelled(values, data, interval)
+        return _labelled(values, data, interval, note)
     coordinates = {
         "case": data.cases.to_flat_index().rename("case"),
         "alternative": list(data.alternatives),
     }
-    return xr.DataArray(values.swapaxes(1, 2), coordinates, ("draw", "case", "alternative"))
+    return xr.DataArray(
+        values.swapaxes(1, 2),
+        coordinates,
+        ("draw", "case", "alternative"),
+        attrs={"note": note} if note else {},
+    )
 
 
 def utilities(
@@ -192,7 +209,8 @@ def utilities(
     chunks = np.array_split(np.arange(len(data)), 1 + len(data) * lift.size // _CELLS)
     draws = (_locations(sample, rows.take(chunk)) + lift for chunk in chunks)
     parts = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
-    return _labelled(np.where(rows.available, np.concatenate(parts, -1), -np.inf), data, interval)
+    values = np.where(rows.available, np.concatenate(parts, -1), -np.inf)
+    return _labelled(values, data, interval, _whose_tastes(rows))
 
 
 def log_likelihood(
@@ -205,29 +223,3 @@ def log_likelihood(
         40 * len(sample) * len(fit.data), "The pointwise log likelihood", "Leave it out."
     )
     return chosen_logs(sample, rows, np.asarray(fit.data.choice))
-
-
-def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
-    """Return the fit in the form that the installed ArviZ takes.
-
-    Args:
-        pointwise: Include each case's log likelihood, for `arviz.loo`. By default it is included
-            unless that would take more than some seconds. With random coefficients it is given
-            the household's own, so True keeps only the draws that have those.
-    """
-    model, stats = model_of(fit), fit.sample_stats
-    fixed = [] if model.specification.skewed else ["delta", "alpha"]
-    fixed += ["gamma", "psi"] if len(fit.alternatives) == 2 else []
-    if "diverging" in stats:
-        stats = stats.assign(diverging=stats["diverging"] > 0)
-    groups = {"posterior": fit.posterior.drop_vars(fixed), "sample_stats": stats}
-    length = fit.posterior.sizes["draw"]
-    kept = np.arange(length) if model.draws.households is None else thinning.numbers(model.draws)
-    shape = fit.posterior.sizes["chain"], len(kept), len(fit.data)
-    cheap = math.prod(shape) <= _CHEAP_LOG_LIKELIHOOD and len(kept) == length
-    if cheap if pointwise is None else pointwise:
-        groups = {name: group.isel(draw=kept) for name, group in groups.items()}
-        values = ("chain", "draw", "case"), log_likelihood(fit, None, POINTS).reshape(shape)
-        groups["log_likelihood"] = xr.Dataset({"choice": values}, groups["sample_stats"].coords)
-    observed = xr.Dataset({"choice": ("case", np.asarray(fit.data.choice))})
-    return bundle(groups | {"observed_data": observed})

@@ -41,16 +41,17 @@ class Mean(NamedTuple):
 
 
 def mean_over(values: Float[np.ndarray, "n M"], data: Cases) -> Mean:
-    """Allow for the cases' weights and counts, and cluster by household if the data have any."""
+    """Allow for the cases' weights and counts, and cluster by household, or else by market."""
     weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
     mean = np.average(values, 0, weights)
     parts = (values - mean) * (weights / weights.sum())[:, None]
-    if data.panel is not None:
-        parts = pd.DataFrame(parts).groupby(ids.households(data)[0]).sum().to_numpy()
-    units = data.counts if data.panel is None and data.counts is not None else np.ones(len(parts))
+    clusters = ids.markets(data) if data.panel is None else ids.households(data)[0]
+    if clusters is not None:
+        parts = pd.DataFrame(parts).groupby(clusters).sum().to_numpy()
+    units = data.counts if clusters is None and data.counts is not None else np.ones(len(parts))
     if (count := units.sum()) < 2:
         return Mean(mean, mean * np.nan, mean * np.nan)
     error = np.sqrt((parts**2 / units[:, None]).sum(axis=0) * count / (count - 1))
     size = np.abs(mean) / np.maximum(error, 1e-300)
-    tail = special.ndtr(-size) if data.panel is None else special.stdtr(count - 1, -size)
+    tail = special.ndtr(-size) if clusters is None else special.stdtr(count - 1, -size)
     return Mean(mean, error, 2 * tail)

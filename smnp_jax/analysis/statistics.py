@@ -82,9 +82,10 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
 def standard_errors(fit: Estimate) -> pd.DataFrame:
     """Return an approximate fit's estimates, with sandwich standard errors beside their sds.
 
-    "sandwich" allows for survey weights and for a wrong model. With `panel=`, "clustered" also
-    allows for cases of one household that are alike. Both are about the data's part alone, so they
-    are below the posterior sd where the prior matters.
+    "sandwich" allows for survey weights and for a wrong model, and takes a market's counts as one
+    observation. With `panel=`, "clustered" also allows for cases of one household that are alike.
+    Both are about the data's part alone, so they are below the posterior sd where the prior
+    matters.
     """
     if not (errors := model_of(fit).standard_errors):
         raise InputError(

@@ -23,6 +23,7 @@ from smnp_jax.sampling.compilation import build
 from smnp_jax.sampling.run import join
 
 _HOUSEHOLD_RATES = [0.7] * 30 + RATES[0] + RATES[1]  # there is no optimum to start from
+_SETTLED = 24  # steps, after which the lattice is chosen
 _BLOCK = 50  # draws in one call
 
 
@@ -45,10 +46,14 @@ def _with_households(
     mixture = Mixture(np.ones(1), target.start[None], root[None])
     for done, rate in enumerate(_HOUSEHOLD_RATES):
         report("Fitting", 0.9 * done / len(_HOUSEHOLD_RATES))
+        if done == _SETTLED:
+            target.choose_points(mixture)
         mixture = improve(mixture, target, generator, rate)
         target.refit()
     misfit = check.misfit(mixture, target, generator, MOST_CHECKED)
-    return mixture, check.Check(misfit, households=target.misfit), target.households.sites
+    error = target.integration_error(mixture)
+    found = check.Check(misfit, integration=error, households=target.misfit)
+    return mixture, found, target.households.sites
 
 
 def _recorder(_: None) -> Callable[..., Any]:
@@ -59,7 +64,7 @@ def _recorder(_: None) -> Callable[..., Any]:
             position, households = drawn[0], None
             if model.random is not None:
                 conditional = target.conditional(position, sites)
-                effects = conditional.effects(drawn[1] * conditional.weight**0.5)
+                effects = conditional.effects(drawn[1])
                 units = jax.numpy.diag(design.units)[model.random.places]
                 households = conditional.population.in_units(effects, units)
             theta = model.parameters(position)

@@ -12,25 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smnp_jax.approximation.mixture import Labels, Points
+from smnp_jax.approximation.mixture import Labels, Mixture, Points
+from smnp_jax.approximation.optima import MOST_INTEGRATION_ERROR
 from smnp_jax.kernels.collapsed.households import Households
-from smnp_jax.kernels.collapsed.target import Point, Target
+from smnp_jax.kernels.collapsed.target import Point, Target, Value
 from smnp_jax.kernels.collapsed.warmup import sites
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
-from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.integration.lattice import Lattice, lattice, prime_near
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling.compilation import build
 from smnp_jax.sampling.threads import in_threads
 
-_POINTS = 13  # a household's own effects leave little for the lattice to do
+_SIZES = (13, 31, 61, 127, 251)  # of the lattice. Own effects often leave it little to do.
+_FINER, _PAIRS = 4, 24  # the lattice against which one is measured, and at how many positions
 _REMEMBERED = 80  # steps, in the terms of `sites.refit`: half of the old draws are kept
 
 
 def _evaluator(_: None) -> Callable[..., Any]:
-    def evaluate(target: Target, position: Array, latents: Array, own: Any, key: Array) -> Any:
+    def evaluate(
+        target: Target, position: Array, latents: Array, own: Any, key: Array, rule: Lattice
+    ) -> Any:
         order = target.order(position, target.conditional(position, own).effects(latents))
-        rule = lattice(_POINTS if target.constraints > 1 else 1, target.constraints - 1)
         value = target.value(Point(position, latents), order, target.draw_shift(key), rule, own)
         return value._replace(case_log_likelihood=jnp.zeros(()))
 
@@ -44,7 +47,7 @@ class HouseholdTarget:
         assert model.random is not None
         self._target, self._generator = jax.device_put(Target(design, model)), generator
         self.start = np.asarray(model.coordinates.equicorrelated())
-        count, self.misfit = model.random.households, np.inf
+        count, self.misfit, self.points = model.random.households, np.inf, _SIZES[0]
         first = jax.jit(lambda x: Households.first(x.population(self.start), x.design, count))
         self.households = jax.device_get(first(self._target))
         example = (
@@ -53,19 +56,47 @@ class HouseholdTarget:
             self.households.effects,
             self.households.sites,
             random.make_key(0),
+            self._rule(1),
         )
         self._evaluate = build(_evaluator, None, example).compiled.result()
 
-    def __call__(self, points: Points, labels: Labels) -> tuple[np.ndarray, Points]:
-        def one(item: tuple[np.ndarray, int]) -> tuple[Any, float]:
-            latents = np.random.default_rng(item[1]).normal(size=self.households.effects.shape)
-            value = self._evaluate(
-                self._target, item[0], latents, self.households.sites, random.make_key(item[1])
-            )
-            return jax.device_get(value), float(np.mean((value.gradient.latents + latents) ** 2))
+    def _rule(self, points: int) -> Lattice:
+        dimension = self._target.constraints - 1
+        return lattice(points if dimension else 1, dimension)
 
+    def _value(self, drawn: tuple[np.ndarray, int], points: int) -> tuple[Value, float]:
+        """Return the density at fresh latents, and how far those are from standard normal."""
+        position, seed = drawn
+        latents = np.random.default_rng(seed).normal(size=self.households.effects.shape)
+        own, key = self.households.sites, random.make_key(seed)
+        value = self._evaluate(self._target, position, latents, own, key, self._rule(points))
+        weight = self._target.design.household_weight
+        gradient = value.gradient.latents / (1 if weight is None else weight)
+        return jax.device_get(value), float(np.mean((gradient + latents) ** 2))
+
+    def _draws(self, points: Points) -> list[tuple[np.ndarray, int]]:
         seeds = self._generator.integers(2**62, size=len(points)).tolist()
-        values, misfits = zip(*in_threads(one, zip(points, seeds, strict=True)), strict=True)
+        return list(zip(points, seeds, strict=True))
+
+    def integration_error(self, mixture: Mixture) -> float:
+        """Return how far a much finer lattice would move the mean, in sds."""
+
+        def gap(drawn: tuple[np.ndarray, int]) -> np.ndarray:
+            sizes = self.points, prime_near(_FINER * self.points)
+            rough, fine = (self._value(drawn, size)[0].gradient.position for size in sizes)
+            return (fine - rough) @ mixture.roots[0]
+
+        gaps = in_threads(gap, self._draws(mixture.draw(self._generator, _PAIRS)[0]))
+        return float(np.sqrt(np.mean(np.mean(gaps, axis=0) ** 2)))
+
+    def choose_points(self, mixture: Mixture) -> None:
+        for self.points in _SIZES:
+            if self.integration_error(mixture) <= MOST_INTEGRATION_ERROR:
+                return
+
+    def __call__(self, points: Points, labels: Labels) -> tuple[np.ndarray, Points]:
+        found = in_threads(lambda drawn: self._value(drawn, self.points), self._draws(points))
+        values, misfits = zip(*found, strict=True)
         self.misfit, sums = float(np.median(misfits)), self.households.sums
         for value in values:
             sums = (

@@ -185,6 +185,8 @@ def predict(
     table = fitted.predict(
         cases, interval=interval, conditional=conditional, method=method, draws=draws
     )
+    if note := getattr(table, "headline", ""):
+        say(note.replace("conditional=False", "--no-conditional"), error=True)
     if interval is not None:
         table.columns = [name + f"_{kind}" * (kind != "mean") for kind, name in table.columns]
     write_csv(table.rename_axis([name or "row" for name in table.index.names]), out)

@@ -7,6 +7,7 @@ MOST_FULL = 40  # alternatives with a full covariance, which has 779 free entrie
 MOST_FACTORS = 8
 MOST_COEFFICIENTS = 500
 MOST_RANDOM = 50
+MOST_SCENARIOS = 1000  # in one call, which holds all their draws at once
 MOST_CELLS = 2 * 10**8  # of a table, blank ones too: 1.5 GiB as numbers
 MOST_SHEET_CELLS = 3 * 10**7  # a full-length sheet of 30 columns
 MOST_CHARACTERS = 50_000  # of a formula: a hundred for each coefficient
@@ -34,6 +35,14 @@ def require_random(count: int) -> None:
         raise InputError(
             f"random gives {count:,} coefficients, and the limit is 1 to {MOST_RANDOM}. Keep those "
             "in which households differ most."
+        )
+
+
+def require_scenarios(count: int) -> None:
+    if count > MOST_SCENARIOS:
+        raise InputError(
+            f"There are {count:,} scenarios, and the limit is {MOST_SCENARIOS:,} at a time. Split "
+            "them up, or use probability_curve for a range of prices."
         )
 
 

@@ -44,7 +44,7 @@ def _sandwiches(found: Approximation, data: ChoiceData, specification: Specifica
     slopes = np.linalg.lstsq(centred, values - values.mean(axis=0), rcond=None)[0]
     bread = centred.T @ centred @ slopes / len(centred)
     units = np.ones(len(data)) if data.counts is None else data.counts
-    groups = {"sandwich": None} | (
+    groups = {"sandwich": ids.markets(data)} | (
         {"clustered": ids.households(data)[0]} if ids.repeats_households(data) else {}
     )
     meats = {name: found.target.scatter(centre, found.rule, units, x) for name, x in groups.items()}

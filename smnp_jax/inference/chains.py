@@ -38,11 +38,18 @@ def _r_hat(chains: Chains) -> Float[np.ndarray, " P"]:
     return np.sqrt(between / within + 1 - 1 / chains.shape[2])
 
 
-def _nested_r_hat(chains: Chains, superchains: int) -> Float[np.ndarray, " P"]:
-    """Margossian and others' (2024) R-hat of groups of chains that shared their start."""
-    groups = chains.reshape(len(chains), -1, superchains, chains.shape[2])
+def _nested_r_hat(halves: Chains, superchains: int) -> Float[np.ndarray, " P"]:
+    """Margossian and others' (2024) R-hat of groups of chains that shared their start.
+
+    Groups that all drift together agree with each other, so the first halves of all chains are
+    also set against the second halves, and the larger figure counts.
+    """
+    groups = halves.reshape(len(halves), -1, superchains, halves.shape[2])
     within = groups.mean(axis=3).var(axis=1, ddof=1) + groups.var(axis=3, ddof=1).mean(axis=1)
-    return np.sqrt(1 + groups.mean(axis=(1, 3)).var(axis=1, ddof=1) / within.mean(axis=1))
+    apart = groups.mean(axis=(1, 3)).var(axis=1, ddof=1) / within.mean(axis=1)
+    periods = halves.reshape(len(halves), 2, -1)
+    drift = periods.mean(axis=2).var(axis=1) / periods.var(axis=2).mean(axis=1)
+    return np.sqrt(1 + np.maximum(apart, drift))
 
 
 def effective_size(chains: Chains) -> Float[np.ndarray, " P"]:

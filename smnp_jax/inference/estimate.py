@@ -105,6 +105,11 @@ class Estimate:
         names = pd.Index(model_of(self).free_names, name="parameter")
         return pd.DataFrame(found, names)
 
+    @cached_property
+    def _cautions(self) -> list[str]:
+        """What checks of the fitted model found. They need the analyses, so `Fit` makes them."""
+        return []
+
     @property
     def converged(self) -> bool:
         """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400.
@@ -173,6 +178,10 @@ def model_of(estimate: Estimate) -> FittedModel:
     )
 
 
+def cautions_of(estimate: Estimate) -> list[str]:
+    return estimate._cautions
+
+
 def _check(estimate: Estimate) -> Check:
     return Check(**{name: float(x) for name, x in under("check", estimate._states).items()})
 
@@ -223,6 +232,12 @@ def _household_notes(estimate: Estimate) -> list[str]:
         names = np.array(specification.random_names(regressors.coefficients), object)
         lines.append(
             f"Lognormal: {listing(names[terms.lognormal])}. corr[...] is of the logarithm."
+        )
+    random = [regressors.entries[place][0] for place in terms.coefficients]
+    if centred := sorted({x.label for x in random if x.key in regressors.origins}):
+        lines.append(
+            f"Households' slopes on {listing(centred)} turn about its mean, so that its units do "
+            "not matter. The spread of any constant is that at the mean."
         )
     relative = [block for block in specification.layout.blocks if len(block) > 1]
     if not terms.correlated and any(block[0] in terms.coefficients for block in relative):
@@ -277,7 +292,8 @@ def notes(estimate: Estimate) -> list[str]:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     if count := model_of(estimate).specification.factors:
         lines.append(f"factors={count}: only the diagonal of sigma is shown. See loadings().")
-    lines += reading_notes(data) + _household_notes(estimate) + _weight_notes(estimate)
+    lines += cautions_of(estimate) + reading_notes(data)
+    lines += _household_notes(estimate) + _weight_notes(estimate)
     modes: Any = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
     if len(modes) > 1:
         lines.append(

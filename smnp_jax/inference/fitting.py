@@ -18,7 +18,15 @@ from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, require_budget
 from smnp_jax.model.design import Design
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.checkpoint import Checkpoint, digest, flatten, pack, unflatten, unpack
+from smnp_jax.sampling.checkpoint import (
+    Checkpoint,
+    digest,
+    flatten,
+    pack,
+    predates_origins,
+    unflatten,
+    unpack,
+)
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, as_given, join
 from smnp_jax.sampling.runner import Runner
 
@@ -65,6 +73,8 @@ def sample(
 ) -> Result:
     """Sample, and warn unless the result has converged."""
     require_budget(draws, max_seconds)
+    if earlier is None and predates_origins(checkpoint):
+        prepared = prepared.without_origins()
     data, regressors, design, _ = prepared
     kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
     settings.require_room(len(data), kept + (draws or 1000))

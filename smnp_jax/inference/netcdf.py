@@ -13,7 +13,7 @@ from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, replacing, require_expansion, require_file, require_format
 from smnp_jax.inference.headed import HeadedTable
 
-FIT_FORMAT = 2
+FIT_FORMAT = 3
 Result = TypeVar("Result")
 
 

@@ -100,6 +100,7 @@ def save(fit: Estimate, path: PathLike) -> None:
         "moments": fit._regressors.moments,
         "settings": fit._settings.to_json(),
         "omitted": fit._regressors.omitted,
+        "origins": fit._regressors.origins,
         "timing": fit.timing,
         "data": described,
     }
@@ -126,6 +127,7 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             moments,
             data.outside,
             header.get("omitted", {}),
+            header.get("origins", {}),
         )
         drawn: Any = _tight(groups["posterior"])
         draws = Draws(

@@ -125,6 +125,17 @@ class Layout:
         return collect.T @ pairs @ collect, (precision @ cross)[row, feature] @ collect
 
 
+class Origin(NamedTuple):
+    """A new zero for some variables, which the model's constants absorb.
+
+    Coefficients b on the features less `features` give the utilities that `units @ b` gives on
+    the features themselves.
+    """
+
+    features: Float[np.ndarray, " M"]
+    units: Float[np.ndarray, "k k"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Design:
@@ -141,6 +152,7 @@ class Design:
         household_weight: Each household's survey weight, which its rows' weights include.
         offset: What centring took from each feature. A household's own coefficients multiply
             the features as they were, or centring would give it random intercepts.
+        origin: Where `standardise` is to put the zero of logarithms, or None once it has.
     """
 
     choice: Int[Array, " N"]
@@ -153,6 +165,7 @@ class Design:
     household: Int[Array, " N"] | None = None
     household_weight: Float[Array, " H"] | None = None
     offset: Float[Array, " M"] | None = None
+    origin: Origin | None = None
 
     @property
     def counted(self) -> Float[Array, " N"]:
@@ -191,6 +204,10 @@ class Design:
             exchangeable: Scale a generic variable by its differences over all pairs of
                 alternatives, and not by those from the base alone.
         """
+        if (origin := self.origin) is not None:
+            features, units = self.features - origin.features[:, None], self.units @ origin.units
+            moved = replace(self, features=features, units=units, origin=None)
+            return moved.standardise(dtype, exchangeable)
         layout = self.layout
         row, coefficient, feature = layout.entries
         weight = jnp.broadcast_to(self.counted, self.features.shape)

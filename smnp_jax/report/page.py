@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from smnp_jax.analysis.comparison import compare
-from smnp_jax.analysis.economics.situations import is_categorical, price_variable
+from smnp_jax.analysis.economics.situations import is_categorical, require_price
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
@@ -29,8 +29,8 @@ def render(
         sorted(by_name(fits).items(), key=lambda x: ("random_sd" in x[1].posterior, x[1].model))
     )
     *others, (main_name, main) = named.items()
-    numeric = (name for name in main.data.varying if not is_categorical(main, name))
-    price = price_variable(main, variable) or next(numeric, None)
+    numeric = any(not is_categorical(main, name) for name in main.data.varying)
+    price = require_price(main, variable, "variable") if numeric or variable else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         parts = {
@@ -93,7 +93,8 @@ def write_report(
 
     Args:
         fits: A fit, or fits to the same data to compare.
-        variable: The variable whose effect is shown. By default the one that looks like a price.
+        variable: The variable whose effect is shown. It may be left out if only one could be
+            the price.
         scenarios, costs, own, market_size: As in `Fit.scenarios`.
     """
     require_writable(path)

@@ -21,7 +21,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from smnp_jax import cache_folder
+from smnp_jax import cache_folder, source
 from smnp_jax.files import replacing
 
 _CHECKSUM = 32  # bytes. Running a damaged program could crash the process.
@@ -51,10 +51,8 @@ def _installation() -> str:
     device = jax.devices()[0]
     parts = [abilities(), platform.machine(), platform.python_version(), np.__version__]
     parts += [jax.__version__, jaxlib.__version__, importlib.metadata.version("optax")]
-    key = hashlib.sha256(repr([parts, device.device_kind, device.client.platform_version]).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        key.update(source.read_bytes())
-    return key.hexdigest()
+    parts += [device.device_kind, device.client.platform_version, str(source.AT_IMPORT)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def entry(description: tuple[Any, ...]) -> Path | None:
@@ -64,6 +62,8 @@ def entry(description: tuple[Any, ...]) -> Path | None:
         return None
     if (folder := cache_folder.usable(settings["jax_compilation_cache_dir"])) is None:
         return None
+    if source.AT_IMPORT is None or source.fingerprint() != source.AT_IMPORT:
+        return None  # upgraded since, so this process may hold modules of both versions
     try:
         parts = [_describe(description), _installation(), sorted(settings.items())]
     except (LookupError, OSError):

@@ -21,8 +21,11 @@ from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.run import Run, join
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_FIRST_WITH_ORIGINS = 3
 Arrays = dict[str, np.ndarray]
+_DAMAGE = OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile
+_LONGEST_HEADER = 2**24  # bytes, far more than any settings take
 _LEAST_GAP = 2.0  # seconds between writes
 _MOST_OVERHEAD = 0.03  # the share of the time that writing may take
 
@@ -96,10 +99,10 @@ def digest(tree: Any) -> str:
     return summed.hexdigest()
 
 
-def _declared(archive: zipfile.ZipFile) -> int:
-    """Return the bytes that an archive's arrays would take, from their headers alone."""
+def _declared(archive: zipfile.ZipFile, *names: str) -> int:
+    """Return the bytes that an archive's arrays, or some, would take, from their headers alone."""
     total, npy = 0, np.lib.format
-    for name in archive.namelist():
+    for name in names or archive.namelist():
         with archive.open(name) as member:
             first = npy.read_magic(member) == (1, 0)
             shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
@@ -107,6 +110,19 @@ def _declared(archive: zipfile.ZipFile) -> int:
             )
         total += abs(math.prod(shape)) * dtype.itemsize
     return total
+
+
+def predates_origins(path: PathLike | None) -> bool:
+    """Whether a checkpoint measures logarithms from zero. `Checkpoint.read` reports any damage."""
+    if path is None:
+        return False
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            if _declared(archive.zip, "header.npy") > _LONGEST_HEADER:
+                return False
+            return json.loads(str(archive["header"]))["version"] < _FIRST_WITH_ORIGINS
+    except _DAMAGE:
+        return False
 
 
 class Checkpoint:
@@ -130,7 +146,7 @@ class Checkpoint:
             header = json.loads(str(arrays.pop("header")))
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"'{self._path}' is damaged, or is not an smnp-jax checkpoint. "
                 "Give another path, or delete the file to start again."
@@ -151,7 +167,8 @@ class Checkpoint:
         started = time.perf_counter()
         if self._path is None or jax.process_index() or not (now or started >= self._due):
             return
-        header = {"format": "smnp-jax checkpoint", "version": FORMAT_VERSION}
+        # A run from format 1 is held as format 2 once resumed, and neither has origins.
+        header = {"format": "smnp-jax checkpoint", "version": max(self.version, 2)}
         text = json.dumps(header | {"settings": self._settings})
         try:
             with replacing(self._path) as scratch, scratch.open("wb") as file:

@@ -1,21 +1,39 @@
 """Work on every core, and decisions on which all hosts agree."""
 
+import math
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from smnp_jax.sampling.control_groups import MEMBERSHIP, ROOT, folders, read
+
 _worker = threading.local()
 
 
+@cache
+def group_cores(root: Path = ROOT, membership: Path = MEMBERSHIP) -> float:
+    """Return the cores' worth of time that the tightest control group allows."""
+    quotas = [math.inf]
+    for version, folder in folders("cpu", root, membership):
+        names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        figures = " ".join(read(folder / name) for name in names).split()
+        if len(figures) == 2 and all(x.isdigit() and int(x) for x in figures):
+            quotas.append(int(figures[0]) / int(figures[1]))
+    return min(quotas)
+
+
 def cores() -> int:
-    """Count the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use, within a container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(count or 1, group_cores()))
 
 
 def agree(value: float) -> float:

@@ -26,7 +26,7 @@ from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.settings import Settings, make_settings
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling import devices, memory, threads
-from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, unpack
+from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, predates_origins, unpack
 from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.sampling.runner import Runner
@@ -124,7 +124,10 @@ class Job:
         self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None
     ) -> Arrays:
         trial = self.trial(index)
-        sample = Sample.of(settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, own=True)
+        origin = self.prepared.design.origin
+        sample = Sample.of(
+            settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, True, origin
+        )
         logs = log_predictive(sample, trial_rows(self.prepared, trial))
         scores = trial_scores(logs, trial, self.floor)
         values = settings.specification.free_values(draws.theta, draws.households)
@@ -175,6 +178,8 @@ class Job:
 
     def run(self, checkpoint: PathLike | None, progress: bool) -> dict[str, Arrays]:
         """Return each model's results, trial by trial. After Ctrl-C, those that all models have."""
+        if predates_origins(checkpoint):
+            self.prepared = self.prepared.without_origins()
         identity = {
             **self.identity,
             **self.settings[0].identity(),

@@ -52,8 +52,8 @@ def _earlier_cases(households: np.ndarray, test_size: float) -> np.ndarray:
 
 def _groups(data: ChoiceData, group: str | None) -> np.ndarray:
     """Number the units that are split: groups of cases, or else the cases themselves."""
-    if group is None and data._recipe.get("split_by_choice"):  # a market's counts stay together
-        return pd.factorize(data.cases.droplevel(-1))[0]
+    if group is None and (markets := ids.markets(data)) is not None:  # its counts stay together
+        return markets
     if group is None:
         return np.arange(len(data))
     if (name := labels.find("variable", group, data.variables)) in data.varying:

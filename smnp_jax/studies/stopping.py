@@ -34,7 +34,8 @@ def judge_scores(
     """
     rows = trial_rows(prepared, trial)
     rows = rows._replace(turn=distinct_rows(*rows, trial.choice)[1])
-    sample = replace(Sample.of(specification, draws, None, SCORING_POINTS, own=True), common=True)
+    sample = Sample.of(specification, draws, None, SCORING_POINTS, True, prepared.design.origin)
+    sample = replace(sample, common=True)
     logs, chains = chosen_logs(sample, rows, trial.choice), len(draws.theta.beta)
     weights = np.ones(logs.shape[1]) if (given := case_weights(prepared.data)) is None else given
     found = diagnose((logs @ (weights * trial.train)).reshape(chains, -1, 1))

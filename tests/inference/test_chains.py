@@ -37,3 +37,9 @@ def test_the_nested_r_hat_passes_short_chains_unless_they_remember_their_start()
     assert diagnose(wide, 8)["r_hat"] < 1.01 < 1.2 < diagnose(wide)["r_hat"]
     wide[::8] += 2
     assert diagnose(wide, 8)["r_hat"] > 1.05
+
+
+def test_the_nested_r_hat_fails_chains_that_all_drift_together():
+    still = np.random.default_rng(0).normal(size=(128, 40, 1))
+    drifting = still + np.linspace(0, 1.4, 40)[:, None]
+    assert diagnose(still, 8)["r_hat"] < 1.01 < 1.04 < diagnose(drifting, 8)["r_hat"]

@@ -91,7 +91,7 @@ def test_a_study_and_a_checkpoint_of_format_2_still_open(tmp_path):
     expected = json.loads((FORMATS / "expected_2.json").read_text())
     study = smnp.load_study(FORMATS / "study_2.nc")
     np.testing.assert_allclose(study.table(), expected["study"])
-    assert "scores" in str(study)
+    assert "held-out log score's Monte Carlo error" in " ".join(str(study).split())
     shutil.copy(FORMATS / "checkpoint_households_2.npz", path := tmp_path / "run")
     fit = smnp.load(FORMATS / "fit_households_2.nc")
     options = {"random": "1", "chains": 2, "warmup": 20, "draws": 12, "progress": False}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import smnp_jax as smnp
@@ -58,3 +59,30 @@ def test_a_households_weight_reweights_the_population():
     effects = fit.panel_effects()
     widths = (effects["upper"] - effects["lower"]).to_numpy()
     assert widths[1::2].mean() == pytest.approx(widths[::2].mean(), rel=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sampler", ["collapsed", "approximate"])
+def test_unequal_weights_on_two_copies_of_short_histories_change_nothing(sampler):
+    random, household = np.random.default_rng(0), np.arange(6000) // 3
+    x = random.normal(size=6000)
+    utility = (1 + 1.5 * random.normal(size=2000))[household] + x + random.normal(size=6000)
+    table = pd.DataFrame({"choice": np.where(utility > 0, "a", "b"), "x": x, "h": household})
+    both = pd.concat(
+        [table.assign(w=0.1), table.assign(w=1.9, h=household + 2000)], ignore_index=True
+    )
+    plain, weighted = (
+        smnp.fit(
+            smnp.ChoiceData.from_wide(both, panel="h", weights=weights),
+            "0 | x",
+            "mnp",
+            random="1",
+            sampler=sampler,
+            progress=False,
+        )
+        for weights in (None, "w")
+    )
+    mean_gap, sd_gap = gaps(weighted, plain)
+    print(sampler, weighted.converged, mean_gap, sd_gap, weighted.timing, plain.timing)
+    assert mean_gap < 0.3
+    assert sd_gap < np.log(1.35)  # Kish's factor for these weights

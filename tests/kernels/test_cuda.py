@@ -1,9 +1,14 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 
+import smnp_jax as smnp
+from smnp_jax.analysis.integration import orthants
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import sweep
+from smnp_jax.sampling import compilation
 from smnp_jax.sampling.chunks import Span, chunk, starter
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.devices import batched
@@ -28,3 +33,36 @@ def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
     states = shapes(lower(starter((kernel, as_given, 3, 3)), (keys, None), shared), 1)
     lanes = keys, None, np.arange(3, dtype="int32"), states
     lower(chunk((kernel, as_given)), lanes, (Span(*np.ones(3, "int32")), shared))
+
+
+def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, small):
+    """Whatever the approximate sampler and the analyses ask to have compiled is lowered too."""
+    build, seen = compilation._build, set()
+
+    def lowering(make, static, tree, leaves, mesh):
+        if (make, static) not in seen:
+            seen.add((make, static))
+            export = jax.export.export(jax.jit(make(static)), platforms=["cuda"])
+            assert "callback" not in export(
+                *jax.tree.unflatten(tree, leaves)
+            ).mlir_module().replace("without_callbacks", "")
+        return build(make, static, tree, leaves, mesh)
+
+    monkeypatch.setattr(compilation, "_build", lowering)
+    orthants._program.cache_clear()
+    households = replace(small, panel=np.arange(len(small)) // 5)
+    for data, options in (
+        (small, {}),
+        (small, {"factors": 1}),
+        (households, {"random": "log(price)"}),
+    ):
+        fit = smnp.fit(data, "log(price)", "mnp", sampler="approximate", progress=False, **options)
+        fit.predict(small.take([0]))
+        fit.elasticities("price")
+    makers = {f"{make.__module__.rsplit('.', 1)[1]}.{make.__name__}" for make, _ in seen}
+    assert makers >= {
+        *(f"blocks.{name}" for name in ("summer", "scorer", "orderer", "mapper")),
+        *(f"{name}._integrator" for name in ("orthants", "factor_shares")),
+        "households._evaluator",
+        "fitting._recorder",
+    }

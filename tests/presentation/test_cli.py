@@ -1,8 +1,6 @@
 import inspect
 import io
 import json
-import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,8 +8,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.cli import options
-from smnp_jax.cli.commands import main
-from tests.helpers import BRANDS, finish, long_table, python, wide_table
+from tests.helpers import BRANDS, finish, long_table, python, run_command, wide_table
 
 SHORT = "--sampler gibbs --chains 2 --warmup 20 --draws 10"
 
@@ -23,15 +20,7 @@ def run(monkeypatch, capsys, tmp_path, rich):
     wide_table(200, BRANDS).to_csv("wide.csv", index=False)
     long_table(wide_table(200, BRANDS)).to_csv("long.csv", index=False)
 
-    def command(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["smnp", *line.split()])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed
-
-    return command
+    return lambda line, status=0: run_command(capsys, *line.split(), status=status)
 
 
 def test_fit_extend_predict_and_report(run, tmp_path):

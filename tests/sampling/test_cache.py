@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from smnp_jax import cache_folder
+from smnp_jax import cache_folder, source
 from smnp_jax.sampling import cache
 from smnp_jax.sampling.compilation import compile_tuned
 
@@ -56,3 +56,11 @@ def test_the_cap_drops_the_longest_unused_and_the_cache_can_be_turned_off(folder
     assert [keep("new")] == cache_folder.entries(folder)
     monkeypatch.setenv("SMNP_CACHE", "off")
     assert cache.entry(("new",)) is None
+
+
+def test_nothing_is_kept_or_fetched_once_the_source_has_changed_under_a_process(
+    folder, monkeypatch
+):
+    assert cache.entry(("a",)) is not None
+    monkeypatch.setattr(source, "fingerprint", lambda: "upgraded")
+    assert cache.entry(("a",)) is None

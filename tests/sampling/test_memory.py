@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 
-from smnp_jax.sampling import devices, memory
+from smnp_jax.sampling import devices, memory, threads
 from smnp_jax.sampling.compilation import shapes
 from tests.helpers import refused
 
@@ -35,6 +35,25 @@ def test_a_control_group_leaves_its_limit_less_what_it_uses(tmp_path, membership
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert memory.group_memory(tmp_path, tmp_path / "self") == room
+
+
+@pytest.mark.parametrize(
+    ("membership", "contents", "quota"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
+        ("3:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "400", "cpu/cpu.cfs_period_us": "100"}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, math.inf),
+    ],
+)
+def test_a_control_groups_quota_limits_the_cores(
+    tmp_path, monkeypatch, membership, contents, quota
+):
+    for name, text in (contents | {"self": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.group_cores(tmp_path, tmp_path / "self") == quota
+    monkeypatch.setattr(threads, "group_cores", lambda: 0.5)
+    assert threads.cores() == 1
 
 
 @pytest.fixture

@@ -12,10 +12,12 @@ from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.analysis.economics.situations import (
     At,
+    at_zero,
     changed,
     goods,
     is_categorical,
     levels_of,
+    no_effect_of,
     situation,
     variable_name,
 )
@@ -24,12 +26,14 @@ from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.estimate import Estimate
 
 
-def _matrix(fit: Estimate, name: str, draws: np.ndarray, interval: float) -> pd.DataFrame:
+def _matrix(
+    fit: Estimate, name: str, draws: np.ndarray, interval: float, *notes: str
+) -> pd.DataFrame:
     columns = (
         intervals.named(f"{name} of", goods(fit)) if name in fit.data.varying else pd.Index([name])
     )
     rows = intervals.named("share of", fit.alternatives)
-    return intervals.noted(fit, intervals.table(draws, interval, rows, columns))
+    return intervals.noted(fit, intervals.table(draws, interval, rows, columns), *notes)
 
 
 def _market(fit: Estimate, cases: ChoiceData, name: str, relative: bool = False) -> Market:
@@ -102,7 +106,11 @@ def marginal_effects(
     """
     name, cases = variable_name(fit, variable), situation(fit, at, data)
     if not is_categorical(fit, name):
-        return _matrix(fit, name, _market(fit, cases, name).draws(_share_slopes, points), interval)
+        cases, unknown = at_zero(fit, cases, name)
+        draws = _market(fit, cases, name).draws(_share_slopes, points)
+        if unknown:
+            draws[..., [*map(goods(fit).index, unknown)]] = np.nan
+        return _matrix(fit, name, draws, interval, *no_effect_of(name, unknown))
     pairs = _level_changes(fit, cases, name)
     market = Market(fit, [x for pair in pairs.values() for x in pair])
     effects = market.draws(lambda x: (x.shares[:, 1::2] - x.shares[:, ::2]).swapaxes(1, 2), points)

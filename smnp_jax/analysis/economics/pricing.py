@@ -225,6 +225,8 @@ def optimal_price(
     names, owner = [fit.alternatives[place] for place in places], _owners(fit, places, owners)
     if not offered(cases)[:, places].any(axis=0).all():
         raise InputError("An alternative in costs is never available in these cases. Leave it out.")
+    if bare := [x for x, j in zip(names, places, strict=True) if not len(observed(fit, name, j))]:
+        raise InputError(f"{listing(bare)} has no {name!r} to set. Leave it out of costs.")
     seen = np.array([np.quantile(observed(fit, name, place), [0, 1, 0.5]) for place in places])
     if isinstance(bounds, Mapping):
         bounds = {fit.alternatives[good_of(fit, x)]: pair for x, pair in bounds.items()}

@@ -149,7 +149,8 @@ def _curve(
 ) -> pd.DataFrame:
     name, place = _target(fit, variable, alternative)
     if values is None:
-        values = usual_range(observed(fit, name, place))
+        seen = [observed(fit, name, j) for j in range(len(fit.alternatives))]
+        values = usual_range(seen[place] if len(seen[place]) else np.concatenate(seen))
     grid, cases = _grid("values", values), situation(fit, at, data)
     settings = [changed(fit, cases, _change(name, alternative, value)) for value in grid]
     market = Market(fit, settings, Slope(name, True, [place]) if slopes else None)

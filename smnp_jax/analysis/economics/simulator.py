@@ -23,10 +23,13 @@ from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.limits import require_scenarios
 from smnp_jax.errors import InputError, listing, require_positive, warn
 from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.settings import require_memory
 
 BASELINE, TOTAL = "baseline", "own total"
+_BYTES = 2**18  # for each scenario and alternative, over all draws and their copies
 _STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
 
 
@@ -97,7 +100,7 @@ def scenarios(
         costs: Unit costs. Profit is blank for an alternative without one.
         own: Your products. By default those in `costs`.
         market_size: The number of choices that revenue and profit are for.
-        price: The variable that is the price. By default the one whose name says so.
+        price: The variable that is the price. It may be left out if only one could be.
 
     The other arguments are as in `elasticities`.
     """
@@ -106,6 +109,9 @@ def scenarios(
             'Give scenarios by name, as in {"cut": {"price": {"Tide": 2.5}}}. The name '
             f"{BASELINE!r} is taken."
         )
+    require_scenarios(len(changes))
+    needed = _BYTES * len(changes) * len(fit.alternatives)
+    require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
     require_positive("market_size", market_size)
     price, before = require_price(fit, price), situation(fit, at, data)
     costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
@@ -137,4 +143,4 @@ def scenarios(
     better = np.where(np.isnan(differences[0]), np.nan, (differences > 0).mean(axis=0))
     better[: len(names)] = np.nan
     table[[("p_better", name) for name in quantities]] = better
-    return intervals.noted(fit, table)
+    return intervals.noted(fit, table, f"Revenue is {price!r} times units sold.")

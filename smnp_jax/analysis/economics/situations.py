@@ -11,14 +11,15 @@ from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import case_weights, described, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.lacking import granted, is_empty, lacking
+from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design.preparation import checked_features
-from smnp_jax.data.design.regressors import numbers
+from smnp_jax.data.design.regressors import SPECIFIC, numbers
 from smnp_jax.data.design.validation import categorical_variables
-from smnp_jax.errors import InputError, listing, require_option
+from smnp_jax.errors import InputError, listing, require_option, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
 At = str | Mapping[str, Any]
-_PRICE_WORDS = ("price", "cost", "fare")
 
 
 def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool = False) -> str:
@@ -35,20 +36,24 @@ def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool
     return name
 
 
+def _price_candidates(fit: Estimate) -> list[str]:
+    numeric = [name for name in fit.data.varying if not is_categorical(fit, name)]
+    return [name for name in numeric if looks_like_price(name)] or numeric
+
+
 def price_variable(fit: Estimate, name: str | None) -> str | None:
-    """Return the variable named, or else the one that looks like a price, or the only candidate."""
+    """Return the variable named, or else the only one whose name says that it is a price."""
     if name is not None:
         return variable_name(fit, name, numeric=True, varying=True)
-    numeric = [name for name in fit.data.varying if not is_categorical(fit, name)]
-    likely = [name for name in numeric if any(word in name.casefold() for word in _PRICE_WORDS)]
-    return next(iter(likely or numeric), None) if likely or len(numeric) == 1 else None
+    candidates = _price_candidates(fit)
+    return candidates[0] if len(candidates) == 1 else None
 
 
 def require_price(fit: Estimate, name: str | None, argument: str = "price") -> str:
     if (found := price_variable(fit, name)) is None:
         raise InputError(
-            f"Say which variable is the price, with {argument}=. Those that differ between "
-            f"alternatives are: {listing(fit.data.varying, 12) or 'none'}."
+            f"Say which variable is the price, with {argument}=. It could be any of: "
+            f"{listing(_price_candidates(fit), 12) or 'none, since none differs by alternative'}."
         )
     return found
 
@@ -110,6 +115,12 @@ def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
     )
 
 
+def is_flag(fit: Estimate, name: str) -> bool:
+    """Whether a variable is always 0 or 1."""
+    seen = [observed(fit, name, j) for j in range(len(fit.alternatives))]
+    return not is_categorical(fit, name) and bool(np.isin(np.concatenate(seen), (0, 1)).all())
+
+
 def levels_of(fit: Estimate, name: str) -> list[str]:
     """Return a categorical variable's levels, with the formula's reference level first."""
     seen = np.concatenate([observed(fit, name, j) for j in range(len(fit.alternatives))])
@@ -165,7 +176,10 @@ def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> Choi
     for given, change in changes.items():
         by_alternative = isinstance(change, Mapping)
         name = variable_name(fit, given, varying=by_alternative)
-        values = full_values(fit, data, name)
+        values, gaps = full_values(fit, data, name), lacking(data, name)
+        places = [*map(fit.alternatives.index, gaps)]
+        if gaps and values.dtype != object:
+            values[:, places] = 0
         every = slice(None) if name in fit.data.varying else 0
         edits = (
             [(good_of(fit, x), new) for x, new in change.items()]
@@ -184,7 +198,43 @@ def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> Choi
                     f"{values[:, place].shape}."
                 ) from None
         data = with_values(data, name, values)
+        gaining = [x for x, j in zip(gaps, places, strict=True) if not is_empty(values[:, j])]
+        if gaining and not by_alternative and not is_flag(fit, name):
+            warn(
+                f"{listing(gaining)} had no {name!r}, and so has none after this change. To give it "
+                f"one, name it, as in {{{name!r}: {{{gaining[0]!r}: 1}}}}."
+            )
+        elif gaining:
+            data = granted(data, name, gaining)
     return data
+
+
+def at_zero(fit: Estimate, data: ChoiceData, name: str) -> tuple[ChoiceData, list[str]]:
+    """Give a variable the value zero wherever it is lacking, so that it has a slope there.
+
+    Also return the alternatives for which the fit says nothing of that slope: those with no
+    coefficient, and those for which zero is not the same as lacking it, as under a logarithm.
+    """
+    regressors, gaps = model_of(fit).regressors, lacking(data, name)
+    using = [x for x in regressors.columns if labels.match(name, x.variables)]
+    unknown = [
+        good
+        for good in goods(fit)
+        if using
+        and all(x.part == SPECIFIC and good in regressors.omitted.get(x.label, ()) for x in using)
+    ]
+    if not gaps or is_categorical(fit, name):
+        return data, unknown
+    zeros = granted(changed(fit, data, {name: dict.fromkeys(gaps, 0)}), name, gaps)
+    with np.errstate(all="ignore"):
+        same = np.allclose(regressors.features(zeros), regressors.features(data))
+    return (zeros, unknown) if same else (data, [*dict.fromkeys([*unknown, *gaps])])
+
+
+def no_effect_of(name: str, unknown: list[str]) -> list[str]:
+    """Say why the figures for the alternatives that `at_zero` returns are blank."""
+    text = f"{listing(unknown)} never had {name!r}, so the fit does not say what it would do there."
+    return [text] if unknown else []
 
 
 def withdrawn(fit: Estimate, data: ChoiceData, alternatives: Any) -> ChoiceData:

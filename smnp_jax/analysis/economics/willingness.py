@@ -11,12 +11,14 @@ from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.response import derivative
 from smnp_jax.analysis.economics.situations import (
     At,
+    at_zero,
     changed,
     full_values,
     goods,
     is_categorical,
+    is_flag,
     levels_of,
-    observed,
+    no_effect_of,
     situation,
     variable_name,
 )
@@ -101,7 +103,7 @@ def _offsets(fit: Estimate, cases: ChoiceData, name: str, price: str) -> dict[st
     if is_categorical(fit, name):
         first, *others = levels_of(fit, name)
         moves: dict[str, Any] = {f"{level} vs {first}": (first, level) for level in others}
-    elif all(np.isin(observed(fit, name, j), (0, 1)).all() for j in range(len(fit.alternatives))):
+    elif is_flag(fit, name):
         moves = {name: (0, 1)}
     else:
         gain, cost = _slopes(fit, cases, name), -_slopes(fit, cases, price)
@@ -178,6 +180,8 @@ def willingness_to_pay(
     for level in (levels := [0.5] if quantiles is None else np.atleast_1d(quantiles).tolist()):
         require_fraction("Each of quantiles", level)
     rows_of(fit, cases)
+    cases, unknown = at_zero(fit, cases, name)
+    places = [fit.alternatives.index(x) for x in names if x not in unknown]
     beta = _coefficients(fit)
     columns: dict[str, np.ndarray] = {}
     chunks = np.array_split(flat := beta.reshape(-1, beta.shape[2]), 1 + len(flat) // _CHUNK)
@@ -195,11 +199,11 @@ def willingness_to_pay(
             else f"Utility rises with {price!r} for {wrong:.0%} of households, whose willingness "
             'to pay has no meaning. A "-lognormal" price coefficient rules that out.'
         )
-    summary = _summary(np.stack(list(columns.values()), axis=2), interval, names)
-    table = intervals.frame(
-        summary, intervals.named("alternative", names), pd.Index(columns.keys())
-    )
+    known = [fit.alternatives[j] for j in places]
+    summary = _summary(np.stack(list(columns.values()), axis=2), interval, known)
+    table = intervals.frame(summary, pd.Index(known), pd.Index(columns.keys()))
+    table = table.reindex(intervals.named("alternative", names))
     note = (
         f"{'The median' if quantiles is None else 'Quantiles'} over the population of households."
     )
-    return intervals.noted(fit, table, *([] if random is None else [note]))
+    return intervals.noted(fit, table, *no_effect_of(name, unknown), households=note)

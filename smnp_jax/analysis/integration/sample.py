@@ -10,8 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import require_count
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.design import Origin
 from smnp_jax.model.factors import Factors
 from smnp_jax.model.integration.lattice import lattice, prime_near
 from smnp_jax.model.parameters import scale_matrices
@@ -43,6 +45,7 @@ class Sample:
     Attributes:
         covariance: Λ, or None without households.
         own: Each fitted household's deviations from β, if they were asked for.
+        origin: The features from which households' own coefficients measure them.
         stream: Samples that differ in this have independent integration errors.
         common: Give all draws the same shifts, so that no noise comes between them.
     """
@@ -55,6 +58,7 @@ class Sample:
     own: Float[np.ndarray, "S R H"] | None
     factors: Factors | None
     points: int
+    origin: Origin | None = None
     stream: int = 0
     common: bool = False
 
@@ -66,6 +70,7 @@ class Sample:
         count: int | None = DRAWS,
         points: int | None = None,
         own: bool = False,
+        origin: Origin | None = None,
     ) -> "Sample":
         """Take `count` draws evenly from the chains, or all. With `own`, of those that have it."""
         if points is None:
@@ -86,7 +91,13 @@ class Sample:
         )
         theta = parts[0]
         return cls(
-            specification, theta.beta, theta.delta, scale_matrices(theta), *parts[1:], points
+            specification,
+            theta.beta,
+            theta.delta,
+            scale_matrices(theta),
+            *parts[1:],
+            points,
+            origin,
         )  # type: ignore[arg-type, call-arg]
 
     def __len__(self) -> int:
@@ -113,8 +124,13 @@ class Sample:
         by_row = beta.transpose(2, 0, 1) @ features.reshape(len(features), -1)[feature.T]
         return by_row.swapaxes(0, 1).reshape(len(self), -1, *features.shape[1:])
 
-    def regressors(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "R J+1 *n"]:
-        """Return what each random coefficient multiplies in each utility."""
+    def regressors(self, features: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "R J+1 n"]:
+        """Return what a household's deviations multiply in each utility."""
+        origin = 0 if self.origin is None else self.origin.features[:, None]
+        return self.random_columns(features - origin)
+
+    def random_columns(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "R J+1 *n"]:
+        """Return the features, or changes in them, that go with each random coefficient."""
         layout, terms = self.specification.layout, self.specification.random
         columns = layout.columns(() if terms is None else terms.coefficients)
         columns = np.pad(columns, ((0, 0), (0, 1)), constant_values=layout.features)
@@ -167,4 +183,5 @@ def sample_of(
     fit: Estimate, draws: int | None = DRAWS, points: int | None = None, own: bool = False
 ) -> Sample:
     model = model_of(fit)
-    return Sample.of(model.specification, model.draws, draws, points, own)
+    origin = origin_of(model.regressors)
+    return Sample.of(model.specification, model.draws, draws, points, own, origin)

@@ -199,7 +199,7 @@ def log_slopes(
         return np.moveaxis(flows / np.where(shares > 0, shares, 1)[..., None], 1, 3)
     utilities, contrasts = _utilities(sample, rows), _contrasts(sample, pairs)
     limits, joint, binding = _constraints(utilities, contrasts)
-    own_moves = sample.regressors(moves.swapaxes(0, 1))  # (R, J + 1, A, n)
+    own_moves = sample.random_columns(moves.swapaxes(0, 1))  # (R, J + 1, A, n)
     tilted = bool(np.tensordot(sample.tastes.root[0], np.abs(own_moves), (0, 0)).any())
     gap, variance, pull = limits[0], joint[0, 0], joint[1:, 0] / joint[0, 0]
     rest = np.where(binding[1:], limits[1:] - pull * gap, REACH)

@@ -55,3 +55,10 @@ def among(data: Cases, fitted: Cases) -> Int[np.ndarray, " N"]:
 
 def repeats_households(data: Cases) -> bool:
     return data.panel is not None and not pd.Index(data.panel).is_unique
+
+
+def markets(data: Cases) -> Int[np.ndarray, " N"] | None:
+    """Number the markets whose counts were split into a case for each choice, if any were."""
+    if not data._recipe.get("split_by_choice") or data.cases.nlevels < 2:
+        return None
+    return data.cases.droplevel(-1).factorize()[0]

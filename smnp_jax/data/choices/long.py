@@ -169,7 +169,7 @@ def read_long(
     picks = None
     if chosen is not None:
         picks = grid.spread(_chosen_flags(table, chosen, slot, every, book), 0)
-    by_rows = options.outside_by_rows or listed.any()
+    by_rows = bool(options.outside_by_rows or listed.any())
     if picks is not None and outside is not None and not options.outside_by_rows:
         by_rows &= not listed_only_where_chosen(
             listed, picks[:, every.index(outside)] == 1, outside
@@ -217,7 +217,7 @@ def read_long(
                 f"{cells.describe('case', cases, several)}. Mark exactly one row in each case."
             )
         choice = np.where((picks == 1).any(axis=1), (picks == 1).argmax(axis=1), -1)
-        data = with_blanks_as(replace(data, choice=choice.astype(np.int32)), recipe["blank"])
+        data = with_blanks_as(replace(data, choice=choice.astype(np.int32)), options.blank)
     if counts is not None:
         units = amounts(
             table, counts, "counts", ~on | (picks is not None and picks[row, slot] != 1)

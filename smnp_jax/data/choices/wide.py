@@ -183,7 +183,8 @@ def read_wide(
             wanted = [spec.get(outside)]
         else:
             wanted = [spec.replace("{alt}", key) for key in (codes.get(outside, outside), outside)]
-        return {outside: table.column(x) for x in wanted if table.has(x)}
+        found = [table.column(x) for x in wanted if table.has(x)]
+        return {outside: found[0]} if found else {}
 
     def resolve(
         name: str, spec: Columns, partial: bool, outside_too: bool = False

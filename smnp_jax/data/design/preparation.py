@@ -14,6 +14,7 @@ from smnp_jax.data.choices.notices import refuse_outcomes
 from smnp_jax.data.choices.outside import refuse_attributes, warn_of_zero_rows
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.identification import check_identification
+from smnp_jax.data.design.origins import origin_of, with_origins
 from smnp_jax.data.design.random_terms import Random, read_random
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.data.design.validation import (
@@ -36,6 +37,13 @@ class Prepared(NamedTuple):
     design: Design
     random: RandomTerms | None = None
 
+    def without_origins(self) -> "Prepared":
+        """Return the model that checkpoints before format 3 hold."""
+        regressors = replace(self.regressors, origins={})
+        features = regressors.features(self.data)
+        design = replace(self.design, features=features, origin=None)  # type: ignore[arg-type]
+        return self._replace(regressors=regressors, design=design)
+
 
 def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarray, "M N"]:
     """Return the features of data to predict, none of which may be dropped."""
@@ -52,7 +60,7 @@ def raw_design(regressors: Regressors, data: ChoiceData, households: bool = Fals
         None if data.available is None else np.ascontiguousarray(data.available.T),
         np.eye(regressors.layout.coefficients),
     )
-    extras: dict[str, Any] = {"weight": case_weights(data)}
+    extras: dict[str, Any] = {"weight": case_weights(data), "origin": origin_of(regressors)}
     if households:
         extras["household"] = number = ids.households(data)[0]
         if data.weights is not None:
@@ -95,6 +103,7 @@ def prepare_data(
     drop = drop_missing or data._recipe.get("drop_missing", False)
     if len(complete := complete_cases(regressors, data, drop)) < len(data):
         data, regressors = complete, Regressors.learn(parsed, complete)
+    regressors = with_origins(regressors, data)
     terms = read_random(random, correlated, regressors, data)
     design = raw_design(regressors, data, terms is not None)
     require_variation(regressors, data)

@@ -4,7 +4,7 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -34,6 +34,11 @@ class Column(NamedTuple):
     label: str
     part: int
     factors: tuple[tuple[Factor, int | None], ...]
+
+    @property
+    def key(self) -> str:
+        """A label alone may stand in two parts."""
+        return f"{self.part} {self.label}"
 
     @property
     def variables(self) -> list[str]:
@@ -128,6 +133,7 @@ class Regressors:
     """A formula, its factors' levels, and the moments that `scale` and `center` use.
 
     `omitted` lists, for a variable in the third part, the alternatives for which it is always zero.
+    `origins` has some columns' typical values, by part and label: see `origins.py`.
     """
 
     formula: Formula
@@ -136,6 +142,7 @@ class Regressors:
     moments: dict[str, tuple[float, float]] = field(default_factory=dict)
     outside: str | None = None
     omitted: dict[str, list[str]] = field(default_factory=dict)
+    origins: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, formula: Formula, data: Cases) -> "Regressors":
@@ -216,7 +223,7 @@ class Regressors:
         return [place for place, name in enumerate(names) if name not in gaps]
 
     @cached_property
-    def _entries(self) -> list[tuple[Column, int | None]]:
+    def entries(self) -> list[tuple[Column, int | None]]:
         """The column behind each entry of β, and its alternative unless it is generic."""
         columns = [Column("intercept", INDIVIDUAL, ())] * self.formula.intercept + self.columns
         return [(x, j) for x in columns for j in ([None] if x.part == GENERIC else self._owners(x))]
@@ -225,7 +232,7 @@ class Regressors:
     def coefficients(self) -> list[str]:
         """The label of each entry of β."""
         return [
-            x.label + ("" if j is None else f"[{self.alternatives[j]}]") for x, j in self._entries
+            x.label + ("" if j is None else f"[{self.alternatives[j]}]") for x, j in self.entries
         ]
 
     @property
@@ -236,7 +243,7 @@ class Regressors:
     @cached_property
     def terms(self) -> list[Term]:
         """The term behind each entry of β. The intercepts' is empty."""
-        return [tuple(factor for factor, _ in column.factors) for column, _ in self._entries]
+        return [tuple(factor for factor, _ in column.factors) for column, _ in self.entries]
 
     def evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None = None) -> Any:
         """Return a factor's values, or its levels' numbers. `given` replaces some variables."""
@@ -295,8 +302,10 @@ class Regressors:
             if column.part != INDIVIDUAL and not (has := described(data, *column.variables)).all():
                 product = np.where(has, product, 0)
             if data.available is not None:
-                total = np.where(offers, product, 0).sum(axis=1, keepdims=True)
-                product = np.where(offers, product, total / offers.sum(axis=1, keepdims=True))
+                origin = np.array(self.origins.get(column.key, 0.0))
+                total = np.where(offers, product - origin, 0).sum(axis=1, keepdims=True)
+                mean = origin + total / offers.sum(axis=1, keepdims=True)
+                product = np.where(offers, product, mean)
             columns.append(product)
         return columns
 
@@ -315,8 +324,14 @@ class Regressors:
         self, data: Cases, given: Mapping[str, Any] | None = None
     ) -> Float[np.ndarray, "M N"]:
         """Return the features that `layout` describes."""
-        rows = [np.ones((1, len(data)))] * self.formula.intercept
-        for column, x in zip(self.columns, self.values(data, given), strict=True):
+        return self.arranged(np.ones(len(data)), self.values(data, given))
+
+    def arranged(
+        self, constant: Float[np.ndarray, " N"], values: Sequence[Float[np.ndarray, "N J+1"]]
+    ) -> Float[np.ndarray, "M N"]:
+        """Return the features, given what the intercepts multiply and each column's values."""
+        rows = [constant[None]] * self.formula.intercept
+        for column, x in zip(self.columns, values, strict=True):
             if column.part == GENERIC:
                 rows.append(x.T[:-1] - x.T[-1])
             else:

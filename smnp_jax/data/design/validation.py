@@ -120,7 +120,7 @@ def _moved(formula: Formula, label: str) -> str:
 
 
 def _may_be_paid(column: Column, data: Cases) -> bool:
-    """Whether a column is one price for a whole case, where several products would each have one."""
+    """Whether a column is one price for a whole case, where each product should have one."""
     goods = len(data.alternatives) - (data.outside is not None)
     return goods > 1 and any(
         looks_like_price(name) and not labels.match(name, data.varying) for name in column.variables

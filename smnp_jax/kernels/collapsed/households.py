@@ -4,8 +4,8 @@ Each household has a frozen Gaussian *site* for its likelihood, exp(g'c - c'Hc/2
 A = Λ⁻¹ + H = LL', its effects are c = A⁻¹(Λ⁻¹m + g) + L⁻ᵀη. That is centred for a long history and
 non-centred for a short one. The Jacobian is kept, so the sites affect mixing and nothing else.
 
-A survey weight w multiplies a household's whole log density, with η/√w in place of η. Integrating
-η out then leaves its likelihood to the power w, as far as its site is right.
+A survey weight multiplies a household's whole log density. That is right for θ, and wrong for the
+household's own effects, which `transition/effects.py` therefore moves apart.
 """
 
 from typing import NamedTuple
@@ -98,7 +98,7 @@ class Conditional(NamedTuple):
         return cls(population, whiten, columns, jnp.stack(centre), weight)
 
     def effects(self, latents: Effects) -> Effects:
-        target, solved = self.centre + latents * lax.rsqrt(self.weight), self.centre[:0]
+        target, solved = self.centre + latents, self.centre[:0]
         for k, column in reversed(list(enumerate(self.columns))):
             entry = (target[k] - (column[1:] * solved).sum(axis=0)) / column[0]
             solved = lax.optimization_barrier(jnp.concatenate([entry[None], solved]))
@@ -106,11 +106,14 @@ class Conditional(NamedTuple):
 
     def latents(self, effects: Effects) -> Effects:
         turned = [(column * effects[k:]).sum(axis=0) for k, column in enumerate(self.columns)]
-        return (jnp.stack(turned) - self.centre) * jnp.sqrt(self.weight)
+        return jnp.stack(turned) - self.centre
 
-    def log_density(self, effects: Effects) -> Float[Array, ""]:
-        """Return the log prior of the latents that give these effects, and that of Λ."""
+    def log_priors(self, effects: Effects) -> Float[Array, " H"]:
+        """Return the log prior of the latents that give each household these effects."""
         z = product(self.whiten, effects - self.population.mean[:, None])
         volume = jnp.log(jnp.stack([column[0] for column in self.columns])).sum(axis=0)
-        each = jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
-        return (self.weight * each).sum() + self.population.log_prior
+        return jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
+
+    def log_density(self, effects: Effects) -> Float[Array, ""]:
+        """Return the weighted sum of `log_priors`, and the log prior of Λ."""
+        return (self.weight * self.log_priors(effects)).sum() + self.population.log_prior

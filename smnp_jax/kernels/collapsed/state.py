@@ -25,6 +25,16 @@ class Tuning(NamedTuple):
     jump_period: Int[Array, ""]  # zero for no jumps
     attempts: Int[Array, ""]  # jumps tried in a step that has any
 
+    @property
+    def inverse_mass(self) -> Float[Array, "M D D"]:
+        """Another name for `inverse_mass_root`."""
+        return self.inverse_mass_root
+
+    @property
+    def leaps(self) -> Float[Array, ""]:
+        """Another name for `leapfrog_steps`."""
+        return self.leapfrog_steps
+
 
 class State(NamedTuple):
     """θ and its coordinates, each row's lattice, and the tuning."""
@@ -39,6 +49,11 @@ class State(NamedTuple):
     steps: Int[Array, ""]
     tuning: Tuning
     households: Households | None = None
+
+    @property
+    def rows(self) -> Float[Array, " N"]:
+        """Another name for `case_log_likelihood`."""
+        return self.case_log_likelihood
 
 
 class Info(NamedTuple):
@@ -56,6 +71,11 @@ class Info(NamedTuple):
     noise: Float[Array, ""]  # the variance of a whitened gradient entry over the shifts, or 0
     position: Float[Array, " D"]
     gradient: Float[Array, " D"]
+
+    @property
+    def leaps(self) -> Float[Array, ""]:
+        """Another name for `leapfrog_steps`."""
+        return self.leapfrog_steps
 
 
 Record = TypeVar("Record", State, Tuning)

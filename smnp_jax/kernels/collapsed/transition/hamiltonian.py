@@ -67,16 +67,20 @@ def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     fraction = jnp.minimum(_SHORTEST_STEP + _STEP_RAMP * random.uniform(size_key, ()), 1)
     size = tuning.step_size[state.label] * fraction
     start, sites = Point(state.position), None
+    free = target.design.household_weight is None  # or else the latents have a move of their own
     first_momentum = Point(random.normal(momentum_key, state.position.shape))
     if (households := state.households) is not None:
         sites = households.sites
         latents = target.conditional(state.position, sites).latents(households.effects)
         start = start._replace(latents=latents)
         noise = random.normal(random.fold_in(momentum_key, 1), latents.shape)
-        first_momentum = first_momentum._replace(latents=noise)
+        first_momentum = first_momentum._replace(latents=free * noise)
 
     def evaluate(point: Point) -> Value:
         value = target.value(point, state.order, state.shift, tuning.rule, sites)
+        if not free:
+            still = jax.tree.map(jnp.zeros_like, point.latents)
+            value = value._replace(gradient=value.gradient._replace(latents=still))
         if not labelled:
             return value
         belonging, pull = jax.value_and_grad(

@@ -6,6 +6,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from smnp_jax.kernels.collapsed.state import Info, State
 from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.kernels.collapsed.transition.effects import move_effects
 from smnp_jax.kernels.collapsed.transition.hamiltonian import hamiltonian_move
 from smnp_jax.kernels.collapsed.transition.shifts import refresh_and_jump
 from smnp_jax.model import random
@@ -34,7 +35,8 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
     """Refresh the shifts, perhaps jump to another mode, and move θ by HMC."""
     target = Target(design, prior)
     shift_key, move_key = random.split(key, 2)
-    before = state = _reordered(state, target)
+    state = move_effects(random.fold_in(key, 2**16), _reordered(state, target), target)
+    before = state
     state, jumped, variance = refresh_and_jump(shift_key, state, target)
     move = hamiltonian_move(move_key, state, target)
     change = product(
@@ -78,8 +80,5 @@ def household_draw(state: State, design: Design, model: Model) -> HouseholdDraw 
     if state.households is None or model.random is None:
         return None
     target, effects = Target(design, model), state.households.effects
-    if design.household_weight is not None:  # undo what the weights did to each one's own spread
-        conditional = target.conditional(state.position, state.households.sites)
-        effects = conditional.effects(conditional.latents(effects) * jnp.sqrt(conditional.weight))
     units = jnp.diag(design.units)[model.random.places]
     return target.population(state.position).in_units(effects, units)

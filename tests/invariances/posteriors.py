@@ -1,0 +1,150 @@
+"""A model on some data, evaluated at given points. Only this file knows the kernels' insides."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import smnp_jax as smnp
+from smnp_jax.analysis.integration.sample import Sample
+from smnp_jax.data.choices import ids
+from smnp_jax.data.design.preparation import prepare_data
+from smnp_jax.inference.problem import standardised
+from smnp_jax.inference.settings import make_settings
+from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.random import make_key
+from smnp_jax.sampling.chunks import Draws
+from tests.invariances.kinds import FORMULA
+
+ROWS, POINTS = 128, 1021
+
+
+def _split(model, point):
+    size, terms = model.coordinates.size, model.random
+    return point[:size], None if terms is None else point[size:].reshape(terms.size, -1)
+
+
+@jax.jit
+def _draw(target, point):
+    design, model = target
+    position, effects = _split(model, point)
+    theta, own = model.parameters(position), None
+    if effects is not None:
+        units = jnp.diag(design.units)[model.random.places]
+        population = target.population(position)
+        own = population.in_units(effects, units)
+        own = own._replace(deviations=units[:, None] * population.deviations(effects))
+    theta = theta._replace(beta=design.units @ theta.beta)
+    return Draws(theta, {}, own, model.factors(position))
+
+
+@jax.jit
+def _log_density(target, point):
+    position, effects = _split(target.model, point)
+    order = jnp.tile(jnp.arange(target.constraints, dtype="int8")[:, None], ROWS)
+    rule, key = lattice(POINTS, target.constraints - 1), make_key(0)
+    value = target.select(key, position, order, target.draw_shift(key), rule, effects)[0]
+    if effects is None:
+        return value
+    population = target.population(position)
+    covariance, weight = population.root @ population.root.T, target.design.household_weight
+    each = jax.scipy.stats.multivariate_normal.logpdf(effects.T, population.mean, covariance)
+    return value + population.log_prior + (each * (1 if weight is None else weight)).sum()
+
+
+class Posterior:
+    """A point is a position, followed by any households' effects."""
+
+    def __init__(self, data, options):
+        options = dict(options)
+        prepared = prepare_data(data, FORMULA, random=options.pop("random", None))
+        self.data, self.regressors, self.design, self.terms = prepared
+        self.settings = make_settings(
+            self.design, prior=smnp.ExchangeablePrior(), random=self.terms, **options
+        )
+        self.households = [] if self.terms is None else list(ids.households(self.data)[1])
+        with jax.enable_x64(True):
+            self.target = Target(*standardised(self.design.padded(ROWS), self.settings))
+
+    def point(self, seed):
+        """Demand falls with price here. Households whose ids start alike have equal effects."""
+        with jax.enable_x64(True):
+            coordinates = self.target.model.coordinates
+            position = np.array(coordinates.equicorrelated())
+        position += 0.2 * np.random.default_rng(seed).normal(size=len(position))
+        slope = coordinates.shape_size + self.regressors.coefficients.index("log(price)")
+        position[slope] = -0.8
+        if self.terms is None:
+            return position
+        row, column = np.tril_indices(self.terms.size)
+        position[-self.terms.free :] -= 1.3 * (row == column)
+        effects = [
+            np.random.default_rng([seed, int(name[1:3])]).normal(0, 0.3, self.terms.size)
+            for name in self.households
+        ]
+        centre = position[coordinates.shape_size + self.terms.places]
+        return np.append(position, (centre + effects).T)
+
+    def draw(self, point):
+        with jax.enable_x64(True):
+            return jax.device_get(_draw(self.target, point))
+
+    def log_density(self, point):
+        with jax.enable_x64(True):
+            return float(_log_density(self.target, point))
+
+    def fit(self, point):
+        return self.fit_of(self.draw(point))
+
+    def fit_of(self, draw):
+        """Return a fit whose draws are all this one."""
+        draws = draw._replace(info={"acceptance": np.ones(())})
+        draws = jax.tree.map(lambda x: np.tile(x, (1, 8) + (1,) * x.ndim), draws)
+        return smnp.Fit(self.data, self.regressors, self.settings, draws, {}, {})
+
+    def _columns(self, names):
+        """Return what each coefficient adds to these utilities less the last, where it counts."""
+        size = self.design.layout.coefficients
+        sample = Sample(self.settings.specification, np.eye(size), *[None] * 5, 1)
+        places = [self.data.alternatives.index(x) for x in names]
+        each = sample.locations(np.asarray(self.design.features))[:, places]
+        full = slice(None) if self.data.available is None else self.data.available.all(axis=1)
+        return (each - each[:, -1:])[..., full].reshape(size, -1).T
+
+    def counterpart(self, other, point):
+        """Return the point that says what the other's does, and the map's log Jacobian."""
+        names = self.data.alternatives
+        order = [other.data.alternatives.index(x) for x in names]
+        contrast = (np.eye(len(names))[order[:-1]] - np.eye(len(names))[order[-1]])[:, :-1]
+        turn = np.linalg.lstsq(self._columns(names), other._columns(names), rcond=None)[0]
+
+        def flat(draw):
+            return np.concatenate([np.ravel(x) for x in jax.tree.leaves(draw)])
+
+        def wanted(point):
+            theta, _, own, factors = other.draw(point)[:4]
+            with jax.enable_x64(True):
+                sigma, delta = (
+                    contrast @ np.asarray(theta.sigma) @ contrast.T,
+                    contrast @ theta.delta,
+                )
+                scale = sigma[0, 0] ** -0.5
+                sigma_u = scale**2 * (sigma - np.outer(delta, delta))
+                theta = Parameters.from_sigma_u(scale * turn @ theta.beta, scale * delta, sigma_u)
+            if own is not None:
+                mix = scale * turn[np.ix_(self.terms.places, self.terms.places)]
+                root = np.where(self.terms.lognormal[:, None], np.eye(len(mix)), mix)
+                own = root @ own.covariance @ root.T, mix @ own.deviations
+            return flat((theta, own, jax.tree.map(lambda x: scale * x[order], factors)))
+
+        def slopes(function, at):
+            return optimize.approx_fprime(at, function, 1e-7)
+
+        goal = wanted(point)
+        found = optimize.least_squares(lambda x: flat(self.draw(x)) - goal, point, gtol=1e-12)
+        assert found.cost < 1e-12
+        mine = slopes(lambda x: flat(self.draw(x)), found.x)
+        jacobian = np.linalg.lstsq(mine, slopes(wanted, point), rcond=None)[0]
+        return found.x, np.linalg.slogdet(jacobian)[1]

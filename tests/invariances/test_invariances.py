@@ -1,0 +1,159 @@
+"""What must not change an answer, for every kind of model and every analysis."""
+
+import io
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smnp_jax as smnp
+from tests.helpers import run_command
+from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing
+from tests.invariances.kinds import CASES, GOODS, KINDS, market
+from tests.invariances.posteriors import Posterior
+
+pytestmark = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in KINDS]
+)
+
+
+class Pair(NamedTuple):
+    """Two readings that must agree. `one` is by default the plain table."""
+
+    other: smnp.ChoiceData
+    one: smnp.ChoiceData = None
+    new: pd.DataFrame = None  # the market, in the other's units
+    unit: float = 1
+
+
+def reordered_cases(kind, table):
+    return Pair(kind.read(table.sample(frac=1, random_state=0)))
+
+
+def another_base(kind, table):
+    return Pair(kind.read(table, alternatives=kind.alternatives[::-1], base="b"))
+
+
+def other_units(kind, table):
+    scaled = table.assign(income=table["income"] / 1000)
+    scaled[[f"price.{x}" for x in GOODS]] *= 100
+    return Pair(kind.read(scaled), new=market(scaled), unit=100)
+
+
+def long_layout(kind, table):
+    return Pair(kind.read_long(table), new=kind.read(market(table), choice=None, panel=None))
+
+
+def counts_for_repeats(kind, table):
+    counts = 1 + (table.index % 3 == 0) * 2
+    repeated = table.loc[table.index.repeat(counts)].reset_index(drop=True)
+    return Pair(kind.read(table.assign(n=counts), counts="n"), kind.read(repeated))
+
+
+def weights_for_duplicates(kind, table):
+    def copies(parts):
+        named = [x.assign(household=x["household"] + f"-{i}") for i, x in enumerate(parts)]
+        return pd.concat(named, ignore_index=True)
+
+    first, second = table[: 4 * CASES], table[4 * CASES : 8 * CASES]
+    weighted = copies([first.assign(w=30)] * 2 + [second.assign(w=10)] * 2)
+    return Pair(kind.read(weighted, weights="w"), kind.read(copies([first] * 3 + [second])))
+
+
+CHANGES = [
+    reordered_cases,
+    another_base,
+    other_units,
+    long_layout,
+    counts_for_repeats,
+    weights_for_duplicates,
+]
+
+
+def evaluated(name, data):
+    kind = KINDS[name]
+    posterior = Posterior(data, kind.options)
+    fit = posterior.fit(posterior.point(0))
+    return posterior, fit, answers(fit, market(kind.table()))
+
+
+@cache
+def plain(name):
+    return evaluated(name, KINDS[name].read(KINDS[name].table()))
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_leaves_the_density_and_every_answer(name, change):
+    kind = KINDS[name]
+    pair = change(kind, kind.table())
+    one, _, expected = plain(name) if pair.one is None else evaluated(name, pair.one)
+    other = Posterior(pair.other, kind.options)
+    if one.data.alternatives == other.data.alternatives:
+        points = [(other.point(seed), 0) for seed in range(2)]
+    else:
+        points = [other.counterpart(one, one.point(seed)) for seed in range(2)]
+    gaps = [
+        other.log_density(point) + jacobian - one.log_density(one.point(seed))
+        for seed, (point, jacobian) in enumerate(points)
+    ]
+    new = market(kind.table()) if pair.new is None else pair.new
+    assert differing(expected, answers(other.fit(points[0][0]), new, pair.unit)) == []
+    assert np.ptp(gaps) < 0.05
+
+
+def test_a_withdrawn_alternative_is_an_unavailable_one(name):
+    fit, new = plain(name)[1], market(KINDS[name].table()).assign(**{"stocked.a": 1})
+    withdrawn = fit.scenario(withdraw="b", data=new, points=251)["mean"]["scenario"]
+    unavailable = fit.predict(new.assign(**{"stocked.b": 0}), points=251).mean()
+    np.testing.assert_allclose(withdrawn, unavailable, atol=1e-3)
+    assert withdrawn["b"] == 0
+
+
+def test_a_saved_fit_and_the_command_line_answer_alike(name, tmp_path, capsys):
+    _, fit, expected = plain(name)
+    fit.save(path := tmp_path / "fit.nc")
+    assert differing(expected, answers(smnp.load(path), market(KINDS[name].table())), 0) == []
+
+    def printed(*arguments):
+        return pd.read_csv(io.StringIO(run_command(capsys, *arguments).out))
+
+    csv = path, "--format", "csv"
+    cases = {
+        "summary": (printed("summary", *csv)["mean"], fit.summary()["mean"]),
+        "predict": (printed("predict", path).iloc[:, 1:], fit.predict()),
+        "elasticities": (printed("elasticities", *csv)["mean"], fit.elasticities("price")["mean"]),
+        "scenario": (
+            printed("scenario", *csv, "--set", "price.a=+20%").query("quantity == 'share'")["mean"],
+            fit.scenarios({"rise": RISE})["mean"]["share"],
+        ),
+        "price": (
+            printed("price", *csv, "--cost", "a=0.3")["price"],
+            fit.optimal_price("price", {"a": 0.3})["price"],
+        ),
+    }
+    for command, (shown, called) in cases.items():
+        np.testing.assert_allclose(np.ravel(shown), np.ravel(called), 1e-4, 1e-5, err_msg=command)
+
+
+def test_fits_with_different_bases_score_a_markets_counts_alike(name):
+    kind = KINDS[name]
+    table, random = kind.table().drop(columns="choice")[::CASES], np.random.default_rng(0)
+    for x in kind.alternatives:
+        table[f"units.{x}"] = random.integers(1, 30, len(table)) * table.get(f"stocked.{x}", 1)
+    posteriors = [Posterior(kind.read(kind.table(), base=x), kind.options) for x in "ab"]
+    point = posteriors[0].point(0)
+    points = point, posteriors[1].counterpart(posteriors[0], point)[0]
+    fits = {}
+    for base, posterior, at in zip("ab", posteriors, points, strict=True):
+        counted = kind.read(table, choice=None, counts="units.{alt}", base=base)
+        fits[base] = Posterior(counted, kind.options).fit_of(posterior.draw(at))
+    scores = smnp.compare(fits, table).loc["LS"]
+    assert scores["a"] == pytest.approx(scores["b"], abs=2e-3)
+    assert scores["b"] == pytest.approx(fits["b"].score(table)["LS"])
+
+
+def test_every_analysis_is_in_the_table(name):
+    public = {x for x in vars(type(plain(name)[1])) if not x.startswith("_")}
+    assert public == set(ANALYSES) | NOT_INVARIANT
