@@ -1,5 +1,7 @@
 """Tables that could be read in a way that gives a wrong number. Each must be right, or say so."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -42,7 +44,7 @@ def test_an_undeclared_row_of_zeros_warns():
 def test_a_fourth_product_is_not_taken_for_none_and_a_rows_place_is_said_to_matter():
     table = with_none(np.arange(60), price=0, feat=0)
     fit = fit_at(ChoiceData.from_long(table, "id", None, outside=4), "price | 0", [1, -1])
-    with refused("outside"):
+    with refused("Row 4", "outside option"), pytest.warns(DataWarning, match="order"):
         fit.predict(pd.DataFrame({"id": 1, "price": [1.0, 2, 3, 0.5]}))
     fit = fit_at(ChoiceData.from_long(LONG, "id", None), "price | 0", [-1])
     with pytest.warns(DataWarning, match="order"):
@@ -114,19 +116,19 @@ class TestAFeatureThatOneProductLacks:
         np.testing.assert_allclose(fit.willingness_to_pay("time")["mean"], -0.5, 1e-6)
 
     def test_an_amount_set_for_all_passes_it_by_with_a_warning(self, fit):
-        with pytest.warns(DataWarning, match="c had no 'time'"):
+        with pytest.warns(DataWarning, match="'c' had no 'time'"):
             found = fit.scenario({"time": 1})
         np.testing.assert_allclose(found, fit.scenario({"time": {"a": 1, "b": 1}}))
 
-    @pytest.mark.filterwarnings("ignore:There is no")
     @pytest.mark.parametrize(
         ("formula", "beta"), [("price + log(time)", [-1]), ("price | 1 | time", [-1, -1])]
     )
     def test_where_the_fit_cannot_say_the_figure_is_blank(self, formula, beta):
-        fit = fit_at(W(WIDE.drop(columns="time.c")), formula, [0, 0, -2, *beta])
+        with warnings.catch_warnings(action="ignore"):
+            fit = fit_at(W(WIDE.drop(columns="time.c")), formula, [0, 0, -2, *beta])
         paid = fit.willingness_to_pay("time")
         assert paid["mean"]["time"].isna().tolist() == [False, False, True]
-        assert "c never had 'time'" in paid.headline
+        assert "'c' never had 'time'" in paid.headline
         assert fit.marginal_effects("time")["mean"]["c"].isna().all()
 
 

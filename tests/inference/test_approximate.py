@@ -131,7 +131,10 @@ def test_factors_agree_with_the_exact_sampler(model):
     own = [np.diag(fit.elasticities("price")["mean"]) for fit in (rough, exact)]
     print(model, exact.converged, rough.converged, gaps.max(), np.abs(own[0] / own[1] - 1).max())
     np.testing.assert_allclose(*own, rtol=0.03)
-    assert gaps.max() < 0.35 or not rough.converged
+    assert exact.converged
+    # Under SMNP the loadings and δ trade off along a ridge, which the check must notice.
+    assert rough.converged == (model == "mnp")
+    assert gaps.max() < (0.35 if model == "mnp" else 1.5)
 
 
 def test_a_study_takes_approximate_fits(small):

@@ -8,7 +8,7 @@ import pandas as pd
 import smnp_jax as smnp
 from tests.invariances.kinds import GOODS
 
-FINE = {"points": 251}
+FINE = {"points": 127}
 RISE = {"price": {"a": lambda price: 1.2 * price}}
 
 
@@ -46,8 +46,12 @@ ANALYSES = {
     "statistics": lambda fit, new, unit: fit.statistics(maximum=False),
     "to_arviz": lambda fit, new, unit: _pointwise_total(fit),
     "elasticities": lambda fit, new, unit: fit.elasticities("price", **FINE)["mean"],
-    "marginal_effects": lambda fit, new, unit: fit.marginal_effects("price")["mean"] * unit,
-    "diversion_ratios": lambda fit, new, unit: fit.diversion_ratios("price")["mean"],
+    "marginal_effects": lambda fit, new, unit: (
+        fit.marginal_effects("price", data=new, **FINE)["mean"] * unit
+    ),
+    "diversion_ratios": lambda fit, new, unit: fit.diversion_ratios("price", data=new, **FINE)[
+        "mean"
+    ],
     "nearest_rivals": lambda fit, new, unit: fit.nearest_rivals("price", 9, **FINE)["mean"],
     "willingness_to_pay": lambda fit, new, unit: fit.willingness_to_pay("feat")["mean"] / unit,
     "scenario": lambda fit, new, unit: fit.scenario(RISE, at="means", withdraw="b", **FINE)["mean"],

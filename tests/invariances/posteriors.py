@@ -43,7 +43,7 @@ def _draw(target, point):
 @jax.jit
 def _log_density(target, point):
     position, effects = _split(target.model, point)
-    order = jnp.tile(jnp.arange(target.constraints, dtype="int8")[:, None], ROWS)
+    order = target.order(position, effects)
     rule, key = lattice(POINTS, target.constraints - 1), make_key(0)
     value = target.select(key, position, order, target.draw_shift(key), rule, effects)[0]
     if effects is None:
@@ -98,10 +98,13 @@ class Posterior:
     def fit(self, point):
         return self.fit_of(self.draw(point))
 
-    def fit_of(self, draw):
-        """Return a fit whose draws are all this one."""
+    def fit_of(self, draw, spread=0):
+        """Return a fit whose draws are all this one, but for a spread in β."""
         draws = draw._replace(info={"acceptance": np.ones(())})
-        draws = jax.tree.map(lambda x: np.tile(x, (1, 8) + (1,) * x.ndim), draws)
+        draws = jax.tree.map(lambda x: np.tile(x, (1, 4) + (1,) * x.ndim), draws)
+        draws.theta.beta[...] *= 1 + spread * np.random.default_rng(0).normal(
+            size=draws.theta.beta.shape
+        )
         return smnp.Fit(self.data, self.regressors, self.settings, draws, {}, {})
 
     def _columns(self, names):

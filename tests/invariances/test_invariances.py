@@ -112,9 +112,12 @@ def test_a_withdrawn_alternative_is_an_unavailable_one(name):
 
 
 def test_a_saved_fit_and_the_command_line_answer_alike(name, tmp_path, capsys):
-    _, fit, expected = plain(name)
+    posterior, fit, expected = plain(name)
     fit.save(path := tmp_path / "fit.nc")
     assert differing(expected, answers(smnp.load(path), market(KINDS[name].table())), 0) == []
+
+    fit = posterior.fit_of(posterior.draw(posterior.point(0)), spread=0.2)
+    fit.save(path)
 
     def printed(*arguments):
         return pd.read_csv(io.StringIO(run_command(capsys, *arguments).out))
@@ -125,8 +128,10 @@ def test_a_saved_fit_and_the_command_line_answer_alike(name, tmp_path, capsys):
         "predict": (printed("predict", path).iloc[:, 1:], fit.predict()),
         "elasticities": (printed("elasticities", *csv)["mean"], fit.elasticities("price")["mean"]),
         "scenario": (
-            printed("scenario", *csv, "--set", "price.a=+20%").query("quantity == 'share'")["mean"],
-            fit.scenarios({"rise": RISE})["mean"]["share"],
+            printed("scenario", *csv, "--at", "means", "--set", "price.a=+20%").query(
+                "quantity == 'share'"
+            )["mean"],
+            fit.scenarios({"rise": RISE}, at="means")["mean"]["share"],
         ),
         "price": (
             printed("price", *csv, "--cost", "a=0.3")["price"],

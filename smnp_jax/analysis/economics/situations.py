@@ -201,8 +201,8 @@ def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> Choi
         gaining = [x for x, j in zip(gaps, places, strict=True) if not is_empty(values[:, j])]
         if gaining and not by_alternative and not is_flag(fit, name):
             warn(
-                f"{listing(gaining)} had no {name!r}, and so has none after this change. To give it "
-                f"one, name it, as in {{{name!r}: {{{gaining[0]!r}: 1}}}}."
+                f"{listing(gaining)} had no {name!r}, and so has none after this change. To "
+                f"give it one, name it, as in {{{name!r}: {{{gaining[0]!r}: 1}}}}."
             )
         elif gaining:
             data = granted(data, name, gaining)
