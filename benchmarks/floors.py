@@ -70,7 +70,7 @@ def kernels(design, prior):
     calls |= {draws: compiled(repeat(200, draws), bounds) for draws in (our_draws, jax_draws)}
     report("Gibbs sweep", race(calls), 200)
     target = Target(design, prior)
-    position = target.model.coordinates.equicorrelated() + 0.1
+    position = target.model.coordinates.neutral() + 0.1
     shift = target.draw_shift(KEY)
     fixed = target, jax.jit(Target.order)(target, position), shift, lattice(POINTS, len(shift))
     gradients = repeat(

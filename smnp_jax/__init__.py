@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from smnp_jax.data.choices.choice_data import ChoiceData
     from smnp_jax.data.simulation import simulate
     from smnp_jax.fitted import Fit, fit, load
-    from smnp_jax.inference.problem import prepare
+    from smnp_jax.inference.preparing import prepare
     from smnp_jax.model.distribution import SkewProbit
     from smnp_jax.model.priors.exchangeable import ExchangeablePrior
     from smnp_jax.model.priors.paper import Prior
@@ -61,7 +61,7 @@ _HOMES = {
     "fit": "fitted",
     "load": "fitted",
     "load_study": "studies.result",
-    "prepare": "inference.problem",
+    "prepare": "inference.preparing",
     "simulate": "data.simulation",
     "simulation_study": "studies.simulations",
     "split_study": "studies.splits",

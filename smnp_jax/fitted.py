@@ -11,13 +11,15 @@ from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.analysis.statistics import standard_errors, statistics
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
-from smnp_jax.data.design.preparation import prepare_data
+from smnp_jax.data.design.preparation import Prepared, raw_design
 from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike
-from smnp_jax.inference import approximating, fitting, storage
-from smnp_jax.inference.estimate import INDEPENDENT, Estimate
-from smnp_jax.inference.settings import make_settings
+from smnp_jax.inference import storage
+from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.notes import INDEPENDENT
+from smnp_jax.inference.options import Options
+from smnp_jax.inference.samplers.base import Budget
 from smnp_jax.model.priors.base import BasePrior
 
 
@@ -27,7 +29,25 @@ class Fit(Estimate):
     `data` holds the fitted cases, and `timing` the seconds spent compiling and sampling.
     """
 
-    extend = fitting.extend
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        max_seconds: float | None = None,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+    ) -> "Fit":
+        """Return a new fit whose chains go on from where this one's stopped.
+
+        Args:
+            draws: How many to add to each chain. By default, enough to converge within the budget.
+        """
+        terms, settings = self._settings.specification.random, self._settings
+        design = raw_design(self._regressors, self.data, terms is not None)
+        prepared = Prepared(self.data, self._regressors, design, terms)
+        budget = Budget(draws, max_seconds, progress, checkpoint)
+        return settings.sampler.sample(type(self), prepared, settings, budget, self)
+
     save = storage.save
     to_arviz = export.to_arviz
     predict = prediction.predict
@@ -63,6 +83,7 @@ def fit(
     *,
     random: Random = None,
     correlated: bool = True,
+    errors: str | None = None,
     factors: int | None = None,
     sampler: str = "auto",
     prior: BasePrior | None = None,
@@ -89,12 +110,14 @@ def fit(
             or "-lognormal". It needs data read with `panel=`.
         correlated: False makes the random coefficients independent. For intercepts, that is
             as differences from the base, which then matters.
+        errors: "full", the default, lets the errors have any covariance. "iid" makes them
+            independent with equal variances, but for an outside option's own variance and skew.
         factors: Make the errors' covariance this many factors plus a diagonal, for many
             alternatives. It takes the exchangeable prior.
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
             has converged only if its own check passes. "auto" is "collapsed", except that it
             says so and approximates with factors and over 12 alternatives.
-        prior: By default `Prior()`, the paper's. With `random` or `factors` it is
+        prior: By default `Prior()`, the paper's. With `random`, `factors` or iid errors it is
             `ExchangeablePrior()`, under which the order of the alternatives makes no difference.
         chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
             are judged by the nested R-hat.
@@ -112,29 +135,13 @@ def fit(
         progress: Show a progress bar on standard error.
         checkpoint: A file that keeps the run. The same call resumes from it.
     """
-    prepared = prepare_data(data, formula, drop_missing, random=random, correlated=correlated)
-    settings = make_settings(
-        prepared.design,
-        model,
-        sampler=sampler,
-        prior=prior,
-        random=prepared.random,
-        factors=factors,
-        chains=chains,
-        warmup=warmup,
-        thin=thin,
-        seed=seed,
-        start=start,
-        points=points,
-        precision=precision,
-    )
+    options = Options.among(locals())
+    prepared = options.prepare(data, formula)
+    settings = options.settings(prepared, model)
     if random is None and repeats_households(prepared.data):
         warn(INDEPENDENT)
-    if settings.approximate:
-        approximating.refuse_chain_options(max_seconds, checkpoint)
-        result = approximating.sample(Fit, prepared, settings, draws, progress)
-    else:
-        result = fitting.sample(Fit, prepared, settings, draws, max_seconds, progress, checkpoint)
+    budget = Budget(draws, max_seconds, progress, checkpoint)
+    result = settings.sampler.sample(Fit, prepared, settings, budget)
     with suppress(MemoryError, KeyboardInterrupt):  # nothing that follows may lose the draws
         for caution in result._cautions:
             warn(caution)

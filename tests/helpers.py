@@ -15,10 +15,9 @@ import pytest
 import smnp_jax as smnp
 from smnp_jax.cli.commands import main
 from smnp_jax.data.design.preparation import prepare_data
-from smnp_jax.inference.settings import make_settings
+from smnp_jax.inference.options import Options, make_settings
+from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.population import HouseholdDraw
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.runner import Runner
 
 ROOT = Path(__file__).parent.parent
@@ -71,10 +70,17 @@ def rich_fit(model, spread=0.03):
     theta = Parameters(*(x * (1 + spread * random.normal(size=(*shape, *x.shape))) for x in centre))
     theta.delta[..., 0] = spread * random.normal(size=shape) * (model == "smnp")
     draws = Draws(theta, {"acceptance": np.ones(shape)})
-    return smnp.Fit(data, regressors, make_settings(design, model, sampler="gibbs"), draws, {}, {})
+    return smnp.Fit(
+        data,
+        regressors,
+        make_settings(design, model, None, Options(sampler="gibbs")),
+        draws,
+        {},
+        {},
+    )
 
 
-def fit_at(data, formula, beta, sigma=None, delta=None, covariance=None, **options):
+def fit_at(data, formula, beta, sigma=None, delta=None, covariance=None, errors=None, **options):
     """Return a fit whose four draws are all at these parameters. Households' effects are drawn."""
     data, regressors, design, terms = prepare_data(data, formula, **options)
     size = design.layout.dimension
@@ -85,9 +91,14 @@ def fit_at(data, formula, beta, sigma=None, delta=None, covariance=None, **optio
     if terms is not None:
         deviations = np.random.default_rng(0).normal(size=(terms.size, terms.households))
         own = HouseholdDraw(np.array(covariance, float), deviations)
-    draws = Draws(theta, {"acceptance": np.ones(())}, own)
+    settings = make_settings(
+        design, "mnp" if delta is None else "smnp", terms, Options(errors=errors)
+    )
+    kind = settings.specification.errors
+    factors = kind.matching(theta)
+    theta = theta if kind.dense else theta._replace(gamma=np.zeros(0), psi=np.zeros((0, 0)))
+    draws = Draws(theta, {"acceptance": np.ones(())}, own, factors)
     draws = jax.tree.map(lambda x: np.tile(x, (1, 4) + (1,) * x.ndim), draws)
-    settings = make_settings(design, "mnp" if delta is None else "smnp", random=terms)
     return smnp.Fit(data, regressors, settings, draws, {}, {})
 
 

@@ -62,10 +62,8 @@ def _clustered(readings: list[ChoiceData]) -> ChoiceData:
 def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
     if any(len(fit.data) > _LOO_CASES for fit in fits.values()):
         return f"PSIS-LOO is left out above {_LOO_CASES:,} cases. Score held-out data instead."
-    if any(
-        fit.sampler == "approximate" or model_of(fit).specification.factors for fit in fits.values()
-    ):
-        return "PSIS-LOO is left out for approximate fits and factors. Score held-out data instead."
+    if not all(model_of(fit).settings.sampler.exact for fit in fits.values()):
+        return "PSIS-LOO is left out for approximate fits. Score held-out data instead."
     if any(fit.data.weights is not None for fit in fits.values()):
         return "PSIS-LOO is left out with survey weights. Score held-out data instead."
     if any(fit.posterior["beta"][..., 0].size < _FEWEST_LOO_DRAWS for fit in fits.values()):

@@ -9,7 +9,7 @@ from smnp_jax.data.choices import ids
 from smnp_jax.inference.estimate import Estimate, model_of
 
 _MARKETS = 300  # taken evenly. They give the factor to within a few percent.
-_DRAWS, _POINTS, _FACTOR_POINTS = 20, 251, 8  # an error of about 1e-4 in a share
+_DRAWS, _POINTS = 20, 127  # an error of about 1e-4 in a share
 _MATTERS = 1.5  # times the variance, which makes intervals a fifth too narrow
 _LEVEL = 1e-3  # the chance of a false alarm
 _LEAST_EXPECTED = 1.0  # units. One sale where far fewer were expected would swamp Pearson's sum.
@@ -31,7 +31,7 @@ def dispersion(fit: Estimate) -> tuple[float, float]:
     if not len(taken := several[:: 1 + len(several) // _MARKETS]):
         return 1.0, 1.0
     rows, counts = rows.take(np.unique(markets, return_index=True)[1][taken]), counts[taken]
-    sample = sample_for(fit, rows, _DRAWS, _FACTOR_POINTS if structure.factors else _POINTS)
+    sample = sample_for(fit, rows, _DRAWS, _POINTS)
     expected = counts.sum(axis=1, keepdims=True) * np.exp(log_predictive(sample, rows))
     pearson = ((counts - expected) ** 2 / np.maximum(expected, _LEAST_EXPECTED)).sum()
     shares = expected / counts.sum(axis=1, keepdims=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.analysis.integration.sample import POINTS
 from smnp_jax.analysis.prediction import log_likelihood
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import case_weights
@@ -19,15 +19,13 @@ _CHEAP = 1e10  # normal CDFs, which take about a minute
 
 
 def _work(fit: Estimate, draws: int) -> float:
-    """Factors give all of a case's probabilities at once, and GHK that of its choice alone."""
-    sample = sample_of(fit, 1)
-    share = 1 if sample.specification.factors else 1 / len(fit.alternatives)
-    return sample.work * share * draws * len(fit.data)
+    errors = model_of(fit).specification.errors
+    return draws * len(fit.data) * errors.constraints * (POINTS if errors.lattice_dimension else 9)
 
 
 def _pointwise(fit: Estimate, chains: int) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the terms of the log likelihood as it was fitted: a market's counts are one term."""
-    logs, unit = log_likelihood(fit, None, None), "case"
+    logs, unit = log_likelihood(fit, None, POINTS), "case"
     if (weights := case_weights(fit.data)) is not None:
         logs = logs * weights
     if (markets := ids.markets(fit.data)) is not None:
@@ -47,9 +45,10 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
     model, stats = model_of(fit), fit.sample_stats
     fixed = [] if model.specification.skewed else ["delta", "alpha"]
     fixed += ["gamma", "psi"] if len(fit.alternatives) == 2 else []
+    fixed += [] if model.specification.errors.shape_size else ["gamma", "psi", "sigma"]
     if "diverging" in stats:
         stats = stats.assign(diverging=stats["diverging"] > 0)
-    groups = {"posterior": fit.posterior.drop_vars(fixed), "sample_stats": stats}
+    groups = {"posterior": fit.posterior.drop_vars(fixed, errors="ignore"), "sample_stats": stats}
     chains, length = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
     kept = np.arange(length) if model.draws.households is None else thinning.numbers(model.draws)
     if pointwise is None:

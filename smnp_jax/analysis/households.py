@@ -28,6 +28,6 @@ def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     if sample.origin is not None:  # a household's slope on a logarithm moves its intercepts too
         own = sample.origin.units[np.ix_(terms.places, terms.places)].astype(own.dtype) @ own
     draws = (own + sample.beta[:, terms.places, None].astype(own.dtype)).mT
-    names = model.specification.random_names(model.regressors.coefficients)
+    names = terms.names(model.regressors.coefficients)
     axes = ids.households(fit.data)[1], intervals.named("random", names)
     return intervals.table(draws, interval, *axes).astype(float)

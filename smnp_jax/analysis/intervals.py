@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference.estimate import Estimate, cautions_of, model_of
+from smnp_jax.inference.estimate import Estimate, caveats, model_of
 from smnp_jax.inference.headed import HeadedTable
 
 STATISTICS = ("mean", "lower", "upper")
@@ -50,6 +50,5 @@ def noted(
 ) -> pd.DataFrame:
     """Head an economic result with what its reader must know of it, if there is anything."""
     lines = [*more, households] if model_of(fit).specification.random else [*more]
-    lines += ["From an approximate fit."] if fit.sampler == "approximate" else []
-    lines += cautions_of(fit)
+    lines += caveats(fit)
     return HeadedTable.of(table, "\n".join(lines)) if lines else table

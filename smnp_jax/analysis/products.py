@@ -14,14 +14,18 @@ from smnp_jax.inference.estimate import Estimate, model_of
 _ALIGNMENTS = 5  # of the draws to their own mean, which settles in two or three
 
 
+def has_loadings(fit: Estimate) -> bool:
+    return (errors := model_of(fit).draws.factors) is not None and errors.loadings.size > 0
+
+
 def loadings(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     """Return each alternative's loading on each factor. Those that lie close are close substitutes.
 
     Factors can be turned without changing the model, so each draw is turned to match the mean, and
     that to its principal axes.
     """
-    if (errors := model_of(fit).draws.factors) is None:
-        raise InputError("This fit has a full covariance, and so no loadings. Fit with factors=2.")
+    if (errors := model_of(fit).draws.factors) is None or not has_loadings(fit):
+        raise InputError("This fit has no factors, and so no loadings. Fit with factors=2.")
     draws = np.concatenate(np.asarray(errors.loadings))
     mean = draws[0]
     for _ in range(_ALIGNMENTS):

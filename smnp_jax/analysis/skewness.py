@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.comparison import convergence_lines, leave_out
+from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.errors import InputError
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.headed import HeadedTable
 
 CLEAR = 0.975  # the probability of a sign at which the 95% interval leaves out zero
@@ -70,8 +71,11 @@ class Findings(NamedTuple):
 def _pairwise_draws(fit: Estimate) -> Float[np.ndarray, "S J+1 J+1"]:
     if fit.model != "smnp":
         raise InputError('This is an MNP fit, which has no skewness. Fit with model="smnp".')
-    delta = np.pad(np.concatenate(fit.posterior["delta"].to_numpy()), ((0, 0), (0, 1)))
-    sigma = np.pad(np.concatenate(fit.posterior["sigma"].to_numpy()), ((0, 0), (0, 1), (0, 1)))
+    if not (errors := model_of(fit).specification.errors).skewed:
+        raise InputError(" ".join(errors.notes(True)))
+    sample = sample_of(fit, None if errors.dense else DRAWS)
+    delta = np.pad(sample.delta, ((0, 0), (0, 1)))
+    sigma = np.pad(sample.sigma, ((0, 0), (0, 1), (0, 1)))
     own = np.diagonal(sigma, axis1=1, axis2=2)
     squares = own[:, :, None] + own[:, None] - 2 * sigma + np.eye(own.shape[1])
     return (delta[:, :, None] - delta[:, None]) / np.sqrt(squares)
@@ -86,6 +90,7 @@ def pairwise_skewness(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     """
     draws = _pairwise_draws(fit)
     rows, columns = (intervals.named(name, fit.alternatives) for name in ("alternative", "against"))
+    draws = np.where(np.abs(draws) < 1e-12, 0, draws)  # pairs whose errors are alike by the model
     positive = (1 + np.sign(draws).mean(axis=0, keepdims=True)) / 2
     summary = np.concatenate([intervals.summarise(draws, interval), positive])
     return intervals.frame(summary, rows, columns, (*intervals.STATISTICS, "p_positive"))

@@ -1,8 +1,5 @@
 """The figures that papers print beside a table of estimates."""
 
-import math
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pandas as pd
@@ -10,6 +7,7 @@ import pandas as pd
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.integration.tiles import chosen_logs
 from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.analysis.products import has_loadings
 from smnp_jax.approximation.likelihood import Likelihood, Rule
 from smnp_jax.approximation.optima import choose_points, find_optima, maximise, refine
 from smnp_jax.data.choices.cases import case_weights, offered
@@ -34,8 +32,8 @@ def _maximum(fit: Estimate) -> float:
         design = raw_design(model.regressors, fit.data).padded(
             model.settings.kernel.capacity(len(fit.data))
         )
-        design, prior = jax.device_get(standardised(design, model.settings))
-        target = Likelihood(design, prior, model.settings.seed)
+        design, fitted = jax.device_get(standardised(design, model.settings))
+        target = Likelihood(design, fitted, model.settings.seed)
         best, affordable = find_optima(target, np.random.default_rng(0))[0], _points(fit)
         # A lattice that large data can afford at every step would leave the total far too low.
         if affordable < _SIZES[-1] and (needed := choose_points(target, best)[0]) > affordable:
@@ -55,16 +53,16 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
     """
     structure, data = model_of(fit).specification, fit.data
     if maximum is None:
-        maximum = not structure.random and (fit.sampler == "approximate" or bool(structure.factors))
+        maximum = not structure.random and (
+            not model_of(fit).settings.sampler.exact or has_loadings(fit)
+        )
     if maximum and structure.random:
         raise InputError("With random coefficients there is no maximum here. Leave maximum out.")
     weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
     if maximum:
         value, where = _maximum(fit), "the maximum"
     else:
-        # The mean of factors that turn means nothing, so the mean of Σ stands in for it.
         sample = sample_of(fit, None, _points(fit), own=True).averaged()
-        sample = replace(sample, specification=replace(structure, factors=0), factors=None)
         rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
         value = chosen_logs(sample, rows, np.asarray(data.choice))[0] @ weights
         where = "the posterior mean" + (", given each household's own" if structure.random else "")
@@ -73,7 +71,9 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
         "log_likelihood": value,
         "null_log_likelihood": null,
         "rho_squared": 1 - value / null,
-        "parameters": structure.coordinates.size - math.comb(structure.factors, 2),
+        "parameters": structure.coordinates.size
+        - structure.errors.shape_size
+        + structure.errors.identified,
         "cases": weights.sum().round(6),
     }
     return pd.Series(figures, name=f"log likelihood at {where}")

@@ -16,9 +16,9 @@ from smnp_jax.approximation.pooled import MOST_CHECKED, RATES, Report, fit_poole
 from smnp_jax.errors import InputError
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model.design import Design
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling import thinning
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.compilation import build
 from smnp_jax.sampling.run import join
 
@@ -61,15 +61,11 @@ def _recorder(_: None) -> Callable[..., Any]:
         design, model = target
 
         def one(drawn: tuple[Array, Array]) -> tuple[Draws, Array]:
-            position, households = drawn[0], None
-            if model.random is not None:
-                conditional = target.conditional(position, sites)
-                effects = conditional.effects(drawn[1])
-                units = jax.numpy.diag(design.units)[model.random.places]
-                households = conditional.population.in_units(effects, units)
-            theta = model.parameters(position)
-            theta = theta._replace(beta=design.units @ theta.beta)
-            return Draws(theta, {}, households, model.factors(position)), model.allows(position)
+            position, latents = drawn
+            effects = (
+                None if sites is None else target.conditional(position, sites).effects(latents)
+            )
+            return model.draw(position, effects, design), model.allows(position)
 
         return jax.lax.map(one, block)
 
@@ -118,7 +114,7 @@ def approximate(
         sites, rest = None, (target, rule)
     else:
         mixture, found, sites = _with_households(design, model, seed, report)
-        bend = Bend.flat(*model.coordinates.ridges(), mixture.means[0])
+        bend = Bend.flat(*model.errors.ridges(model.coordinates.size), mixture.means[0])
     drawn, positions = _draws(
         mixture, bend, Target(design, model), sites, draws, np.random.default_rng([seed, 1])
     )

@@ -46,7 +46,7 @@ class HouseholdTarget:
     def __init__(self, design: Design, model: Model, generator: np.random.Generator) -> None:
         assert model.random is not None
         self._target, self._generator = jax.device_put(Target(design, model)), generator
-        self.start = np.asarray(model.coordinates.equicorrelated())
+        self.start = np.asarray(model.coordinates.neutral())
         count, self.misfit, self.points = model.random.households, np.inf, _SIZES[0]
         first = jax.jit(lambda x: Households.first(x.population(self.start), x.design, count))
         self.households = jax.device_get(first(self._target))
@@ -61,7 +61,7 @@ class HouseholdTarget:
         self._evaluate = build(_evaluator, None, example).compiled.result()
 
     def _rule(self, points: int) -> Lattice:
-        dimension = self._target.constraints - 1
+        dimension = self._target.model.errors.lattice_dimension
         return lattice(points if dimension else 1, dimension)
 
     def _value(self, drawn: tuple[np.ndarray, int], points: int) -> tuple[Value, float]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from smnp_jax.approximation import blocks
 from smnp_jax.approximation.blocks import Block
-from smnp_jax.model import random, scores
+from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.specification import Model
@@ -56,7 +56,7 @@ class Likelihood:
     def _compile(self) -> None:
         structure, position, block = self.structure, np.zeros(self.size), self._blocks[0]
         self._orderer = None
-        if not structure.factors:
+        if structure.errors.ordered:
             self._orderer = build(blocks.orderer, structure, (position, block))
             block = block.ordered(self._orderer.output)
         shared = _key(0), self._lattice(1)
@@ -69,7 +69,7 @@ class Likelihood:
         )
 
     def _lattice(self, points: int) -> Lattice:
-        dimension = scores.lattice_dimension(self.structure)
+        dimension = self.structure.errors.lattice_dimension
         return lattice(points if dimension else 1, dimension)
 
     def _chosen(self, rule: Rule) -> list[int]:
@@ -84,7 +84,7 @@ class Likelihood:
     def cost(self, rule: Rule) -> float:
         """Return the work of one evaluation, in normal CDFs."""
         points = int(self._lattice(rule.points).size) + _SETUP_COST
-        return self.share(rule) * self.cases * self.structure.constraints * points
+        return self.share(rule) * self.cases * self.structure.errors.constraints * points
 
     def ordered(self, position: Vector, rule: Rule | None = None) -> list[Block]:
         """Return the blocks, with constraints in the best order at a position, as `rule` needs."""

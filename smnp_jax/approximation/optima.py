@@ -15,7 +15,7 @@ from smnp_jax.approximation.likelihood import Anchor, Likelihood, Matrix, Rule, 
 from smnp_jax.model.integration.lattice import prime_near
 from smnp_jax.sampling.threads import in_threads
 
-_POINTS, _FACTOR_POINTS, _JUDGING_POINTS = 13, 31, 251  # enough to find optima, and to rank them
+_JUDGING_POINTS = 251  # enough to rank optima
 _EXPLORABLE = 7e8  # CDFs in one evaluation, of which a round of new starts takes some 70
 MINIBATCH, _GROWTH = 2, 4  # blocks in the first minibatch, and the ratio to the next
 _METRIC_BLOCKS = 16  # enough cases to give a precision of 500 parameters within a tenth
@@ -161,7 +161,8 @@ def _distinct(target: Likelihood, optima: list[Optimum], rule: Rule) -> list[Opt
     if len(optima) > 1:
         optima = in_threads(lambda x: x._replace(value=target(x.position, judge)[0]), optima)
     # Turned or reflected factors are the same fit, so only the skewness tells theirs apart.
-    size = target.structure.coordinates.skewness_size if target.structure.factors else target.size
+    errors = target.structure.errors
+    size = target.size if errors.has_modes else errors.skewness_size
 
     def same(one: Optimum, other: Optimum) -> bool:
         gap = (one.position - other.position)[:size]
@@ -176,7 +177,7 @@ def _distinct(target: Likelihood, optima: list[Optimum], rule: Rule) -> list[Opt
 
 
 def search_points(target: Likelihood) -> int:
-    return _FACTOR_POINTS if target.structure.factors else _POINTS
+    return target.structure.errors.search_points
 
 
 def _explore(
@@ -184,10 +185,10 @@ def _explore(
 ) -> list[Optimum]:
     """Climb from other starts that fit about as well as the best, and keep what matters."""
     coordinates, best = target.structure.coordinates, known[0].position
-    starts, shape = coordinates.rivals(best), np.arange(target.size) < coordinates.shape_size
+    starts, shape = coordinates.errors.rivals(best), np.arange(target.size) < coordinates.shape_size
     if len(starts) > _MOST_STARTS:
         starts = sorted(starts, key=lambda x: -target(x, rule)[0])[: _MOST_STARTS // 2]
-    elif not target.structure.factors and shape.any():
+    elif coordinates.errors.has_modes and shape.any():
         noise = _SHAPE_SPREAD * generator.normal(size=(_RANDOM_SHAPES, target.size))
         starts += list(np.where(shape, noise, best))
     climb = partial(maximise, restarts=3) if rule.blocks == MINIBATCH else score_up
@@ -205,7 +206,7 @@ def find_optima(target: Likelihood, generator: np.random.Generator) -> list[Opti
     nudge = (
         0.1 * (np.arange(target.size) < coordinates.shape_size) * generator.normal(size=target.size)
     )
-    first = maximise(target, np.asarray(coordinates.equicorrelated()) + nudge, rule)
+    first = maximise(target, np.asarray(coordinates.neutral()) + nudge, rule)
     optima = _explore(target, [first], rule, generator)
     while batch < target.count:
         rule = Rule(prime_near(_FINER * search_points(target)), blocks=(batch := _GROWTH * batch))

@@ -70,9 +70,9 @@ class _Fitter:
         optima = find_optima(target, generator)
         self.points, self.integration = choose_points(target, optima[0])
         best = refine(target, optima[0], self.points)
-        self.turns = coordinates.rotations(best.position)
+        self.turns = coordinates.errors.rotations(best.position)
         best = best._replace(precision=best.precision + _PINNED * self.turns.T @ self.turns)
-        self.bend = Bend.flat(*coordinates.ridges(), best.position)
+        self.bend = Bend.flat(*coordinates.errors.ridges(target.size), best.position)
         self.rough = Rule(
             prime_near(max(self.points / _ROUGHER, search_points(target))), blocks=MINIBATCH
         )
@@ -81,9 +81,9 @@ class _Fitter:
         self.improvable = target.share(self.rough) >= _LEAST_SHARE
         self.most = int(np.clip(_BUDGET / each, 1, _MOST_COMPONENTS)) if self.improvable else 1
         self.batch = max(int(batch_size(target.size) * min(_BUDGET / each, 1)), _FEWEST_DRAWS)
-        skews = 0 if target.structure.factors else coordinates.skewness_size
+        skews = 0 if len(self.bend.lifts) or len(self.turns) else coordinates.skewness_size
         # One bend cannot serve two optima, so factors keep to the best.
-        count = 1 if target.structure.factors else self.most
+        count = 1 if len(self.bend.lifts) or len(self.turns) else self.most
         weights = np.exp([x.log_weight - optima[0].log_weight for x in optima])
         self.omitted = float(weights[count:].sum() / weights.sum())
         optima = [best, *optima[1:count]]

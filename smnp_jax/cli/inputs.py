@@ -115,4 +115,8 @@ def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
             distribution.strip() if terms and named else "normal"
         )
     prior = options["prior"] and by_name(options["prior"])
-    return {"prior": prior, "random": random or None, **pick(options, "correlated", "factors")}
+    return {
+        "prior": prior,
+        "random": random or None,
+        **pick(options, "correlated", "errors", "factors"),
+    }

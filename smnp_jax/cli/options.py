@@ -31,6 +31,7 @@ MODEL = {
     "random": _model(
         Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
     ),
+    "errors": _model(Text, "full, or iid for independent errors of equal variance."),
     "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
     "correlated": _model(bool, "Let the random coefficients be correlated.", True),
 }

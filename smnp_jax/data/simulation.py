@@ -2,49 +2,114 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.origins import with_origins
 from smnp_jax.data.design.preparation import raw_design
+from smnp_jax.data.design.random_terms import Random, read_random
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError, listing, require_count
+from smnp_jax.model.design import Design
+from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.probabilities import check_errors
 from smnp_jax.model.random import make_key
 from smnp_jax.model.simulate import draw_choices
+from smnp_jax.model.small import host
+from smnp_jax.model.tastes.normal import RandomTerms
 
 
-def given_parameters(
-    regressors: Regressors, beta: Any, sigma: Any, delta: Any
-) -> tuple[Any, Any, Any]:
-    """Check a user's β, Σ and δ against a model, and return them as arrays."""
-    names, size = regressors.coefficients, regressors.layout.dimension
-    if hasattr(beta, "items"):
-        given = {labels.find("coefficient", name, names): value for name, value in beta.items()}
-        beta = [given[name] for name in names if name in given]
-    beta, sigma = np.asarray(beta, float), np.atleast_2d(np.asarray(sigma, float))
-    if beta.shape != (len(names),) or not np.isfinite(beta).all():
-        raise InputError(f"beta must have a finite value for each of {listing(names, 20)}.")
-    if sigma.shape != (size, size):
-        raise InputError(
-            f"sigma must be {size} by {size}, with no row for the base, not {sigma.shape}."
+class Truth(NamedTuple):
+    """A user's parameters, checked against a model. `covariance` is Λ, for any `terms`."""
+
+    beta: Float[np.ndarray, " k"]
+    sigma: Float[np.ndarray, "J J"]
+    delta: Float[np.ndarray, " J"]
+    covariance: Float[np.ndarray, "R R"] | None
+    terms: RandomTerms | None
+
+    @classmethod
+    def of(
+        cls,
+        regressors: Regressors,
+        terms: RandomTerms | None,
+        beta: ArrayLike | Mapping[str, float],
+        sigma: ArrayLike,
+        delta: ArrayLike | None,
+        covariance: ArrayLike | None,
+    ) -> "Truth":
+        names, size = regressors.coefficients, regressors.layout.dimension
+        if hasattr(beta, "items"):
+            given = {labels.find("coefficient", name, names): x for name, x in beta.items()}
+            beta = [given[name] for name in names if name in given]
+        mean, scale = np.asarray(beta, float), np.atleast_2d(np.asarray(sigma, float))
+        if mean.shape != (len(names),) or not np.isfinite(mean).all():
+            raise InputError(f"beta must have a finite value for each of {listing(names, 20)}.")
+        if scale.shape != (size, size):
+            raise InputError(
+                f"sigma must be {size} by {size}, with no row for the base, not {scale.shape}."
+            )
+        skew = np.zeros(size) if delta is None else np.atleast_1d(np.asarray(delta, float))
+        check_errors(host(scale), host(skew))
+        return cls(mean, scale, skew, _spread(terms, covariance, names), terms)
+
+    def deviations(self, key: np.ndarray) -> Float[np.ndarray, "R H"]:
+        """Draw each household's coefficients less β."""
+        terms = self.terms
+        assert terms is not None
+        assert self.covariance is not None
+        normals = np.random.default_rng(key).normal(size=(terms.size, terms.households))
+        effects = np.linalg.cholesky(self.covariance) @ normals
+        ratios = np.expm1(effects - np.diag(self.covariance)[:, None] / 2)
+        return np.where(terms.lognormal[:, None], self.beta[terms.places, None] * ratios, effects)
+
+    def choices(self, design: Design, key: np.ndarray) -> Int[np.ndarray, " N"]:
+        with jax.enable_x64(True):
+            mean = design.mean(host(self.beta))
+            if self.terms is not None:
+                origin = 0 if design.origin is None else design.origin.features[:, None]
+                features = np.pad(np.asarray(design.features) - origin, ((0, 1), (0, 0)))
+                columns = features[design.layout.columns(self.terms.coefficients)]
+                mean += np.einsum("rjn,rn->jn", columns, self.deviations(key)[:, design.household])
+            return np.asarray(draw_choices(key, mean, self.sigma, self.delta, design.available))
+
+    def draw(self, key: np.ndarray) -> Draws:
+        """Return them as a fit would, rescaled so that Σ₁₁ = 1, which changes no probability."""
+        scale, households = np.sqrt(self.sigma[0, 0]), None
+        sigma_u = (self.sigma - np.outer(self.delta, self.delta)) / scale**2
+        theta = Parameters.from_sigma_u(
+            *map(host, (self.beta / scale, self.delta / scale, sigma_u))
         )
-    delta = np.zeros(size) if delta is None else np.atleast_1d(np.asarray(delta, float))
-    check_errors(sigma, delta)  # type: ignore[arg-type]
-    return beta, sigma, delta
+        if self.terms is not None:
+            units = np.where(self.terms.lognormal, 1, 1 / scale)
+            covariance = np.outer(units, units) * self.covariance
+            households = HouseholdDraw(host(covariance), host(self.deviations(key) / scale))
+        return Draws(theta, {}, households)
 
 
-def identified(beta: Any, sigma: Any, delta: Any) -> Parameters:
-    """Rescale so that Σ₁₁ = 1, which changes no choice probability."""
-    scale = np.sqrt(sigma[0, 0])
-    sigma_u = (sigma - np.outer(delta, delta)) / scale**2
-    return jax.device_get(Parameters.from_sigma_u(beta / scale, delta / scale, sigma_u))
+def _spread(
+    terms: RandomTerms | None, covariance: ArrayLike | None, names: list[str]
+) -> Float[np.ndarray, "R R"] | None:
+    if terms is None and covariance is None:
+        return None
+    if terms is None or covariance is None:
+        raise InputError("random and random_covariance go together. Give both, or neither.")
+    matrix = np.atleast_2d(np.asarray(covariance, float))
+    square = matrix.shape == (terms.size, terms.size) and np.allclose(matrix, matrix.T)
+    if not (square and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise InputError(
+            "random_covariance must be symmetric and positive definite, with a row for each of "
+            f"{listing(terms.names(names), 20)}."
+        )
+    return matrix
 
 
 def simulate(
@@ -55,6 +120,8 @@ def simulate(
     sigma: ArrayLike,
     delta: ArrayLike | None = None,
     seed: int = 0,
+    random: Random = None,
+    random_covariance: ArrayLike | None = None,
 ) -> ChoiceData:
     """Return `data` with choices drawn from the model. It need not have any before.
 
@@ -62,18 +129,18 @@ def simulate(
         beta: The coefficients in the variables' own units: intercepts then slopes, or by label.
         sigma: The scale matrix Σ of the utilities relative to the base, (J, J).
         delta: The skewness δ, (J,). None gives MNP.
+        random: As in `fit`.
+        random_covariance: The covariance of those coefficients over households. For a lognormal
+            one, it is that of the logarithm of its size.
     """
     require_data(data, choices=False)
     require_count("seed", seed, 0)
     if data.counts is not None:
         raise InputError("simulate draws one choice for each case. Read the data without counts=.")
     regressors = Regressors.learn(parse_formula(formula), data)
-    design = raw_design(regressors, data)
-    coefficients, scale, skew = given_parameters(regressors, beta, sigma, delta)
-    with jax.enable_x64(True):
-        choice = draw_choices(
-            make_key(seed), design.mean(coefficients), scale, skew, design.available
-        )
+    regressors, terms = with_origins(regressors, data), read_random(random, True, regressors, data)
+    truth = Truth.of(regressors, terms, beta, sigma, delta, random_covariance)
+    choice = truth.choices(raw_design(regressors, data, terms is not None), make_key(seed))
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
     recipe = data._recipe | {column: data._recipe[column] or "choice", "by_order": False}
     return replace(data, choice=np.asarray(choice), _recipe=recipe)

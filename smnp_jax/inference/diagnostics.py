@@ -1,20 +1,20 @@
 """The rule for convergence."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smnp_jax.inference.chains import diagnose
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Verdict
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 RULE = f"R-hat <= {MOST_R_HAT}, bulk and tail ESS >= {LEAST_ESS}"
 
 
-def verdict(diagnostics: Mapping[str, Any]) -> Verdict:
+def verdict(diagnostics: Mapping[str, np.ndarray] | pd.DataFrame) -> Verdict:
     """Judge by the worst parameter. A diagnostic that could not be computed fails."""
     r_hat = float(np.max(np.asarray(diagnostics["r_hat"])))
     bulk, tail = (float(np.min(np.asarray(diagnostics[name]))) for name in ("ess_bulk", "ess_tail"))
@@ -24,4 +24,4 @@ def verdict(diagnostics: Mapping[str, Any]) -> Verdict:
 
 
 def judge(draws: Draws, specification: Specification, superchains: int = 0) -> Verdict:
-    return verdict(diagnose(specification.free_values(draws.theta, draws.households), superchains))
+    return verdict(diagnose(specification.free_values(draws), superchains))

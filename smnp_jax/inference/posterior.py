@@ -1,16 +1,14 @@
 """Draws of θ as the quantities that users read, with their names."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from smnp_jax.data.design.regressors import Regressors
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import conditional_covariances, scale_matrices
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.chunks import Draws
 
-DIMENSIONS = {
+DIMENSIONS: dict[str, tuple[str, ...]] = {
     "beta": ("coefficient",),
     "delta": ("alternative",),
     "sigma": ("alternative", "alternative_2"),
@@ -22,29 +20,20 @@ DIMENSIONS = {
 
 def label(draws: Draws, specification: Specification, regressors: Regressors) -> xr.Dataset:
     """Return the posterior as a dataset. MNP has δ and α at zero."""
-    theta: Any = draws.theta
-    pull = np.linalg.solve(conditional_covariances(theta), np.asarray(theta.delta)[..., None])[
-        ..., 0
-    ]
-    alpha = pull / np.sqrt(1 + (pull * theta.delta).sum(axis=-1, keepdims=True))
-    values = theta._asdict() | {"sigma": scale_matrices(theta), "alpha": alpha}
-    names = list(regressors.alternatives[:-1])
-    coordinates = {
-        "chain": np.arange(alpha.shape[0]),
-        "draw": np.arange(alpha.shape[1]),
-        "coefficient": regressors.coefficients,
-        **dict.fromkeys(DIMENSIONS["sigma"], names),
-        **dict.fromkeys(DIMENSIONS["psi"], np.array(names)[1:]),
-    }
-    variables = {
-        name: (("chain", "draw", *dims), values[name]) for name, dims in DIMENSIONS.items()
-    }
-    if specification.random is not None and draws.households is not None:
-        sd, correlation = specification.random.moments(
-            theta.beta, np.asarray(draws.households.covariance)
-        )
-        variables["random_sd"] = ("chain", "draw", "random"), sd
-        variables["random_correlation"] = ("chain", "draw", "random", "random_2"), correlation
-        random = specification.random_names(regressors.coefficients)
-        coordinates |= {"random": random, "random_2": random}
-    return xr.Dataset(variables, coordinates)
+    theta = draws.theta
+    beta, delta = np.asarray(theta.beta), np.asarray(theta.delta)
+    values, names = {"beta": beta, "delta": delta}, list(regressors.alternatives[:-1])
+    coordinates = {"coefficient": regressors.coefficients, "alternative": names}
+    if specification.errors.dense:
+        pull = np.linalg.solve(conditional_covariances(theta), delta[..., None])[..., 0]
+        values["sigma"] = scale_matrices(theta)
+        values["alpha"] = pull / np.sqrt(1 + (pull * delta).sum(axis=-1, keepdims=True))
+        values |= {"gamma": np.asarray(theta.gamma), "psi": np.asarray(theta.psi)}
+        coordinates |= {"alternative_2": names, "other": names[1:], "other_2": names[1:]}
+    tastes, labels = specification.tastes.variables(draws, regressors.coefficients)
+    variables = {name: (DIMENSIONS[name], x) for name, x in values.items()} | tastes
+    return xr.Dataset(
+        {name: (("chain", "draw", *dims), x) for name, (dims, x) in variables.items()},
+        {"chain": np.arange(len(beta)), "draw": np.arange(beta.shape[1])}
+        | {name: np.array(x, str) for name, x in (coordinates | labels).items()},
+    )

@@ -3,14 +3,8 @@
 from collections.abc import Callable
 from functools import cache
 
-import jax
-
-from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.design.preparation import prepare_data
-from smnp_jax.data.design.random_terms import Random
-from smnp_jax.inference.settings import Scaling, Settings, make_settings
+from smnp_jax.inference.settings import Scaling, Settings
 from smnp_jax.model.design import Design
-from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling.chunks import Bind
 from smnp_jax.sampling.compilation import build
@@ -22,14 +16,14 @@ def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design,
     return design, model if scaling.autoscale else model.in_units(design.units)
 
 
-def _standardiser(scaling: Scaling) -> Callable[[Design, Model], tuple[Design, Model]]:
+def standardiser(scaling: Scaling) -> Callable[[Design, Model], tuple[Design, Model]]:
     return lambda design, model: standardise(design, model, scaling)
 
 
 def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
     """Return the design and the model on which a kernel works, by a program that is kept."""
     inputs = design, settings.model
-    return build(_standardiser, settings.scaling, inputs).compiled.result()(*inputs)
+    return build(standardiser, settings.scaling, inputs).compiled.result()(*inputs)
 
 
 @cache
@@ -43,22 +37,3 @@ def subset_binder(scaling: Scaling) -> Bind:
         return standardise(shared[0].take(*lane), shared[1], scaling)
 
     return bind
-
-
-def prepare(
-    data: ChoiceData,
-    formula: str,
-    *,
-    model: str = "smnp",
-    prior: BasePrior | None = None,
-    random: Random = None,
-    correlated: bool = True,
-) -> tuple[Design, Model]:
-    """Return the design, and the model with its prior, that `smnp_jax.kernels` take.
-
-    Call this and the kernels under `jax.enable_x64(True)`, as `fit` does. The features are
-    standardised, and `design.units @ state.theta.beta` is β in the data's own units.
-    """
-    _, _, design, terms = prepare_data(data, formula, random=random, correlated=correlated)
-    settings = make_settings(design, model, prior=prior, random=terms)
-    return jax.jit(_standardiser(settings.scaling))(design, settings.model)

@@ -15,12 +15,11 @@ from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.files import PathLike
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.netcdf import FIT_FORMAT, read_groups, write_groups
-from smnp_jax.inference.settings import Settings
-from smnp_jax.model.factors import Factors
+from smnp_jax.inference.options import stored_settings
+from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.population import HouseholdDraw
+from smnp_jax.model.small import host
 from smnp_jax.sampling.checkpoint import Arrays, under
-from smnp_jax.sampling.chunks import Draws
 
 _EXTRAS: dict[str, Any] = {"households": HouseholdDraw, "factors": Factors}
 _PLAIN = ("available", "weights", "counts")
@@ -129,14 +128,17 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             header.get("omitted", {}),
             header.get("origins", {}),
         )
-        drawn: Any = _tight(groups["posterior"])
+        drawn = _tight(groups["posterior"])
+        none = drawn["beta"][..., :0]  # for errors that keep no Σ
+        drawn = {"gamma": none, "psi": none[..., None][..., :0]} | drawn
         draws = Draws(
-            Parameters(*map(drawn.__getitem__, Parameters._fields)), _tight(groups["sample_stats"])
+            Parameters(*(host(drawn[name]) for name in Parameters._fields)),
+            _tight(groups["sample_stats"]),
         )
         draws = draws._replace(
             **{x: kind(**_tight(groups[x])) for x, kind in _EXTRAS.items() if x in groups}
         )
-        settings = Settings.from_json(header["settings"], regressors.layout)
+        settings = stored_settings(header["settings"], regressors.layout)
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 
     return read_groups(path, "fit", FIT_FORMAT, build)

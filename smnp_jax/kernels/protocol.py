@@ -1,13 +1,12 @@
 """What the runner needs from a sampler."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from smnp_jax.model.design import Design
-from smnp_jax.model.factors import Factors
-from smnp_jax.model.population import HouseholdDraw
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Model
 
 Start = str | tuple[float, ...]  # a rule's name, or the δ at which every chain starts
@@ -36,21 +35,19 @@ class Kernel(NamedTuple):
         thin: The default number of steps for each kept draw.
         floats: Roughly how many numbers one chain works on for each observation, given J.
         capacity: The number of rows to pad a design to.
-        households: What a kept draw holds of a state's households, if it has any.
-        factors: The same of its factors.
+        record: What is kept of a state, in the user's units.
         restart: Chains' states from the `tuning` and some `position`s of a similar posterior's.
     """
 
-    search: Callable[[PRNGKeyArray, Design, Model], Any]
-    start: Callable[[PRNGKeyArray, Any, Any, Design, Model], Any]
-    step: Callable[[PRNGKeyArray, Any, Design, Model], tuple[Any, Any]]
-    adapt: Callable[[Any, Any, int], Any] | None
-    length: Callable[[Any, Any, int, int], int] | None
+    search: Callable[[PRNGKeyArray, Design, Model], PyTree]
+    start: Callable[[PRNGKeyArray, PyTree, PyTree, Design, Model], PyTree]
+    step: Callable[[PRNGKeyArray, PyTree, Design, Model], tuple[PyTree, PyTree]]
+    adapt: Callable[[PyTree, PyTree, int], PyTree] | None
+    length: Callable[[PyTree, PyTree, int, int], int] | None
     round: int
     warmup: Callable[[int], int]
     thin: int
     floats: Callable[[int], int]
     capacity: Callable[[int], int]
-    households: Callable[[Any, Design, Model], HouseholdDraw | None] | None = None
-    factors: Callable[[Any, Model], Factors | None] | None = None
-    restart: Callable[[PRNGKeyArray, Any, Any, Design, Model], Any] | None = None
+    record: Callable[[PyTree, Design, Model], Draws]
+    restart: Callable[[PRNGKeyArray, PyTree, PyTree, Design, Model], PyTree] | None = None

@@ -40,6 +40,7 @@ class Layout:
     omitted: tuple[
         tuple[int, int], ...
     ] = ()  # (specific variable, alternative) with no coefficient
+    outside: int | None = None  # the place of the outside option among the alternatives
 
     def having(self, variable: int) -> list[int]:
         """Return the alternatives that have a coefficient on a specific variable."""

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
 from smnp_jax.errors import InputError, require_count
-from smnp_jax.model.integration.constraints import Event, tightest_first
+from smnp_jax.model.integration.constraints import tightest_first
 from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import joint_covariance
 from smnp_jax.model.probabilities import check_errors, common_shift, log_probability
 from smnp_jax.model.simulate import draw_choices

@@ -1,13 +1,14 @@
 """The identified parameters θ = (β, δ, γ, ψ), and the matrices that follow from them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
+HALF_NORMAL_SD = math.sqrt(1 - 2 / math.pi)
 
 
 class Parameters(NamedTuple):
@@ -40,6 +41,15 @@ class Parameters(NamedTuple):
         return cls(beta, delta, gamma, sigma_u[..., 1:, 1:] - explained)
 
 
+class Located(NamedTuple):
+    """One position as a prior sees it: its shape and b, and θ with the log Jacobian from them."""
+
+    shape: Float[Array, " shape"]
+    coefficients: Float[Array, " k"]
+    theta: Parameters
+    log_jacobian: Float[Array, ""]
+
+
 def independent_covariance(size: int) -> Float[np.ndarray, "J J"]:
     """Return M, which is Σ when the utilities, the base's too, are independent and alike."""
     return 0.5 + 0.5 * np.eye(size)
@@ -67,16 +77,16 @@ def outer(x: Float[np.ndarray, "*draws J"]) -> Float[np.ndarray, "*draws J J"]:
     return x[..., :, None] * x[..., None, :]
 
 
-def conditional_covariances(theta: Any) -> Float[np.ndarray, "*draws J J"]:
+def conditional_covariances(theta: Parameters) -> Float[np.ndarray, "*draws J J"]:
     """`Parameters.sigma_u` over any leading axes, in NumPy, so that nothing is compiled."""
-    first = 1 - theta.delta[..., :1] ** 2
+    first = 1 - np.asarray(theta.delta)[..., :1] ** 2
     sigma_u = outer(np.concatenate([first, theta.gamma], axis=-1)) / first[..., None]
     sigma_u[..., 1:, 1:] += theta.psi
     return sigma_u
 
 
-def scale_matrices(theta: Any) -> Float[np.ndarray, "*draws J J"]:
+def scale_matrices(theta: Parameters) -> Float[np.ndarray, "*draws J J"]:
     """`Parameters.sigma` likewise."""
-    sigma = conditional_covariances(theta) + outer(theta.delta)
+    sigma = conditional_covariances(theta) + outer(np.asarray(theta.delta))
     sigma[..., 0, 0] = 1
     return sigma

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.model.design import HIGHEST
 from smnp_jax.model.integration import ghk
-from smnp_jax.model.integration.constraints import Event, pull_back, tightest_first, whiten
+from smnp_jax.model.integration.constraints import pull_back, tightest_first, whiten
 from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import joint_covariance
 
 DEFAULT_POINTS = 2039

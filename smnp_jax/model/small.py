@@ -1,9 +1,13 @@
 """Linear algebra on the parameters' small matrices."""
 
+from typing import cast
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from smnp_jax.model.design import HIGHEST
 
@@ -31,3 +35,8 @@ def canonical_normal(
     factor = cholesky(precision)
     whitened = solve_triangular(factor, shift, lower=True) + noise
     return solve_triangular(factor, whitened, lower=True, trans="T")
+
+
+def host(values: ArrayLike) -> Array:
+    """Let NumPy values stand in a pytree of arrays. Unlike `jnp.asarray`, it never rounds them."""
+    return cast(Array, np.asarray(values))

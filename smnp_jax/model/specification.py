@@ -1,90 +1,69 @@
-"""Which model is fitted. Kernels ask it for the map from coordinates and for the log prior."""
+"""Which model is fitted: its errors, its tastes and what is observed, and then its prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smnp_jax.model.coordinates import Coordinates
+from smnp_jax.model.coordinates import Coordinates, Values
 from smnp_jax.model.design import Design, Layout
-from smnp_jax.model.factors import FactorCoordinates, Factors
-from smnp_jax.model.parameters import Parameters, joint_covariance, scale_matrices
-from smnp_jax.model.population import HouseholdDraw, Population
-from smnp_jax.model.priors.base import Density
-from smnp_jax.model.priors.factors import FactorDensity
-from smnp_jax.model.random_terms import RandomTerms
-
-Position = Float[Array, " D"]
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.error_terms.base import ErrorTerms, Position
+from smnp_jax.model.observations import Choices
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.priors.base import BasePrior, Density
+from smnp_jax.model.small import host
+from smnp_jax.model.tastes.common import Tastes
+from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.model.tastes.population import Effects, Population
 
 
 @dataclass(frozen=True)
 class Specification:
     """A model's structure, which is fixed when a program is compiled."""
 
-    layout: Layout
-    skewed: bool
-    random: RandomTerms | None = None
-    weighted: bool = False
-    factors: int = 0  # none for a full covariance
+    errors: ErrorTerms
+    tastes: Tastes = field(default_factory=Tastes)
+    observation: Choices = field(default_factory=Choices)
 
     @property
-    def coordinates(self) -> Coordinates | FactorCoordinates:
-        if self.factors:
-            return FactorCoordinates(self.layout, self.skewed, self.factors)
-        return Coordinates(self.layout, self.skewed, self.random)
+    def layout(self) -> Layout:
+        return self.errors.layout
 
     @property
-    def constraints(self) -> int:
-        """K, the number of inequalities that make up one choice."""
-        return self.layout.dimension + self.skewed
-
-    def covariance(self, theta: Parameters) -> Float[Array, "K K"]:
-        """Return the covariance of the normal vector that those inequalities constrain."""
-        return joint_covariance(theta.sigma, theta.delta if self.skewed else None)
+    def skewed(self) -> bool:
+        return self.errors.skewed
 
     @property
-    def _reported(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of Σ that are reported: all that are free, or with factors the diagonal."""
-        size = self.layout.dimension
-        row, column = np.diag_indices(size) if self.factors else np.tril_indices(size)
-        return row[1:], column[1:]
+    def random(self) -> RandomTerms | None:
+        """The coefficients of which each household has its own, if there are any."""
+        return self.tastes if isinstance(self.tastes, RandomTerms) else None
 
     @property
-    def _correlations(self) -> tuple[np.ndarray, np.ndarray]:
-        size = self.random.size if self.random and self.random.correlated else 0
-        return np.tril_indices(size, -1)
+    def features(self) -> set[str]:
+        """The names by which a sampler may refuse this model."""
+        return {self.errors.name} | self.tastes.features | self.observation.features
 
-    def free_values(
-        self, theta: Parameters, households: HouseholdDraw | None = None
-    ) -> Float[np.ndarray, "*draws P"]:
-        """Return β, any δ, the reported entries of Σ, and any sds and correlations."""
-        row, column = self._reported
-        parts: list[Any] = [theta.beta, theta.delta] if self.skewed else [theta.beta]
-        parts.append(scale_matrices(theta)[..., row, column])
-        if self.random is not None and households is not None:
-            sd, correlation = self.random.moments(parts[0], np.asarray(households.covariance))
-            parts += [sd, correlation[..., *self._correlations]]
+    @property
+    def has_modes(self) -> bool:
+        """Whether modes are sought. A jump between them could not carry households along."""
+        return self.errors.has_modes and self.random is None
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.errors, self.tastes)
+
+    def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
+        """Return what the summary lists, and convergence is judged by."""
+        parts = draws.theta.beta, self.errors.free_values(draws), self.tastes.free_values(draws)
         return np.concatenate(parts, axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
-        """Label the entries of `free_values`."""
-        names = alternatives[:-1]
-        pairs = np.transpose(self._reported).tolist()
-        random = self.random_names(coefficients)
-        return [
-            *coefficients,
-            *(f"delta[{name}]" for name in names if self.skewed),
-            *(f"sigma[{names[i]}, {names[j]}]" for i, j in pairs),
-            *(f"sd[{name}]" for name in random),
-            *(f"corr[{random[i]}, {random[j]}]" for i, j in zip(*self._correlations, strict=True)),
-        ]
-
-    def random_names(self, coefficients: Sequence[str]) -> list[str]:
-        return [coefficients[place] for place in self.random.coefficients] if self.random else []
+        rest = self.errors.free_names(alternatives) + self.tastes.free_names(coefficients)
+        return [*coefficients, *rest]
 
 
 @jax.tree_util.register_dataclass
@@ -92,9 +71,18 @@ class Specification:
 class Model:
     """A specification with its prior. The kernels take it as their last argument."""
 
-    density: Density | FactorDensity
+    density: Density
     specification: Specification = field(metadata={"static": True})
-    household_sd: Float[Array, ""] | None = None  # the scale of the prior on Λ
+    household_sd: Float[Array, ""]  # the scale of the prior on any Λ
+
+    @classmethod
+    def of(cls, specification: Specification, prior: BasePrior) -> "Model":
+        density = specification.errors.density(prior)
+        return cls(density, specification, host(float(prior.household_sd)))
+
+    @property
+    def errors(self) -> ErrorTerms:
+        return self.specification.errors
 
     @property
     def skewed(self) -> bool:
@@ -105,43 +93,40 @@ class Model:
         return self.specification.random
 
     @property
-    def coordinates(self) -> Coordinates | FactorCoordinates:
+    def coordinates(self) -> Coordinates:
         return self.specification.coordinates
 
     def parameters(self, position: Position) -> Parameters:
-        return self.coordinates.parameters(position)[0]
+        return self.coordinates.at(position).located.theta
 
-    def parameters_and_log_prior(self, position: Position) -> tuple[Parameters, Float[Array, ""]]:
-        """The log prior is the position's, up to a constant. It is smooth: see `allows`."""
-        theta, jacobian = self.coordinates.parameters(position)
-        if isinstance(self.density, FactorDensity):
-            return theta, self.density.log_density_at(position)
-        return theta, self.density.log_density(theta) + jacobian
+    def log_prior(self, values: Values) -> Float[Array, ""]:
+        """Return that of the shape and b, up to a constant. It is smooth: see `allows`."""
+        return self.density.log_prior(values.located) + values.log_jacobian
 
-    def factors(self, position: Position) -> Factors | None:
-        coordinates = self.coordinates
-        return (
-            coordinates.factors(position)[1] if isinstance(coordinates, FactorCoordinates) else None
-        )
+    def population(self, position: Position, values: Values, design: Design) -> Population:
+        assert self.random is not None
+        return Population.at(position, values, self.random, design, self.household_sd)
 
-    def population(self, position: Position, theta: Parameters, design: Design) -> Population:
-        assert self.household_sd is not None
-        coordinates = self.coordinates
-        assert isinstance(coordinates, Coordinates)
-        return Population.at(position, theta, coordinates, design, self.household_sd)
+    def draw(self, position: Position, effects: Effects | None, design: Design) -> Draws:
+        """Return what is kept of a position and its households, in the user's units."""
+        values, households = self.coordinates.at(position), None
+        if self.random is not None and effects is not None:
+            units = jnp.diag(design.units)[self.random.places]
+            households = self.population(position, values, design).in_units(effects, units)
+        theta = values.located.theta._replace(beta=design.units @ values.beta)
+        return Draws(theta, {}, households, values.errors.factors)
 
     def allows(self, position: Position) -> Bool[Array, ""]:
-        return jnp.abs(self.parameters(position).delta[0]) < self.density.first_skewness_bound
+        return jnp.abs(self.errors.at(position).delta[0]) < self.density.first_skewness_bound
 
     def allowed(self, position: Position) -> Position:
         """Return a position that the prior allows, with δ₁ at half its bound if it was beyond."""
         if not self.skewed:
             return position
-        delta, bound = self.parameters(position).delta, self.density.first_skewness_bound
-        inside = self.coordinates.with_skewness(position, delta * 0.5 * bound / jnp.abs(delta[0]))
+        delta, bound = self.errors.at(position).delta, self.density.first_skewness_bound
+        inside = self.errors.with_skewness(position, delta * 0.5 * bound / jnp.abs(delta[0]))
         return jnp.where(self.allows(position), position, inside)
 
     def in_units(self, units: Float[Array, "k k"]) -> "Model":
         """Restate a prior on `units @ beta` as one on `beta`."""
-        assert not isinstance(self.density, FactorDensity)
         return replace(self, density=self.density.in_units(units))

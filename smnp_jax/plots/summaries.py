@@ -13,6 +13,7 @@ from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.fitted import Fit, Fits
+from smnp_jax.inference.estimate import model_of
 from smnp_jax.plots import canvas
 from smnp_jax.plots.canvas import LITERAL
 
@@ -22,7 +23,9 @@ _DARK = 0.3  # from the middle of the colour scale, beyond which white text read
 
 def delta(fits: Fits, alternative: Any = None, *, ax: Axes | None = None) -> Axes:
     """Plot the posterior density of δ, for one alternative or for all but the base."""
-    named = {name: fit for name, fit in canvas.named(fits).items() if fit.model == "smnp"}
+    named = {
+        name: fit for name, fit in canvas.named(fits).items() if model_of(fit).specification.skewed
+    }
     if not named:
         raise InputError('An MNP fit has no skewness to plot. Fit with model="smnp".')
     *known, base = next(iter(named.values())).alternatives

@@ -11,6 +11,7 @@ import jinja2
 
 from smnp_jax.analysis.comparison import compare
 from smnp_jax.analysis.economics.situations import is_categorical, require_price
+from smnp_jax.analysis.products import has_loadings
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
@@ -37,9 +38,9 @@ def render(
             "scenarios": changes and sections.scenarios(main, changes, market | {"price": price}),
             "responses": price
             and sections.responses(main, dict(others), price, market["market_size"]),
-            "map": model_of(main).specification.factors and sections.product_map(main),
+            "map": has_loadings(main) and sections.product_map(main),
             "households": "random_sd" in main.posterior and sections.households(main),
-            "skewness": main.model == "smnp" and sections.skewness(main),
+            "skewness": model_of(main).specification.skewed and sections.skewness(main),
         }
     for warning in caught:
         warn(str(warning.message), warning.category)

@@ -15,6 +15,7 @@ from smnp_jax.analysis.products import nearest
 from smnp_jax.analysis.skewness import findings
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.fitted import Fit
+from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
 from smnp_jax.report.sliders import slider
 
@@ -174,7 +175,7 @@ def cautions(main: Fit) -> list[str]:
         lines.append(
             "Everyone in these data buys something, so a rise in all prices loses no sales."
         )
-    if main.model == "smnp" and (first := findings(main).favoured) is not None:
+    if model_of(main).specification.skewed and (first := findings(main).favoured) is not None:
         lines.append(
             f"Which alternative looks skewed can depend on which is listed first, here {first}. "
             "Fit with the exchangeable prior before acting on that."

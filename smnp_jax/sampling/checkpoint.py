@@ -14,10 +14,8 @@ import numpy as np
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
 from smnp_jax.kernels.protocol import STORED_NAMES
-from smnp_jax.model.factors import Factors
+from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.population import HouseholdDraw
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.run import Run, join
 

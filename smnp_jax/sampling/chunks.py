@@ -11,27 +11,12 @@ from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.kernels.scan import scan_steps
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
-from smnp_jax.model.factors import Factors
-from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.population import HouseholdDraw
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Model
 
 _MOST_DRAWS, _FEWEST_DRAWS = 250, 10  # that one chunk has room for
 _ROOM = 2**17  # numbers, which decides between those when there are many households
 Bind = Callable[[Any, Any], tuple[Design, Model]]
-
-
-class Draws(NamedTuple):
-    """Kept values of θ in the user's units, with the info of the steps that led to each.
-
-    Fractional info is averaged over those steps, and whole numbers are the last step's.
-    The households' deviations are kept for some draws only: see `sampling.thinning`.
-    """
-
-    theta: Parameters
-    info: Any
-    households: HouseholdDraw | None = None
-    factors: Factors | None = None
 
 
 class Span(NamedTuple):
@@ -88,9 +73,7 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
             return kernel.step(random.fold_in(key, index), state, design, model)
 
         def record(state: Any, info: Any) -> Draws:
-            households = kernel.households and kernel.households(state, design, model)
-            theta = state.theta._replace(beta=design.units @ state.theta.beta)
-            return Draws(theta, info, households, kernel.factors and kernel.factors(state, model))  # type: ignore[arg-type]
+            return kernel.record(state, design, model)._replace(info=info)
 
         own = 1 if model.random is None else model.random.size * model.random.households
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)

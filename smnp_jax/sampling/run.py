@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import UInt32
 
-from smnp_jax.sampling.chunks import Bind, Draws
+from smnp_jax.model.draws import Draws
+from smnp_jax.sampling.chunks import Bind
 
 FEWEST_DRAWS = 8  # diagnostics need this many
 FIRST_CHECK, _GROWTH = 250, 1.25  # few checks, so that few pass by luck

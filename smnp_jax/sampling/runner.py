@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from smnp_jax.kernels.protocol import STORED_NAMES, Kernel
+from smnp_jax.model.draws import Draws
 from smnp_jax.sampling import thinning
-from smnp_jax.sampling.chunks import Draws, Span, chunk, restarter, starter
+from smnp_jax.sampling.chunks import Span, chunk, restarter, starter
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.devices import Program, take, vector_width
 from smnp_jax.sampling.run import FEWEST_DRAWS, Plan, Problems, Run, Verdict, join

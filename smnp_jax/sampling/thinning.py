@@ -8,7 +8,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from smnp_jax.sampling.chunks import Draws
+from smnp_jax.model.draws import Draws
 from smnp_jax.sampling.run import join
 
 _MOST_DRAWS = 800  # over all chains. Half of it, the least that is left, is what predictions use.

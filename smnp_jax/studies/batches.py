@@ -3,7 +3,6 @@
 import ast
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,13 +20,14 @@ from smnp_jax.errors import (
     warn_interrupted,
 )
 from smnp_jax.files import PathLike
+from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import standardised, subset_binder
 from smnp_jax.inference.progress import Progress
-from smnp_jax.inference.settings import Settings, make_settings
+from smnp_jax.inference.settings import Settings
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling import devices, memory, threads
 from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, predates_origins, unpack
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.sampling.runner import Runner
 from smnp_jax.studies import stopping
@@ -46,9 +46,7 @@ INTERVAL = 0.95
 _SPLITS_A_CORE = 8  # on a CPU a larger batch is no faster, and only delays results
 
 
-def study_settings(
-    prepared: Prepared, models: Sequence[str], options: dict[str, Any]
-) -> list[Settings]:
+def study_settings(prepared: Prepared, models: Sequence[str], options: Options) -> list[Settings]:
     """Check a study's models and sampling options."""
     models = [models] if isinstance(models, str) else list(models)
     if not models or len(set(models)) < len(models):
@@ -60,9 +58,7 @@ def study_settings(
                 "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
                 "40)."
             )
-    return [
-        make_settings(prepared.design, model, random=prepared.random, **options) for model in models
-    ]
+    return [options.settings(prepared, model) for model in models]
 
 
 @dataclass
@@ -80,7 +76,7 @@ class Job:
     settings: list[Settings]
     trial: Callable[[int], Trial]
     count: int
-    identity: dict[str, Any]
+    identity: dict[str, object]
     draws: int | None
     max_draws: int
     floor: float | None
@@ -130,7 +126,7 @@ class Job:
         )
         logs = log_predictive(sample, trial_rows(self.prepared, trial))
         scores = trial_scores(logs, trial, self.floor)
-        values = settings.specification.free_values(draws.theta, draws.households)
+        values = settings.specification.free_values(draws)
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
         return {
             **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
@@ -194,9 +190,8 @@ class Job:
         self.settings = [settings.resuming(store.version) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
-                (self._approximate if self.settings[0].approximate else self._work)(
-                    ledger, store, bar
-                )
+                work = self._work if self.settings[0].sampler.exact else self._approximate
+                work(ledger, store, bar)
         except (KeyboardInterrupt, Exception) as error:
             if not (done := ledger.done(ledger.behind())):
                 raise
@@ -212,12 +207,12 @@ class Job:
             settings = next(x for x in self.settings if x.model_name == model)
             bar.show("Fitting", index / self.count, f"{model} {index + 1} of {self.count}")
             problems = self._problems(settings, range(index, index + 1))
-            design, prior = jax.device_get(
+            design, fitted = jax.device_get(
                 standardised(problems.shared[0].take(*devices.take(problems.lanes, 0)), settings)
             )
             found = approximate(
                 design,
-                prior,
+                fitted,
                 int(problems.keys[0, 0]),
                 self.draws or SCORING_DRAWS * 2,
                 lambda *_: None,

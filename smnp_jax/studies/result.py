@@ -15,6 +15,7 @@ from smnp_jax.files import PathLike
 from smnp_jax.inference.diagnostics import RULE
 from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.netcdf import read_groups, write_groups
+from smnp_jax.model.specification import Specification
 from smnp_jax.sampling.checkpoint import Arrays
 from smnp_jax.studies import stopping, typesetting
 from smnp_jax.studies.batches import Job
@@ -186,6 +187,11 @@ def load_study(path: PathLike) -> Study:
     )
 
 
+def with_skewness(specification: Specification) -> Specification:
+    """Return the model whose parameters include those of both MNP and SMNP."""
+    return replace(specification, errors=replace(specification.errors, skewed=True))
+
+
 def assemble(
     job: Job, results: dict[str, Arrays], overlap: float, oracle: Any = None, truth: Any = None
 ) -> Study:
@@ -198,7 +204,7 @@ def assemble(
         "statistic": list(STATISTICS),
     }
     labels = regressors.coefficients, regressors.alternatives
-    every = replace(job.settings[0].specification, skewed=True).free_names(*labels)
+    every = with_skewness(job.settings[0].specification).free_names(*labels)
     dimensions = {
         "scores": ("sample", "score"),
         "diagnostics": ("diagnostic",),
@@ -230,7 +236,7 @@ def assemble(
     about["settings"] = [settings.to_json() for settings in job.settings]
     study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
     if study.unconverged.any():
-        remedy = 'Use sampler="collapsed"' if job.settings[0].approximate else "Allow more draws"
+        remedy = "Allow more draws" if job.settings[0].sampler.exact else 'Use sampler="collapsed"'
         warn(
             f"{study._headline().splitlines()[0]} {remedy}, or see study.diagnostics.",
             ConvergenceWarning,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,22 +12,22 @@ from numpy.typing import ArrayLike
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.design.preparation import prepare_data
-from smnp_jax.data.simulation import given_parameters, identified, simulate
+from smnp_jax.data.simulation import Truth, simulate
 from smnp_jax.errors import require_count
 from smnp_jax.files import PathLike
-from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.inference.options import Options, taking_options
+from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.probabilities import DEFAULT_POINTS
 from smnp_jax.model.random import make_key
-from smnp_jax.model.simulate import draw_choices
+from smnp_jax.model.small import host
 from smnp_jax.sampling.checkpoint import digest
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.studies.batches import Job, study_settings
-from smnp_jax.studies.result import Study, assemble
+from smnp_jax.studies.result import Study, assemble, with_skewness
 from smnp_jax.studies.splits import splitter
 from smnp_jax.studies.trials import Trial, mean_scores, trial_rows, trial_scores
 
 
+@taking_options
 def simulation_study(
     data: ChoiceData,
     formula: str,
@@ -34,56 +35,48 @@ def simulation_study(
     beta: ArrayLike | Mapping[str, float],
     sigma: ArrayLike,
     delta: ArrayLike | None = None,
+    random_covariance: ArrayLike | None = None,
     models: Sequence[str] = ("mnp", "smnp"),
     datasets: int = 100,
     test_size: float = 0.5,
     seed: int = 0,
-    factors: int | None = None,
-    sampler: str = "auto",
-    prior: BasePrior | None = None,
-    chains: int | None = None,
-    warmup: int | None = None,
     draws: int | None = None,
     max_draws: int = 2000,
-    thin: int | None = None,
-    precision: str = "float32",
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    **options: Any,
 ) -> Study:
     """Simulate many sets of choices for the variables in `data`, and fit each model to each.
 
-    The result's scores include the "oracle", which knows the parameters, and `recovery()` gives
-    bias and coverage. The parameters are as in `simulate`, and the rest as in `split_study`.
+    The result's scores include the "oracle", which knows the parameters, and any households' own.
+    `recovery()` gives bias and coverage. The parameters are as in `simulate`, and the rest as in
+    `split_study`.
     """
     require_count("datasets", datasets)
-    prepared = prepare_data(
-        simulate(data, formula, beta=beta, sigma=sigma, delta=delta, seed=seed), formula
+    given = Options(seed=seed, **options)
+    first = simulate(
+        data,
+        formula,
+        beta=beta,
+        sigma=sigma,
+        delta=delta,
+        seed=seed,
+        random=given.random,
+        random_covariance=random_covariance,
     )
+    prepared = given.prepare(first, formula)
     # The choices of each trial travel with it, so the shared copy needs none.
-    design: Any = replace(prepared.design, choice=np.zeros_like(prepared.design.choice))  # type: ignore[arg-type]
-    options: dict[str, Any] = {
-        "sampler": sampler,
-        "factors": factors,
-        "prior": prior,
-        "chains": chains,
-        "warmup": warmup,
-    }
-    settings = study_settings(
-        prepared, models, options | {"thin": thin, "seed": seed, "precision": precision}
-    )
-    given = given_parameters(prepared.regressors, beta, sigma, delta)
-    train = splitter(np.arange(len(data)), "random", datasets, test_size, seed)
-    with jax.enable_x64(True):
-        truth, mean = identified(*given), design.mean(given[0])
+    design = replace(prepared.design, choice=host(np.zeros(len(prepared.data), np.int32)))
+    settings = study_settings(prepared, models, given)
+    truth = Truth.of(prepared.regressors, prepared.random, beta, sigma, delta, random_covariance)
+    train = splitter(np.arange(len(prepared.data)), "random", datasets, test_size, seed)
 
     def trial(index: int) -> Trial:
-        with jax.enable_x64(True):
-            choice = draw_choices(make_key(seed, index, 1), mean, *given[1:], design.available)
-        return Trial(train(index), np.asarray(choice))
+        return Trial(train(index), truth.choices(design, make_key(seed, index, 1)))
 
-    identity = {"job": "simulation study", "datasets": int(datasets), "test_size": test_size}
-    identity["parameters"] = digest(given)
+    identity: dict[str, object] = {"job": "simulation study", "datasets": int(datasets)}
+    identity |= {"test_size": test_size, "parameters": digest(truth[:4])}
     job = Job(
         prepared._replace(design=design),
         settings,
@@ -96,12 +89,20 @@ def simulation_study(
         batch_size,
     )
     results = job.run(checkpoint, progress)
-    skewed = replace(settings[0].specification, skewed=True)
-    known = Draws(jax.tree.map(lambda x: x[None, None], truth), {})
-    logs = log_predictive(
-        Sample.of(replace(skewed, factors=0), known, 1, DEFAULT_POINTS),
-        trial_rows(prepared, trial(0)),
-    )
-    trials = map(trial, range(len(results[settings[0].model_name]["scores"])))
-    oracle = np.stack([mean_scores(trial_scores(logs, x, None), x, prepared.data) for x in trials])
-    return assemble(job, results, 0.0, oracle, skewed.free_values(truth))
+    fitted = with_skewness(settings[0].specification)
+    known = replace(fitted, errors=FullErrors(fitted.layout, skewed=True))
+
+    @lru_cache(maxsize=1)
+    def oracle_logs(index: int) -> np.ndarray:
+        drawn = jax.tree.map(lambda x: x[None, None], truth.draw(make_key(seed, index, 1)))
+        sample = Sample.of(known, drawn, 1, DEFAULT_POINTS, True, design.origin)
+        return log_predictive(sample, trial_rows(prepared, trial(index)))
+
+    def oracle(index: int) -> np.ndarray:
+        logs, cases = oracle_logs(index if prepared.random else 0), trial(index)
+        return mean_scores(trial_scores(logs, cases, None), cases, prepared.data)
+
+    oracles = np.stack([*map(oracle, range(len(results[settings[0].model_name]["scores"])))])
+    values = truth.draw(make_key(seed))
+    values = values._replace(factors=fitted.errors.matching(values.theta))
+    return assemble(job, results, 0.0, oracles, fitted.free_values(values))

@@ -1,6 +1,7 @@
 """Repeated train/test splits, as in the paper's Table 2."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,9 @@ from smnp_jax.data import labels
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import drop_or_refuse
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.design.preparation import prepare_data
-from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, require_count, require_fraction, require_option
 from smnp_jax.files import PathLike
-from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.inference.options import Options, taking_options
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.checkpoint import digest
 from smnp_jax.studies import stopping
@@ -83,6 +82,7 @@ def splitter(
     return train
 
 
+@taking_options
 def split_study(
     data: ChoiceData,
     formula: str,
@@ -96,22 +96,12 @@ def split_study(
     holdout: str | None = None,
     until: str = "parameters",
     floor: float | None = None,
-    random: Random = None,
-    correlated: bool = True,
-    factors: int | None = None,
-    sampler: str = "auto",
-    prior: BasePrior | None = None,
-    chains: int | None = None,
-    warmup: int | None = None,
     draws: int | None = None,
     max_draws: int = 2000,
-    thin: int | None = None,
-    start: str | Sequence[float] = "dispersed",
-    precision: str = "float32",
-    drop_missing: bool = False,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    **options: Any,
 ) -> Study:
     """Fit each model to the training cases of many splits, and score it in and out of sample.
 
@@ -139,21 +129,12 @@ def split_study(
     splits = (1 if holdout == "last" else _SPLITS) if splits is None else splits
     require_count("splits", splits)
     require_option("value of until", until, ("parameters", "scores"))
-    prepared = prepare_data(
-        data, formula, drop_missing, [group] * (group is not None), random, correlated
-    )
-    options: dict[str, Any] = {
-        "sampler": sampler,
-        "factors": factors,
-        "prior": prior,
-        "chains": stopping.CHAINS
-        if chains is None and until == "scores" and sampler != "approximate"
-        else chains,
-        "warmup": warmup,
-    }
-    options |= {"thin": thin, "seed": seed, "start": start, "precision": precision}
-    settings = study_settings(prepared, models, options)
-    if until == "scores" and settings[0].approximate:
+    given = Options(seed=seed, **options)
+    if given.chains is None and until == "scores" and given.sampler != "approximate":
+        given = replace(given, chains=stopping.CHAINS)
+    prepared = given.prepare(data, formula, [] if group is None else [group])
+    settings = study_settings(prepared, models, given)
+    if until == "scores" and not settings[0].sampler.exact:
         raise InputError("The approximate sampler has no chain to stop. Leave until out.")
     holdout = _holdout(prepared.data, holdout, group, splits == 1 and method == "random")
     units = _groups(prepared.data, group) if holdout is None else ids.households(prepared.data)[0]

@@ -10,8 +10,8 @@ from smnp_jax.analysis.integration.tiles import chosen_logs, distinct_rows
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.inference.chains import diagnose, effective_size
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.chunks import Draws
 from smnp_jax.sampling.run import Verdict
 from smnp_jax.studies.trials import SCORING_POINTS, Trial, trial_rows
 

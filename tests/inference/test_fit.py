@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import smnp_jax as smnp
-from smnp_jax.inference.settings import make_settings
+from smnp_jax.inference.options import make_settings
 from tests.helpers import DELTA, QUICK, SIGMA, interrupt_after, refused
 
 
@@ -50,7 +50,7 @@ def test_the_budget_ends_a_run_even_in_warm_up(small):
 def test_the_default_budget_grows_with_the_data_up_to_an_hour(small, rows, seconds):
     design = smnp.prepare(small, "log(price)")[0]
     longer = replace(design, choice=np.resize(design.choice, rows))
-    assert make_settings(design, "smnp").default_seconds(longer) == pytest.approx(seconds)
+    assert make_settings(design, "smnp").sampler.usual_seconds(longer) == pytest.approx(seconds)
 
 
 @pytest.mark.parametrize("factor", [100, 1e-6])

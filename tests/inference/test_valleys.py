@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from smnp_jax.inference.valleys import join
-from smnp_jax.sampling.chunks import Draws
+from smnp_jax.model.draws import Draws
 
 
 @pytest.mark.parametrize("share", [0.5, 0.1, 0.02])

@@ -11,9 +11,12 @@ from tests.helpers import QUICK, refused
 
 
 def gaps(one, other):
-    """Return the largest gap in means, in sds, and the ratio of sds that is furthest from one."""
+    """Return the largest gap in means, in sds, and the largest log ratio of intervals' widths.
+
+    A δ at its bound has a thin long tail, so its sd is decided by a handful of draws.
+    """
     one, other = one.summary(), other.summary()
-    ratios = one["sd"] / other["sd"]
+    ratios = (one["upper"] - one["lower"]) / (other["upper"] - other["lower"])
     return ((one["mean"] - other["mean"]).abs() / other["sd"]).max(), np.abs(np.log(ratios)).max()
 
 

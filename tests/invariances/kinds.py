@@ -64,6 +64,11 @@ KINDS = {
         {"model": "mnp", "random": {"log(price)": "-lognormal"}}, outside=True
     ),
     "factors with none": Kind({"model": "smnp", "factors": 1}, outside=True, gaps=True),
+    "iid with none and households": Kind(
+        {"model": "mnp", "errors": "iid", "random": SLOPES}, outside=True, gaps=True
+    ),
+    "skewed iid": Kind({"model": "smnp", "errors": "iid"}, outside=True),
+    "factors with households": Kind({"model": "mnp", "factors": 1, "random": SLOPES}),
 }
 
 

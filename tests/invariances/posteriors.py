@@ -8,14 +8,12 @@ from scipy import optimize
 import smnp_jax as smnp
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.choices import ids
-from smnp_jax.data.design.preparation import prepare_data
+from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import standardised
-from smnp_jax.inference.settings import make_settings
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.chunks import Draws
 from tests.invariances.kinds import FORMULA
 
 ROWS, POINTS = 128, 1021
@@ -28,23 +26,20 @@ def _split(model, point):
 
 @jax.jit
 def _draw(target, point):
-    design, model = target
-    position, effects = _split(model, point)
-    theta, own = model.parameters(position), None
-    if effects is not None:
-        units = jnp.diag(design.units)[model.random.places]
-        population = target.population(position)
-        own = population.in_units(effects, units)
-        own = own._replace(deviations=units[:, None] * population.deviations(effects))
-    theta = theta._replace(beta=design.units @ theta.beta)
-    return Draws(theta, {}, own, model.factors(position))
+    position, effects = _split(target.model, point)
+    draw = target.model.draw(position, effects, target.design)
+    if effects is None:
+        return draw
+    units = jnp.diag(target.design.units)[target.model.random.places]
+    exact = units[:, None] * target.population(position).deviations(effects)
+    return draw._replace(households=draw.households._replace(deviations=exact))
 
 
 @jax.jit
 def _log_density(target, point):
     position, effects = _split(target.model, point)
     order = target.order(position, effects)
-    rule, key = lattice(POINTS, target.constraints - 1), make_key(0)
+    rule, key = lattice(POINTS, target.model.errors.lattice_dimension), make_key(0)
     value = target.select(key, position, order, target.draw_shift(key), rule, effects)[0]
     if effects is None:
         return value
@@ -58,12 +53,11 @@ class Posterior:
     """A point is a position, followed by any households' effects."""
 
     def __init__(self, data, options):
-        options = dict(options)
-        prepared = prepare_data(data, FORMULA, random=options.pop("random", None))
+        options = {"prior": smnp.ExchangeablePrior()} | options
+        model, options = options.pop("model"), Options(**options)
+        prepared = options.prepare(data, FORMULA)
         self.data, self.regressors, self.design, self.terms = prepared
-        self.settings = make_settings(
-            self.design, prior=smnp.ExchangeablePrior(), random=self.terms, **options
-        )
+        self.settings = options.settings(prepared, model)
         self.households = [] if self.terms is None else list(ids.households(self.data)[1])
         with jax.enable_x64(True):
             self.target = Target(*standardised(self.design.padded(ROWS), self.settings))
@@ -72,7 +66,7 @@ class Posterior:
         """Demand falls with price here. Households whose ids start alike have equal effects."""
         with jax.enable_x64(True):
             coordinates = self.target.model.coordinates
-            position = np.array(coordinates.equicorrelated())
+            position = np.array(coordinates.neutral())
         position += 0.2 * np.random.default_rng(seed).normal(size=len(position))
         slope = coordinates.shape_size + self.regressors.coefficients.index("log(price)")
         position[slope] = -0.8
@@ -105,12 +99,16 @@ class Posterior:
         draws.theta.beta[...] *= 1 + spread * np.random.default_rng(0).normal(
             size=draws.theta.beta.shape
         )
-        return smnp.Fit(self.data, self.regressors, self.settings, draws, {}, {})
+        return smnp.Fit(
+            self.data, self.regressors, self.settings, draws, {"check.misfit": np.zeros(())}, {}
+        )
 
     def _columns(self, names):
         """Return what each coefficient adds to these utilities less the last, where it counts."""
         size = self.design.layout.coefficients
-        sample = Sample(self.settings.specification, np.eye(size), *[None] * 5, 1)
+        sample = Sample(
+            self.settings.specification, Parameters(np.eye(size), *[None] * 3), *[None] * 3, 1
+        )
         places = [self.data.alternatives.index(x) for x in names]
         each = sample.locations(np.asarray(self.design.features))[:, places]
         full = slice(None) if self.data.available is None else self.data.available.all(axis=1)

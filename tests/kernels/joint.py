@@ -8,10 +8,11 @@ import numpy as np
 from scipy import stats
 
 from smnp_jax import Prior
-from smnp_jax.inference.settings import make_settings
+from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.run import Problems, join
 from smnp_jax.sampling.runner import Runner
@@ -27,7 +28,9 @@ def draw_prior(model, count, seed):
 def statistics(theta, model):
     """Return what users read, and γ and ψ too, in which a wrong step shows more clearly."""
     diagonal = np.diagonal(theta.psi, axis1=1, axis2=2)
-    return np.column_stack([model.specification.free_values(theta), theta.gamma, diagonal])
+    return np.column_stack(
+        [model.specification.free_values(Draws(theta, {})), theta.gamma, diagonal]
+    )
 
 
 def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER):
@@ -46,7 +49,9 @@ def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER):
     design = Design(
         np.zeros(rows, "int32"), features, mask, available, np.eye(layout.coefficients), layout
     )
-    return design, make_settings(design, "smnp" if skewed else "mnp", prior=prior).model
+    return design, make_settings(
+        design, "smnp" if skewed else "mnp", None, Options(prior=prior)
+    ).model
 
 
 def draw_data(key, theta, design):

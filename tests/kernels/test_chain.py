@@ -28,7 +28,7 @@ def test_padding_changes_neither_the_density_nor_the_shifts(x64):
 
     @jax.jit
     def value(design):
-        target, position = Target(design, model), model.coordinates.equicorrelated() + 0.1
+        target, position = Target(design, model), model.coordinates.neutral() + 0.1
         shift = target.draw_shift(make_key(0))
         return target.value(Point(position), target.order(position), shift, lattice(5, 1))
 

@@ -14,10 +14,12 @@ from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.kernels.collapsed.warmup import rules
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
+from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.priors.exchangeable import ExchangeableDensity
 from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.random import make_key
+from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.sampling.run import Plan
 from tests.kernels.joint import (
     FALSE_ALARM,
@@ -39,16 +41,20 @@ long = pytest.mark.long
     [(1, True, True), (3, True, True), (3, True, False), (4, False, True)],
 )
 def test_the_jacobian_matches_autodiff(size, skewed, intercept):
-    coordinates = Coordinates(Layout(size, intercept, generic=2, individual=1, specific=1), skewed)
+    coordinates = Coordinates(
+        FullErrors(Layout(size, intercept, generic=2, individual=1, specific=1), skewed), Tastes()
+    )
 
     def flat(position):
-        beta, delta, gamma, psi = coordinates.parameters(position)[0]
+        beta, delta, gamma, psi = coordinates.at(position).located.theta
         return jnp.concatenate(
             [beta, delta[: size * skewed], gamma, psi[np.tril_indices(size - 1)]]
         )
 
     gap = jax.jit(
-        lambda x: jnp.linalg.slogdet(jax.jacfwd(flat)(x))[1] - coordinates.parameters(x)[1]
+        lambda x: (
+            jnp.linalg.slogdet(jax.jacfwd(flat)(x))[1] - coordinates.at(x).located.log_jacobian
+        )
     )
     assert (
         np.ptp([gap(x) for x in np.random.default_rng(0).normal(0, 0.7, (5, coordinates.size))])
@@ -63,7 +69,7 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     target = jax.device_put(
         Target(replace(design, choice=choice, features=design.features.astype(float)), prior)
     )
-    position = target.model.coordinates.equicorrelated() + 0.2
+    position = target.model.coordinates.neutral() + 0.2
     order, shift = jax.jit(target.order)(position), target.draw_shift(make_key(0))
     value = jax.jit(lambda x: target.value(Point(x), order, shift, lattice(3, 3)))
     differences = [
@@ -114,8 +120,8 @@ def test_simulation_based_calibration(size, skewed, gaps, intercept):
 
 @long
 def test_calibration_finds_a_missing_jacobian(monkeypatch):
-    right = Coordinates.parameters
-    monkeypatch.setattr(Coordinates, "parameters", lambda *x: (right(*x)[0], 0.0))
+    right = FullErrors.at
+    monkeypatch.setattr(FullErrors, "at", lambda *x: right(*x)._replace(log_jacobian=0.0))
     assert calibration(2, False) < FALSE_ALARM
 
 

@@ -9,16 +9,16 @@ import pytest
 from scipy import stats
 
 import smnp_jax as smnp
-from smnp_jax.inference.settings import make_settings
+from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.kernels.collapsed.households import Conditional, Sites
 from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.population import HouseholdDraw
 from smnp_jax.model.priors import spread
 from smnp_jax.model.random import make_key
-from smnp_jax.model.random_terms import RandomTerms
+from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.sampling.run import Plan
 from tests.kernels.joint import FALSE_ALARM, run, uniformity
 
@@ -45,7 +45,7 @@ def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32"):
     )
     terms = RandomTerms((0, 1, 2), (0, 0, sign), correlated, len(sizes))
     return design, make_settings(
-        design, "smnp" if skewed else "mnp", prior=PRIOR, random=terms
+        design, "smnp" if skewed else "mnp", terms, Options(prior=PRIOR)
     ).model
 
 
@@ -85,7 +85,7 @@ def calibration(skewed, sign=0, correlated=True, count=256):
             (theta, own),
             (draws.theta, draws.households),
         )
-        values = model.specification.free_values(theta, own)
+        values = model.specification.free_values(Draws(theta, {}, own))
         values = np.column_stack([values, own.deviations[:, :, 0], own.deviations[:, :, -1]])
         ranks.append((values[1:] < values[0]).sum(axis=0))
     return uniformity(ranks, 40)
@@ -121,7 +121,7 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     )
     target = jax.device_put(Target(design, model))
     sites = Sites(np.eye(3)[..., None] * [1.0, 2, 300], random.normal(size=(3, 3)))
-    point = Point(model.coordinates.equicorrelated() + 0.2, random.normal(size=(3, 3)))
+    point = Point(model.coordinates.neutral() + 0.2, random.normal(size=(3, 3)))
     order, shift = (
         jax.jit(target.order)(point.position, point.latents),
         target.draw_shift(make_key(0)),

@@ -10,6 +10,7 @@ from smnp_jax.kernels.collapsed.state import Info, State, Tuning
 from smnp_jax.kernels.collapsed.warmup import rules
 from smnp_jax.kernels.collapsed.warmup.adaptation import revised_length
 from smnp_jax.model.design import Layout
+from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.specification import Specification
 from tests.helpers import QUICK
@@ -66,7 +67,10 @@ def test_warm_up_ends_early_when_settled_and_late_when_curved(spread, family, do
     position = np.random.default_rng(0).normal(size=(4, done, 2)) * [1, spread]
     steps = Info(*[np.zeros((4, done))] * len(Info._fields))._replace(position=position)
     states = State(*[None] * 8, jax.tree.map(lambda x: x[None], tuning))
-    assert revised_length(states, steps, 200, 200, Specification(Layout(2), False)) == length
+    assert (
+        revised_length(states, steps, 200, 200, Specification(FullErrors(Layout(2), False)))
+        == length
+    )
 
 
 def test_failing_jumps_get_less_time_only_once_chains_cross_without_them():

@@ -188,7 +188,11 @@ class Market:
                         setting, logs[..., own] + batch.log_weight[tile][own], slopes[..., own]
                     )
 
-            events = max(size, len(moving_pairs(sample, batch.moves)))
+            events = (
+                size
+                if sample.by_factors(True)
+                else max(size, len(moving_pairs(sample, batch.moves)))
+            )
             over_tiles(sample, np.zeros_like(batch.setting), events, use)
 
         for batch in map(self._batch, self._groups()) if self._held is None else [self._held]:

@@ -25,8 +25,8 @@ from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.limits import require_scenarios
 from smnp_jax.errors import InputError, listing, require_positive, warn
+from smnp_jax.inference.budget import require_memory
 from smnp_jax.inference.estimate import Estimate
-from smnp_jax.inference.settings import require_memory
 
 BASELINE, TOTAL = "baseline", "own total"
 _BYTES = 2**18  # for each scenario and alternative, over all draws and their copies

@@ -1,13 +1,13 @@
-"""All choice probabilities under a factor covariance, in time that is linear in the alternatives.
+"""All choice probabilities and their slopes, in time that is linear in the alternatives.
 
-Given the factors and the mixing weight the utilities are independent. With F the CDF of the highest
-at x and hⱼ each one's density over its own CDF, Pⱼ = ∫ hⱼ F dx and a tie has the density
-∫ hᵢ hⱼ F dx. One grid of x serves them all.
+Given the factors, the mixing weight and a household's coefficients, the utilities are independent.
+With F the CDF of the highest at x and hⱼ each one's density over its own CDF, Pⱼ = ∫ hⱼ F dx and a
+tie has the density ∫ hᵢ hⱼ F dx. One grid of x serves them all.
 """
 
 from collections.abc import Callable
 from threading import Lock
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,84 +16,151 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.analysis.integration.sample import FACTOR_GRID, Sample
+from smnp_jax.model.design import HIGHEST
+from smnp_jax.model.draws import Factors
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.factor_likelihood import half_normal, standard_normals
 from smnp_jax.model.integration.lattice import Lattice, fold, lattice
 from smnp_jax.model.probabilities import common_shift
+from smnp_jax.model.small import host
 from smnp_jax.sampling.compilation import build
 
 _REACH = 5.0  # sds that the grid extends each way
 _ABSENT = -1e6  # the mean utility of an unavailable alternative
 _LEAST = 1e-35  # about the smallest float32
 _ENTRIES = 2**14  # alternatives × columns in one call
+_MOST_ENTRIES = 2**21  # of the moves in one call
+_OWN_POINTS = 31  # a known household needs this many times fewer points than the population
 _COMPILING = Lock()
 
 
-def _integrator(ties: bool) -> Callable[..., Any]:
-    def column(inputs: tuple[Array, ...], rule: Lattice) -> tuple[Array, Array]:
-        mean, loadings, skew, sd, number = inputs
-        shift = common_shift(number, loadings.shape[1] + 2, mean[:1])
+class Moves(NamedTuple):
+    """How the mean utilities change in A directions, and what some random coefficients add."""
+
+    shared: Float[np.ndarray, "S J+1 A n"]
+    own: Float[np.ndarray, "B J+1 A n"]
+    which: Int[np.ndarray, " B"]
+
+
+class _Column(NamedTuple):
+    """One row under one draw. A coefficient's deviation is e, or `size` expm1(e - var(e) / 2)."""
+
+    mean: Float[Array, " J+1"]
+    errors: Factors
+    root: Float[Array, "R R"]
+    size: Float[Array, " R"]  # zero for a normal coefficient
+    regressors: Float[Array, "R J+1"]
+    shared: Float[Array, "J+1 A"]
+    own: Float[Array, "B J+1 A"]
+    number: Int[Array, ""]
+
+
+def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
+    def integrate_one(column: _Column, which: Array, rule: Lattice) -> tuple[Array, Array]:
+        (loadings, skew, sd), rank = column.errors, column.errors.loadings.shape[1]
+        shift = common_shift(column.number, len(rule.generator) + 1, column.mean[:1])
 
         def visit(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             z = standard_normals(fold(rule.shifted(index, shift)))[:, 0]
-            centre = mean + (loadings * z[:-1]).sum(axis=1) + skew * half_normal(z[-1])
+            effects = (column.root * z[rank + skewed :]).sum(axis=1)
+            ratios = jnp.expm1(jnp.minimum(effects - (column.root**2).sum(axis=1) / 2, 30))
+            deviations = jnp.where(column.size != 0, column.size * ratios, effects)
+            centre = column.mean + (loadings * z[:rank]).sum(axis=1)
+            centre += (column.regressors * deviations[:, None]).sum(axis=0)
+            centre += skew * half_normal(z[rank]) if skewed else 0
+            centre -= centre.max()
             low, high = (centre - _REACH * sd).max(), (centre + _REACH * sd).max()
             step = (high - low) / (FACTOR_GRID - 1)
-            grid = low + step * jnp.arange(FACTOR_GRID, dtype=mean.dtype)
+            grid = low + step * jnp.arange(FACTOR_GRID, dtype=sd.dtype)
             bounds = lax.optimization_barrier((grid - centre[:, None]) / sd[:, None])
             mantissa = lax.optimization_barrier(normal.cdf_mantissa(bounds))
             mass = step * jnp.exp((jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0))
             hazards = normal.hazard(bounds, mantissa) / sd[:, None]
-            tied = jnp.matmul(hazards * mass, hazards.T, precision="highest") if ties else 0
-            return sums[0] + (hazards * mass).sum(axis=1), sums[1] + tied
+            change = column.shared + (column.own * deviations[which, None, None]).sum(axis=0)
+            ties = jnp.matmul(hazards * mass, hazards.T, precision=HIGHEST) * (
+                1 - np.eye(len(sd), dtype="f")
+            )
+            flows = ties.sum(axis=1)[:, None] * change - jnp.matmul(ties, change, precision=HIGHEST)
+            return sums[0] + (hazards * mass).sum(axis=1), sums[1] + flows
 
-        empty = 0 * mean, jnp.zeros((len(mean),) * 2 * ties, mean.dtype)
-        return lax.fori_loop(0, rule.size, visit, empty)
+        return lax.fori_loop(0, rule.size, visit, (0 * column.mean, 0 * column.shared))
 
-    def integrate(columns: tuple[Array, ...], count: Array, rule: Lattice) -> Any:
-        def one(index: Array, found: Any) -> Any:
-            new = column(tuple(x[index] for x in columns), rule)
+    def integrate(
+        columns: _Column, count: Array, which: Array, rule: Lattice
+    ) -> tuple[Array, Array]:
+        def one(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = integrate_one(jax.tree.map(lambda x: x[index], columns), which, rule)
             return jax.tree.map(lambda x, y: x.at[index].set(y), found, new)
 
-        size, width = columns[0].shape[1], len(columns[0])
-        return lax.fori_loop(
-            0, count, one, (0 * columns[0], jnp.zeros((width, *(size,) * 2 * ties), "float32"))
-        )
+        return lax.fori_loop(0, count, one, (0 * columns.mean, 0 * columns.shared))
 
     return integrate
 
 
-def shares_and_ties(
+def _population(
+    sample: Sample, regressors: Float[np.ndarray, "R J+1 n"] | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Return each draw's root and sizes, each row's regressors, and the lattice's size."""
+    terms = sample.specification.random
+    if terms is not None and sample.covariance is not None and regressors is not None:
+        sizes = sample.beta[:, terms.places] * terms.lognormal
+        return np.linalg.cholesky(sample.covariance), sizes, regressors, sample.points
+    none = np.zeros((len(sample), 0, 0))
+    points = sample.points if terms is None else -(-sample.points // _OWN_POINTS)
+    return (
+        none,
+        none.sum(axis=2),
+        np.zeros((0, sample.specification.layout.dimension + 1, 1)),
+        points,
+    )
+
+
+def shares_and_flows(
     sample: Sample,
     mean: Float[np.ndarray, "S J+1 n"],
+    regressors: Float[np.ndarray, "R J+1 n"] | None,
     available: Bool[np.ndarray, "J+1 n"],
     numbers: Int[np.ndarray, "S n"],
-    ties: bool,
-) -> tuple[Float[np.ndarray, "S n J+1"], Float[np.ndarray, "S n J+1 J+1"]]:
-    """Return the probabilities, which sum to one, and the ties' densities if they are asked for."""
+    moves: Moves | None = None,
+) -> tuple[Float[np.ndarray, "S J+1 n"], Float[np.ndarray, "S J+1 A n"]]:
+    """Return the probabilities, which sum to one, and their slopes along any `moves`.
+
+    With `regressors`, they are over the population whose random coefficients multiply those.
+    """
     assert sample.factors is not None
-    draws, size, rows = mean.shape
-    mean = np.where(available, mean, -np.inf)
-    mean = (
-        np.maximum(mean - mean.max(axis=1, keepdims=True), _ABSENT)
-        .mT.reshape(-1, size)
-        .astype("float32")
+    (draws, size, rows), skewed = mean.shape, sample.specification.skewed
+    moves = moves or Moves(
+        np.zeros((draws, size, 0, rows)), np.zeros((0, size, 0, rows)), np.zeros(0, int)
     )
-    errors = [np.asarray(x, "float32") for x in sample.factors]
-    rule, width, parts = lattice(sample.points, errors[0].shape[2] + 1), _ENTRIES // size, []
-    for first in range(0, len(mean), width):
-        index = np.minimum(np.arange(first, first + width), len(mean) - 1)
-        columns = (
-            mean[index],
-            *(x[index // rows] for x in errors),
-            numbers.ravel()[index].astype("uint32"),
+    mean = np.where(available, mean, -np.inf)
+    mean = np.maximum(mean - mean.max(axis=1, keepdims=True), _ABSENT)
+    roots, sizes, regressors, points = _population(sample, regressors)
+    regressors = np.broadcast_to(regressors, (len(regressors), size, rows))
+    dimension = sample.factors.loadings.shape[2] + skewed + len(regressors)
+    rule, which = lattice(points if dimension else 1, dimension), moves.which.astype("int32")
+    each = size * ((1 + len(which)) * moves.shared.shape[2] + len(regressors) + 1)
+    width, parts = max(min(_ENTRIES // size, _MOST_ENTRIES // each), 1), []
+    for first in range(0, draws * rows, width):
+        draw, row = np.divmod(np.minimum(np.arange(first, first + width), draws * rows - 1), rows)
+        arrays = jax.tree.map(
+            lambda x: np.asarray(x, "float32"),
+            (
+                mean[draw, :, row],
+                Factors(*(x[draw] for x in sample.factors)),
+                roots[draw],
+                sizes[draw],
+                np.moveaxis(regressors, -1, 0)[row],
+                moves.shared[draw, :, :, row],
+                np.moveaxis(moves.own, -1, 0)[row],
+            ),
         )
-        arguments = columns, np.int32(min(width, len(mean) - first)), rule
+        columns = _Column._make([*arrays, host(numbers[draw, row].astype("uint32"))])
+        arguments = columns, np.int32(min(width, draws * rows - first)), which, rule
         with _COMPILING:
-            program = build(_integrator, ties, arguments).compiled.result()
+            program = build(_integrator, skewed, arguments).compiled.result()
         parts.append(jax.device_get(program(*arguments)))
-    shares, tied = (np.concatenate(x, dtype=float)[: len(mean)] for x in zip(*parts, strict=True))
-    shares = np.where(available.T, np.maximum(shares.reshape(draws, rows, size), _LEAST), 0)
-    both = available.T[:, None] & available.T[..., None] if ties else np.zeros((rows, 1, 1))
-    total = shares.sum(axis=2, keepdims=True)
-    return shares / total, both * tied.reshape(draws, rows, *both.shape[1:]) / total[..., None]
+    joined = (np.concatenate(x, dtype=float)[: draws * rows] for x in zip(*parts, strict=True))
+    shares, flows = (np.moveaxis(x.reshape(draws, rows, *x.shape[1:]), 1, -1) for x in joined)
+    shares = np.where(available, np.maximum(shares, _LEAST), 0)
+    total = shares.sum(axis=1, keepdims=True)
+    return shares / total, available[:, None] * flows / total[:, :, None]

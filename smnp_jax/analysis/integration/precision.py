@@ -49,7 +49,7 @@ def refined(
         return replace(sample, points=points)
 
     def affordable(size: int) -> bool:
-        least = _SIZES[0] if sample.factors else POINTS
+        least = _SIZES[0] if sample.by_factors(True) else POINTS
         return size <= least or rows * replace(sample, points=size).work <= effort * _MOST_WORK
 
     sizes, pilot = (

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,20 +14,22 @@ from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import require_count
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.design import Origin
-from smnp_jax.model.factors import Factors
+from smnp_jax.model.draws import Draws, Factors
+from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice, prime_near
-from smnp_jax.model.parameters import scale_matrices
+from smnp_jax.model.parameters import Parameters, outer, scale_matrices
+from smnp_jax.model.small import host
 from smnp_jax.model.specification import Specification
 from smnp_jax.sampling import thinning
-from smnp_jax.sampling.chunks import Draws
 
 DRAWS, POINTS = 400, 61
 FACTOR_GRID = 32  # values of the highest utility: about three to an sd
 _FACTOR_POINTS = 2  # each is a whole grid, and over 400 draws they make 800
+_FEW = 8  # alternatives, up to which GHK takes a population more cheaply than its factors do
 _LOGISTIC_SCALE = 0.9  # tails wider than the normal's, so that the weights vanish smoothly
 
 
-class Tastes(NamedTuple):
+class Nodes(NamedTuple):
     """The population, as Q weighted nodes with a normal spread about each.
 
     Only lognormal coefficients need nodes. Normal ones add to the errors' covariance exactly.
@@ -51,9 +53,7 @@ class Sample:
     """
 
     specification: Specification
-    beta: Float[np.ndarray, "S k"]
-    delta: Float[np.ndarray, "S J"]
-    sigma: Float[np.ndarray, "S J J"]
+    theta: Parameters
     covariance: Float[np.ndarray, "S R R"] | None
     own: Float[np.ndarray, "S R H"] | None
     factors: Factors | None
@@ -74,7 +74,8 @@ class Sample:
     ) -> "Sample":
         """Take `count` draws evenly from the chains, or all. With `own`, of those that have it."""
         if points is None:
-            points = _FACTOR_POINTS if specification.factors else POINTS
+            plain = specification.errors.independent and specification.random is None
+            points = _FACTOR_POINTS if plain else POINTS
         require_count("points", points)
         theta, covariance, deviations = draws.theta, None, None
         if draws.households is not None:
@@ -86,34 +87,63 @@ class Sample:
         total = chains * length
         require_count("draws", count := total if count is None else count)
         taken = np.divmod(np.arange(min(count, total)) * total // min(count, total), length)
-        parts: Any = jax.tree.map(
-            lambda x: np.asarray(x)[taken], (theta, covariance, deviations, draws.factors)
-        )
-        theta = parts[0]
-        return cls(
-            specification,
-            theta.beta,
-            theta.delta,
-            scale_matrices(theta),
-            *parts[1:],
-            points,
-            origin,
-        )  # type: ignore[arg-type, call-arg]
+        parts = theta, covariance, deviations, draws.factors
+        theta, spread, each, factors = jax.tree.map(lambda x: np.asarray(x)[taken], parts)
+        return cls(specification, theta, spread, each, factors, points, origin)
 
     def __len__(self) -> int:
         return len(self.beta)
 
+    @property
+    def beta(self) -> Float[np.ndarray, "S k"]:
+        return np.asarray(self.theta.beta)
+
+    @property
+    def delta(self) -> Float[np.ndarray, "S J"]:
+        return np.asarray(self.theta.delta)
+
+    @cached_property
+    def sigma(self) -> Float[np.ndarray, "S J J"]:
+        if self.factors is None:
+            return scale_matrices(self.theta)
+        loadings, skew, sd = map(np.asarray, self.factors)
+        columns = np.concatenate([loadings, skew[..., None]], axis=2)
+        relative = columns[:, :-1] - columns[:, -1:]
+        own = np.eye(relative.shape[1]) * sd[:, :-1, None] ** 2 + sd[:, -1:, None] ** 2
+        return relative @ relative.mT + own
+
+    def by_factors(self, population: bool) -> bool:
+        """Whether shares come from the errors' factors, or else from GHK.
+
+        GHK takes normal coefficients exactly, where each would be one more factor.
+        """
+        few = self.specification.layout.dimension < _FEW
+        return self.factors is not None and not (population and self.covariance is not None and few)
+
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        names = ("beta", "delta", "sigma", "covariance", "own", "factors")
-        arrays: Any = {name: jax.tree.map(change, getattr(self, name)) for name in names}
-        return replace(self, **arrays)
+        theta, spread, own, factors = jax.tree.map(
+            change, (self.theta, self.covariance, self.own, self.factors)
+        )
+        return replace(self, theta=theta, covariance=spread, own=own, factors=factors)
 
     def every(self, step: int) -> "Sample":
         return self._mapped(lambda x: x[::step])
 
     def averaged(self) -> "Sample":
-        """Return the posterior mean as a single draw."""
-        return self._mapped(lambda x: x.mean(axis=0, keepdims=True, dtype=float))
+        """Return the posterior mean as a single draw.
+
+        The mean of factors that turn means nothing, so there the mean of Σ stands in for it.
+        """
+        mean, errors = (
+            self._mapped(lambda x: x.mean(0, float, keepdims=True)),
+            self.specification.errors,
+        )
+        if self.factors is not None and not self.factors.loadings.size:
+            return mean
+        sigma_u = self.sigma.mean(axis=0, keepdims=True) - outer(mean.delta)
+        theta = Parameters.from_sigma_u(*map(host, (mean.beta, mean.delta, sigma_u)))
+        full = replace(self.specification, errors=FullErrors(errors.layout, errors.skewed))
+        return replace(mean, specification=full, theta=theta, factors=None)
 
     def locations(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "S J+1 *n"]:
         """Return Xβ, with the base's zero, in time and memory that are linear in J."""
@@ -153,21 +183,21 @@ class Sample:
     def work(self) -> int:
         """Return the normal CDFs that all the probabilities of one case take, under all draws."""
         structure = self.specification
-        each = FACTOR_GRID if structure.factors else structure.constraints * self.nodes
+        each = FACTOR_GRID if self.by_factors(True) else structure.errors.constraints * self.nodes
         return len(self) * self.points * (structure.layout.dimension + 1) * each
 
     @property
     def nodes(self) -> int:
         """Q. The outer integral is smoother than GHK's, so it takes fewer points."""
         terms = self.specification.random
-        lognormal = 0 if terms is None else int(terms.lognormal.sum())
+        lognormal = 0 if terms is None or self.by_factors(True) else int(terms.lognormal.sum())
         return prime_near(2.5 * math.sqrt(self.points) * min(lognormal, 3) ** 2) if lognormal else 1
 
     @cached_property
-    def tastes(self) -> Tastes:
+    def tastes(self) -> Nodes:
         terms, count = self.specification.random, len(self)
         if terms is None or self.covariance is None:
-            return Tastes(np.zeros((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 0, 0)))
+            return Nodes(np.zeros((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 0, 0)))
         order, size = np.argsort(~terms.lognormal, kind="stable"), int(terms.lognormal.sum())
         root = np.linalg.cholesky(self.covariance[:, order][:, :, order])[:, np.argsort(order)]
         rule = lattice(self.nodes, size)
@@ -176,7 +206,7 @@ class Sample:
         normals = _LOGISTIC_SCALE * np.log(points / (1 - points))
         logs = (-0.5 * normals**2 - np.log(points * (1 - points))).sum(axis=2)
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
-        return Tastes(logs, self._deviations(normals @ root[..., :size].mT), root[..., size:])
+        return Nodes(logs, self._deviations(normals @ root[..., :size].mT), root[..., size:])
 
 
 def sample_of(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from smnp_jax.analysis.integration.factor_shares import shares_and_ties
+from smnp_jax.analysis.integration.factor_shares import Moves, shares_and_flows
 from smnp_jax.analysis.integration.orthants import log_orthants
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.integration.ghk import REACH
@@ -59,7 +59,7 @@ class _Utilities(NamedTuple):
     numbers: Int[np.ndarray, "S Q n"]
 
 
-def _numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]:
+def shift_numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]:
     """Return the number of each integral's lattice shift."""
     draws = np.arange(len(sample) * nodes).reshape(-1, nodes, 1) % (
         nodes if sample.common else 2**62
@@ -67,22 +67,30 @@ def _numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]
     return (sample.stream * _STREAM_GAP + draws * _DRAW_GAP + rows.turn) % 2**32
 
 
-def _by_factors(sample: Sample, rows: Rows, ties: bool) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.clip(sample.locations(rows.features), -LARGEST_MEAN, LARGEST_MEAN)
-    return shares_and_ties(sample, mean, rows.available, _numbers(sample, rows, 1)[:, 0], ties)
+def own_locations(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
+    """Return Xβ, with each household's own β if the rows have one. All must, or none."""
+    mean = sample.locations(rows.features)
+    if rows.household[0] < 0:
+        return mean
+    assert sample.own is not None
+    own = sample.own[..., rows.household]
+    return mean + np.einsum("rjn,srn->sjn", sample.regressors(rows.features), own)
+
+
+def _by_factors(
+    sample: Sample, rows: Rows, moves: Moves | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.clip(own_locations(sample, rows), -LARGEST_MEAN, LARGEST_MEAN)
+    regressors = sample.regressors(rows.features) if rows.household[0] < 0 else None
+    numbers = shift_numbers(sample, rows, 1)[:, 0]
+    return shares_and_flows(sample, mean, regressors, rows.available, numbers, moves)
 
 
 def _utilities(sample: Sample, rows: Rows) -> _Utilities:
-    """The rows must all have their own household, or all have none."""
     size, tastes = len(rows.available), sample.tastes
     regressors = sample.regressors(rows.features)
-    mean = sample.locations(rows.features).swapaxes(0, 1)[:, :, None]
+    mean = own_locations(sample, rows).swapaxes(0, 1)[:, :, None]
     if rows.household[0] >= 0:
-        assert sample.own is not None
-        mean = (
-            mean
-            + np.einsum("rjn,srn->jsn", regressors, sample.own[..., rows.household])[:, :, None]
-        )
         log_weights, root = np.zeros((len(sample), 1)), tastes.root[..., :0]
     else:
         log_weights, root = tastes.log_weights, tastes.root
@@ -99,7 +107,7 @@ def _utilities(sample: Sample, rows: Rows) -> _Utilities:
     spread = with_v(np.einsum("rjn,sra->jasn", regressors, root, optimize=True))[:, :, :, None]
     if root.shape[-1]:
         covariance = covariance + np.einsum("ia...,ja...->ij...", spread, spread)
-    numbers = _numbers(sample, rows, log_weights.shape[1])
+    numbers = shift_numbers(sample, rows, log_weights.shape[1])
     mean = with_v(np.clip(mean, -LARGEST_MEAN, LARGEST_MEAN))
     return _Utilities(
         mean, covariance, spread, with_v(rows.available, 1), log_weights[..., None], numbers
@@ -151,8 +159,8 @@ def log_mean_exp(logs: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def log_chosen(sample: Sample, rows: Rows, choice: int) -> Float[np.ndarray, "S n"]:
-    """Return the log probability of one alternative alone."""
-    if sample.factors is not None:
+    """Return the log probability of one alternative alone, over the population."""
+    if sample.by_factors(True):
         return log_shares(sample, rows)[:, choice]
     utilities = _utilities(sample, rows)
     return log_sum_exp(_log_wins(sample, utilities, [choice])[0] + utilities.log_weights, 1)
@@ -160,9 +168,9 @@ def log_chosen(sample: Sample, rows: Rows, choice: int) -> Float[np.ndarray, "S 
 
 def log_shares(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
     """Return the log probabilities, which sum to one."""
-    if sample.factors is not None:
+    if sample.by_factors(rows.household[0] < 0):
         with np.errstate(divide="ignore"):
-            return np.log(_by_factors(sample, rows, False)[0].mT)
+            return np.log(_by_factors(sample, rows)[0])
     utilities = _utilities(sample, rows)
     logs = _log_wins(sample, utilities, list(range(len(rows.available))))
     logs -= logs.max(axis=0)
@@ -189,17 +197,18 @@ def log_slopes(
 ) -> Float[np.ndarray, "S J+1 A n"]:
     """Return the slopes of the population's `logs` as the features move in A directions."""
     slopes = np.zeros((*logs.shape[:2], len(moves), logs.shape[2]))
+    if not len(moves):
+        return slopes
+    shared = sample.locations(moves.swapaxes(0, 1))  # (S, J + 1, A, n)
+    own_moves = sample.random_columns(moves.swapaxes(0, 1))  # (R, J + 1, A, n)
+    if sample.by_factors(True):
+        which = np.flatnonzero(own_moves.any(axis=(1, 2, 3)))
+        shares, flows = _by_factors(sample, rows, Moves(shared, own_moves[which], which))
+        return flows / np.where(shares > 0, shares, 1)[:, :, None]
     if not (pairs := moving_pairs(sample, moves)):
         return slopes
-    if sample.factors is not None:
-        shares, ties = _by_factors(sample, rows, True)
-        change = np.moveaxis(sample.locations(moves.swapaxes(0, 1)), 3, 1)  # (S, n, J + 1, A)
-        ties *= 1 - np.eye(ties.shape[2])
-        flows = ties.sum(axis=3, keepdims=True) * change - ties @ change
-        return np.moveaxis(flows / np.where(shares > 0, shares, 1)[..., None], 1, 3)
     utilities, contrasts = _utilities(sample, rows), _contrasts(sample, pairs)
     limits, joint, binding = _constraints(utilities, contrasts)
-    own_moves = sample.random_columns(moves.swapaxes(0, 1))  # (R, J + 1, A, n)
     tilted = bool(np.tensordot(sample.tastes.root[0], np.abs(own_moves), (0, 0)).any())
     gap, variance, pull = limits[0], joint[0, 0], joint[1:, 0] / joint[0, 0]
     rest = np.where(binding[1:], limits[1:] - pull * gap, REACH)
@@ -210,7 +219,6 @@ def log_slopes(
     if tilted:
         by_gap = -gap / variance - (by_limit * pull).sum(axis=0)
         by_limit = np.concatenate([by_gap[None], by_limit])
-    shared = sample.locations(moves.swapaxes(0, 1))  # (S, J + 1, A, n)
     for event, (i, j) in enumerate(pairs):
         change = (shared[:, i] - shared[:, j])[:, None]  # (S, Q, A, n)
         deviations = sample.tastes.deviations[..., None]

@@ -6,12 +6,14 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from smnp_jax.analysis.integration import pointwise
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.shares import Rows, log_chosen, log_shares
 from smnp_jax.inference.progress import Waiting
 from smnp_jax.sampling.threads import cores, in_threads
 
 _ENTRIES = 2**21  # of the covariances that one tile holds for all its draws
+_FACTOR_ENTRIES = 12  # the same of the factors, for each event
 Result = TypeVar("Result")
 
 
@@ -23,13 +25,17 @@ def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def over_tiles(
-    sample: Sample, groups: Int[np.ndarray, " N"], events: int, use: Callable[[np.ndarray], Result]
+    sample: Sample,
+    groups: Int[np.ndarray, " N"],
+    events: int,
+    use: Callable[[np.ndarray], Result],
+    width: int = 0,
 ) -> tuple[Int[np.ndarray, " N"], list[Result]]:
     """Return the order in which rows were taken, and `use` of each tile. None spans two groups."""
     structure = sample.specification
-    entries = 2 * structure.factors + 8 if structure.factors else structure.constraints**2
-    each = len(sample) * sample.nodes * events * entries
-    width = max(min(_ENTRIES // each, -(-len(groups) // cores())), 1)
+    entries = _FACTOR_ENTRIES if sample.by_factors(True) else structure.errors.constraints**2
+    width = width or _ENTRIES // (len(sample) * sample.nodes * events * entries)
+    width = max(min(width, -(-len(groups) // cores())), 1)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     tiles = [
         rows[first : first + width] for rows in members for first in range(0, len(rows), width)
@@ -55,10 +61,26 @@ def chosen_logs(
 ) -> Float[np.ndarray, "S N"]:
     """Return the log probability of each row's choice alone."""
     first, kind = distinct_rows(*rows, choice)
-    order, parts = over_tiles(
-        sample,
-        2 * choice[first] + (rows.household[first] >= 0),
-        1,
-        lambda tile: log_chosen(sample, rows.take(first[tile]), int(choice[first[tile[0]]])),
-    )
-    return np.concatenate(parts, axis=1)[:, np.argsort(order)[kind]]
+    known = (rows.household[first] >= 0) | (sample.covariance is None)
+    logs = np.empty((len(sample), len(first)))
+
+    def of_known(tile: np.ndarray) -> np.ndarray:
+        return pointwise.log_likelihoods(sample, rows.take(tile), choice[tile])
+
+    def of_strangers(tile: np.ndarray) -> np.ndarray:
+        return log_chosen(sample, rows.take(tile), choice[tile[0]])
+
+    for members, use, groups, width in (
+        (np.flatnonzero(known), of_known, 0 * first, pointwise.WIDTH),
+        (np.flatnonzero(~known), of_strangers, choice[first], 0),
+    ):
+        if len(own := first[members]):
+            order, parts = over_tiles(sample, groups[members], 1, _through(own, use), width)
+            logs[:, members[order]] = np.concatenate(parts, axis=1)
+    return logs[:, kind]
+
+
+def _through(
+    rows: np.ndarray, use: Callable[[np.ndarray], Result]
+) -> Callable[[np.ndarray], Result]:
+    return lambda tile: use(rows[tile])

@@ -26,7 +26,7 @@ from smnp_jax.data.design.validation import (
     warn_of_lacking,
 )
 from smnp_jax.model.design import Design
-from smnp_jax.model.random_terms import RandomTerms
+from smnp_jax.model.tastes.normal import RandomTerms
 
 
 class Prepared(NamedTuple):

@@ -11,7 +11,7 @@ from smnp_jax.data.design.formula import Term, parse_terms
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.data.limits import require_random
 from smnp_jax.errors import InputError, listing, require_option
-from smnp_jax.model.random_terms import DISTRIBUTIONS, RandomTerms
+from smnp_jax.model.tastes.normal import DISTRIBUTIONS, RandomTerms
 
 Random = str | Mapping[str, str] | None
 

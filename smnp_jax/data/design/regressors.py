@@ -214,7 +214,9 @@ class Regressors:
         omitted = tuple(
             (k, j) for k, own in enumerate(specific) for j in range(size) if j not in own
         )
-        return Layout(size - 1, self.formula.intercept, counts[0], counts[1], counts[2], omitted)
+        outside = None if self.outside is None else self.alternatives.index(self.outside)
+        generic, individual, own = counts
+        return Layout(size - 1, self.formula.intercept, generic, individual, own, omitted, outside)
 
     def _owners(self, column: Column) -> list[int]:
         """Return the alternatives that each have a coefficient on a column that is not generic."""

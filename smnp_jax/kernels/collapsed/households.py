@@ -16,8 +16,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from smnp_jax.model.design import Design
-from smnp_jax.model.population import Effects, Population
 from smnp_jax.model.small import product
+from smnp_jax.model.tastes.population import Effects, Population
 
 _INFORMATION = 0.3  # about what one choice says of a standardised coefficient, until it is measured
 

@@ -6,7 +6,7 @@ from smnp_jax.kernels.collapsed.modes.search import find_modes
 from smnp_jax.kernels.collapsed.start import restart_chains, start_chain
 from smnp_jax.kernels.collapsed.state import ROUND
 from smnp_jax.kernels.collapsed.target import capacity
-from smnp_jax.kernels.collapsed.transition.step import household_draw, step
+from smnp_jax.kernels.collapsed.transition.step import record, step
 from smnp_jax.kernels.collapsed.warmup.adaptation import adapt, revised_length
 from smnp_jax.kernels.collapsed.warmup.schedule import default_length
 from smnp_jax.kernels.protocol import Kernel, Start
@@ -25,13 +25,10 @@ def kernel(
         adapt=partial(adapt, specification=specification, tune_lattice=points is None),
         length=partial(revised_length, specification=specification),
         round=ROUND,
-        warmup=partial(
-            default_length, unsearched=bool(specification.random or specification.factors)
-        ),
+        warmup=partial(default_length, unsearched=not specification.has_modes),
         thin=1,
         floats=lambda dimension: 7 * dimension + 12,
         capacity=capacity,
-        households=household_draw,
-        factors=lambda state, model: model.factors(state.position),
+        record=record,
         restart=restart_chains if specification.random is None else None,
     )

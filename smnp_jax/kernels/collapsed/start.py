@@ -40,7 +40,7 @@ def start_chain(
     if start != "paper":
         scatter = product(modes.factor[mode], random.normal(position_key, position.shape))
         position += _DISPERSION * scatter
-        if model.random is not None or model.specification.factors:
+        if not model.specification.has_modes:
             shape = jnp.arange(coordinates.size) < coordinates.shape_size
             position += (
                 _UNSEARCHED_SPREAD
@@ -51,7 +51,7 @@ def start_chain(
         delta = (
             jnp.zeros(design.layout.dimension) if start == "paper" else jnp.asarray(start, float)
         )
-        position = coordinates.with_skewness(position, delta)
+        position = model.errors.with_skewness(position, delta)
     position = model.allowed(position)
     shift = Target(design, model).draw_shift(shift_key)
     size, households = coordinates.size, None

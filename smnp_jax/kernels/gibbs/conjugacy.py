@@ -4,25 +4,24 @@ from smnp_jax.errors import InputError
 from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.specification import Model
 
+REFUSES = {
+    "random": "has no steps for random coefficients",
+    "factors": "has no steps for factors",
+    "iid": "has no steps for iid errors",
+    "weights": "needs a latent utility for each unit, so it takes no weights or counts",
+    "exchangeable": "needs the paper's prior, under which its steps are conjugate",
+}
 
-def obstacle(model: Model) -> str | None:
-    """Say why Gibbs cannot sample a model, if it cannot."""
-    if model.random is not None:
-        reason = "has no steps for random coefficients"
-    elif model.specification.factors:
-        reason = "has no steps for factors"
-    elif model.specification.weighted:
-        reason = "needs a latent utility for each unit, so it takes no weights or counts"
-    elif not isinstance(model.density, PaperDensity):
-        reason = "needs the paper's prior, under which its steps are conjugate"
-    else:
-        return None
-    return f'The Gibbs sampler {reason}. Use sampler="collapsed".'
+
+def refusal(feature: str) -> InputError:
+    return InputError(f'The Gibbs sampler {REFUSES[feature]}. Use sampler="collapsed".')
 
 
 def conjugate(model: Model) -> PaperDensity:
     """Return the paper's prior, or refuse a model that is not the paper's."""
-    if reason := obstacle(model):
-        raise InputError(reason)
-    assert isinstance(model.density, PaperDensity)
+    for feature in REFUSES:
+        if feature in model.specification.features:
+            raise refusal(feature)
+    if not isinstance(model.density, PaperDensity):
+        raise refusal("exchangeable")
     return model.density

@@ -14,6 +14,7 @@ from smnp_jax.kernels.gibbs.moments import Moments
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.simulate import draw_errors
 from smnp_jax.model.specification import Model
@@ -121,6 +122,9 @@ def _capacity(rows: int) -> int:
 def kernel(start: Start = "dispersed") -> Kernel:
     """Return this sampler as the runner takes it."""
     return Kernel(
+        record=lambda state, design, model: Draws(
+            state.theta._replace(beta=design.units @ state.theta.beta), {}
+        ),
         search=lambda key, design, prior: None,
         start=lambda key, found, chain, design, prior: init(key, design, prior, start),
         step=step,

@@ -1,8 +1,7 @@
-"""A choice as a set of linear constraints on a normal vector, ordered and whitened for GHK.
+"""An observation's inequalities as constraints on a normal vector, ordered and whitened for GHK.
 
-Alternative y is chosen when each rival's utility minus y's is negative. With skewness, -v must
-be negative too, and the probability doubles. A constraint is named by its *slot*: the rival's
-index from 0 to J, or J + 1 for v. An order lists the K slots of one observation.
+Each says that one utility minus another is negative. With skewness, -v must be negative too, and
+the probability doubles. An order lists the K slots of one observation: see `observations.py`.
 """
 
 from typing import NamedTuple
@@ -13,15 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.ghk import REACH, System
+from smnp_jax.model.observations import Event
 
 _keep = lax.optimization_barrier
-
-
-class Event(NamedTuple):
-    """That each observation chooses `choice` from the alternatives available to it."""
-
-    choice: Int[Array, " n"]
-    available: Bool[Array, "J+1 n"] | None
 
 
 class Whitened(NamedTuple):
@@ -35,7 +28,7 @@ class Whitened(NamedTuple):
 def _moments(
     mean: Float[Array, "J n"],
     covariance: Float[Array, "K K"],
-    choice: Int[Array, " n"],
+    event: Event,
     order: Int[Array, "K n"],
 ) -> tuple[Float[Array, "K K n"], Float[Array, "K n"], Float[Array, "K K n"]]:
     """Return each constraint's coefficients and limit, and the constraints' covariance.
@@ -44,19 +37,12 @@ def _moments(
     """
     dimension, size = len(mean), len(covariance)
     slots = jnp.array([*range(dimension), dimension + 1][:size], order.dtype)[:, None]
-    chosen = (slots == choice) & (order[:, None] <= dimension)
-    contrast = _keep((slots == order[:, None]).astype(mean.dtype) - chosen)
+    above = (slots == event.superiors(order)[:, None]) & (order[:, None] <= dimension)
+    contrast = _keep((slots == order[:, None]).astype(mean.dtype) - above)
     limits = -sum(contrast[:, j] * mean[j] for j in range(dimension))
     half = _keep(sum(contrast[:, j] * covariance[j][:, None, None] for j in range(size)))
     joint = sum(contrast[:, j, None] * half[j] for j in range(size))
     return contrast, _keep(jnp.asarray(limits)), _keep(jnp.asarray(joint))
-
-
-def _binding(event: Event, order: Int[Array, "K n"]) -> Bool[Array, "K n"] | bool:
-    if event.available is None:
-        return True
-    slots = jnp.arange(len(event.available))[:, None, None]
-    return ~((slots == order) & ~event.available[:, None]).any(axis=0)
 
 
 def _pivot(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -92,10 +78,9 @@ def tightest_first(
     mean: Float[Array, "J n"], covariance: Float[Array, "K K"], event: Event
 ) -> Int[Array, "K n"]:
     """Return the best order of each observation's constraints."""
-    index = jnp.arange(len(covariance), dtype=jnp.int32)[:, None]
-    natural = index + (index >= event.choice)
-    _, limits, joint = _moments(mean, covariance, event.choice, natural)
-    picks = _eliminate(limits, joint, _binding(event, natural))[0]
+    natural = event.slots(len(covariance))
+    _, limits, joint = _moments(mean, covariance, event, natural)
+    picks = _eliminate(limits, joint, event.binding(natural))[0]
     return jnp.where(picks, natural, 0).sum(axis=1).astype(jnp.int8)
 
 
@@ -110,8 +95,8 @@ def whiten(
     The factorisation runs along the observations at once; LAPACK would take them one by one.
     """
     order = order.astype(jnp.int32)
-    contrast, limits, joint = _moments(mean, covariance, event.choice, order)
-    binding = jnp.broadcast_to(_binding(event, order), order.shape)
+    contrast, limits, joint = _moments(mean, covariance, event, order)
+    binding = jnp.broadcast_to(event.binding(order), order.shape)
     rests: list[Array] = []  # rests[m] is column m of the factor from row m down, over its pivot
     pivots: list[Array] = []
     system = []

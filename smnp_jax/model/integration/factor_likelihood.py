@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from smnp_jax.model.factors import Factors
+from smnp_jax.model.draws import Factors
 from smnp_jax.model.integration import normal
-from smnp_jax.model.integration.constraints import Event
 from smnp_jax.model.integration.lattice import Lattice, fold
+from smnp_jax.model.observations import Event
 
 _NEWTON_STEPS = 7  # with four, a few surprising choices are left with most of the variance
 _SHARPNESS = 0.3  # the precision is I + this × (H - I), which is near √H while H is below 8
@@ -132,5 +132,6 @@ def log_probability_and_scores(
     bounds = level * moments[0] + sum(x * y for x, y in zip(slopes, moments[1:], strict=True))
     by_sd = chosen * (moments[-1] * precision).sum(axis=0) - bounds * precision
     by_skew = by_columns.pop() if skewed else 0 * mean
+    by_loadings = jnp.stack([*by_columns, by_sd], axis=1)[:, :-1]  # there may be no factor
     logs = peak + jnp.log(total / rule.size.astype(mean.dtype)) + volume
-    return logs, shared_out(moments[0]), Factors(jnp.stack(by_columns, axis=1), by_skew, by_sd)
+    return logs, shared_out(moments[0]), Factors(by_loadings, by_skew, by_sd)

@@ -5,6 +5,7 @@ A new prior is one file in this folder, with a subclass of `BasePrior` that give
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -12,9 +13,7 @@ from jaxtyping import Array, Float
 
 from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.model.design import Layout
-from smnp_jax.model.factors import FactorCoordinates
-from smnp_jax.model.parameters import Parameters, scale_matrices
-from smnp_jax.model.priors.factors import FactorDensity
+from smnp_jax.model.parameters import Located, Parameters, scale_matrices
 
 
 class Density(Protocol):
@@ -24,14 +23,21 @@ class Density(Protocol):
     def first_skewness_bound(self) -> Float[Array, ""] | float:
         """The bound on |δ₁|, which `log_density` leaves to the caller so as to stay smooth."""
 
-    def log_density(self, theta: Parameters) -> Float[Array, ""]:
-        """Return the log density of (β, δ, γ, ψ), up to a constant."""
+    def log_prior(self, point: Located) -> Float[Array, ""]:
+        """Return the log density of the shape and b, up to a constant."""
 
     def in_units(self, units: Float[Array, "k k"]) -> "Density":
         """Restate a prior on `units @ beta` as one on `beta`."""
 
+
+class FullDensity(Density, Protocol):
+    """A prior on θ with a full covariance."""
+
     def draw(self, generator: np.random.Generator, count: int) -> Parameters:
         """Return independent draws, along a leading axis."""
+
+
+Variances = Callable[[float], Float[np.ndarray, " shape"]]  # of a shape, given a share of skewness
 
 
 class BasePrior(ABC):
@@ -55,13 +61,13 @@ class BasePrior(ABC):
         BasePrior._by_name.setdefault(cls.name, cls)
 
     @abstractmethod
-    def _density(self, layout: Layout, skewed: bool) -> Density:
+    def _density(self, layout: Layout, skewed: bool) -> FullDensity:
         """Fill in the prior for a design, refusing settings that no prior can have."""
 
-    def _factor_density(self, coordinates: FactorCoordinates) -> FactorDensity:
+    def _shape_density(self, layout: Layout, errors: str, variances: Variances) -> Density:
         raise InputError(
-            f"The {self.name} prior is on a full covariance. With factors=, leave prior out, or "
-            "give smnp_jax.ExchangeablePrior()."
+            f"The {self.name} prior is on a full covariance. With {_argument(errors)}, leave prior "
+            "out, or give smnp_jax.ExchangeablePrior()."
         )
 
     def sample(
@@ -75,8 +81,12 @@ class BasePrior(ABC):
         require_count("draws", draws)
         require_option("model", model, ("smnp", "mnp"))
         found = self._density(Layout(alternatives - 1, generic=1), model == "smnp")
-        theta: Any = found.draw(np.random.default_rng(seed), draws)
-        return {"beta": theta.beta, "delta": theta.delta, "sigma": scale_matrices(theta)}
+        theta = found.draw(np.random.default_rng(seed), draws)
+        return {
+            "beta": np.asarray(theta.beta),
+            "delta": np.asarray(theta.delta),
+            "sigma": scale_matrices(theta),
+        }
 
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain JSON values."""
@@ -93,8 +103,12 @@ def density(prior: BasePrior, layout: Layout, skewed: bool) -> Density:
     return prior._density(layout, skewed)
 
 
-def factor_density(prior: BasePrior, coordinates: FactorCoordinates) -> FactorDensity:
-    return prior._factor_density(coordinates)
+def shape_density(prior: BasePrior, layout: Layout, errors: str, variances: Variances) -> Density:
+    return prior._shape_density(layout, errors, variances)
+
+
+def _argument(errors: str) -> str:
+    return "factors=" if errors == "factors" else f'errors="{errors}"'
 
 
 def by_name(name: str, **settings: Any) -> BasePrior:

@@ -20,15 +20,16 @@ from jaxtyping import Array, Float
 
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Layout
-from smnp_jax.model.factors import FactorCoordinates
 from smnp_jax.model.parameters import (
     HALF_NORMAL_MEAN,
+    Located,
     Parameters,
     independent_covariance,
     squared_scale,
 )
-from smnp_jax.model.priors.base import BasePrior, require_between
-from smnp_jax.model.priors.factors import FactorDensity
+from smnp_jax.model.priors.base import BasePrior, Variances, require_between
+from smnp_jax.model.priors.normal import NormalDensity
+from smnp_jax.model.small import host
 
 _PROPOSALS = 2**22  # the most matrix entries that the rejection sampler proposes at once
 
@@ -59,6 +60,9 @@ class ExchangeableDensity:
         """`beta + delta @ _lift` has the mean utilities in place of the intercepts."""
         layout = self.layout
         return HALF_NORMAL_MEAN * layout.intercept * np.eye(layout.dimension, layout.coefficients)
+
+    def log_prior(self, point: Located) -> Float[Array, ""]:
+        return self.log_density(point.theta) + point.log_jacobian
 
     def log_density(self, theta: Parameters) -> Float[Array, ""]:
         size, square = self.layout.dimension, squared_scale(theta.sigma)
@@ -179,8 +183,10 @@ class ExchangeablePrior(BasePrior):
         )
         return ExchangeableDensity(*arrays, layout)
 
-    def _factor_density(self, coordinates: FactorCoordinates) -> FactorDensity:
+    def _shape_density(self, layout: Layout, errors: str, variances: Variances) -> NormalDensity:
         if self.independence is not None:
-            raise InputError("independence is for a full covariance. With factors=, leave it out.")
-        full = self._density(coordinates.layout, coordinates.skewed)
-        return FactorDensity.of(coordinates, self.skewness_share, full.coefficient_precision)
+            raise InputError(
+                "independence is for a full covariance. Leave it out for these errors."
+            )
+        precision = self._density(layout, False).coefficient_precision
+        return NormalDensity(host(1 / variances(self.skewness_share)), precision)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Layout
-from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.parameters import Located, Parameters
 from smnp_jax.model.priors.base import BasePrior, require_between
 
 
@@ -38,6 +38,9 @@ class PaperDensity(NamedTuple):
             beta_mean=jnp.linalg.solve(units, self.beta_mean),
             beta_precision=units.T @ self.beta_precision @ units,
         )
+
+    def log_prior(self, point: Located) -> Float[Array, ""]:
+        return self.log_density(point.theta) + point.log_jacobian
 
     def log_density(self, theta: Parameters) -> Float[Array, ""]:
         """Return the log density up to a constant, leaving the bound on δ₁ to the caller."""

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from smnp_jax.model.design import Layout
-from smnp_jax.model.random_terms import RandomTerms
+from smnp_jax.model.tastes.normal import RandomTerms
 
 _EXTRA_FREEDOM = (
     3  # the least whole number that leaves the mean well inside its range, as in bayesm

@@ -39,10 +39,9 @@ class Labelling(NamedTuple):
     def of(cls, specification: Specification) -> "Labelling":
         """Labels follow the errors' whole shape, or their skewness alone if the shape is large.
 
-        With households there is one label. A jump would have to carry them all along. Nor do
-        factors get more, since each rotation of them would be a mode.
+        A model whose modes are not sought has one label.
         """
-        if specification.random is not None or specification.factors:
+        if not specification.has_modes:
             return cls(0, 0)
         coordinates = specification.coordinates
         skewness, shape = coordinates.skewness_size, coordinates.shape_size

@@ -87,7 +87,7 @@ def _skews(key: PRNGKeyArray, target: Target, symmetric: Position) -> Float[Arra
     size = target.design.layout.dimension
     axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
     toward = jnp.vstack([axes, -axes, random.normal(key, (_RANDOM_SKEWS * (size > 1), size))])
-    return target.model.coordinates.skewed_towards(symmetric, toward)
+    return target.model.errors.skewed_towards(symmetric, toward)
 
 
 def _starts(
@@ -153,7 +153,7 @@ def _rough_root(target: Target) -> Float[Array, "D D"]:
 
 def _unsearched(target: Target) -> Found:
     """Leave it to warm-up. A mode of θ and the households together says nothing of θ's own."""
-    start = target.model.coordinates.equicorrelated()
+    start = target.model.coordinates.neutral()
     root = _rough_root(target)
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
     return Found(jax.tree.map(lambda x: x[None], mode), target.order(start))
@@ -167,7 +167,7 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     from each of those in many directions of skewness. All run through one compiled loop.
     """
     target = Target(design, model)
-    if model.random is not None or model.specification.factors:
+    if not model.specification.has_modes:
         return _unsearched(target)
     coordinates = target.model.coordinates
     size, labelling = coordinates.size, Labelling.of(model.specification)
@@ -175,7 +175,7 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     shift = target.draw_shift(shift_key)
     rule = lattice(_POINTS[model.skewed] if len(shift) else 1, len(shift))
 
-    affordable = _WORK // (design.mask.sum() * target.constraints**2)
+    affordable = _WORK // (design.mask.sum() * model.errors.constraints**2)
     most = jnp.clip(affordable, _FEWEST_SEARCHES, _MOST_SEARCHES)
 
     def search(stage: Array, carry: tuple[_Optima, Array]) -> tuple[_Optima, Array]:
@@ -198,11 +198,11 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
         return _distinct(objective, optima, values, scale), order
 
     guess = _Optima(
-        jnp.tile(coordinates.equicorrelated(), (SLOTS, 1)),
+        jnp.tile(coordinates.neutral(), (SLOTS, 1)),
         jnp.tile(_rough_root(target), (SLOTS, 1, 1)),
         jnp.zeros(SLOTS),
     )
-    order = jnp.zeros((target.constraints, len(design.choice)), jnp.int8)
+    order = jnp.zeros((model.errors.constraints, len(design.choice)), jnp.int8)
     (centres, roots, values), order = lax.fori_loop(0, 2 + model.skewed, search, (guess, order))
     weights = values + lax.map(lambda root: jnp.linalg.slogdet(root)[1], roots)
     weights = jnp.where(weights > weights.max() - _NEGLIGIBLE, weights, -jnp.inf)

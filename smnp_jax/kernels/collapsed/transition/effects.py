@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from smnp_jax.kernels.collapsed.state import State
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model import random
-from smnp_jax.model.population import Effects
+from smnp_jax.model.tastes.population import Effects
 
 _MOVES = 2  # each costs about a third of a gradient
 _Current = tuple[Effects, Float[Array, " N"]]

@@ -11,14 +11,14 @@ from smnp_jax.kernels.collapsed.transition.hamiltonian import hamiltonian_move
 from smnp_jax.kernels.collapsed.transition.shifts import refresh_and_jump
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
-from smnp_jax.model.population import HouseholdDraw
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.small import product
 from smnp_jax.model.specification import Model
 
 
 def _reordered(state: State, target: Target) -> State:
     """Order each case's constraints at its household's own mean, if warm-up has asked for that."""
-    if (households := state.households) is None or target.constraints == 1:
+    if (households := state.households) is None or target.model.errors.ordered <= 1:
         return state
 
     def reorder() -> tuple[Array, Array]:
@@ -75,10 +75,6 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
     return moved._replace(households=households), info
 
 
-def household_draw(state: State, design: Design, model: Model) -> HouseholdDraw | None:
-    """Return what a kept draw holds of the households."""
-    if state.households is None or model.random is None:
-        return None
-    target, effects = Target(design, model), state.households.effects
-    units = jnp.diag(design.units)[model.random.places]
-    return target.population(state.position).in_units(effects, units)
+def record(state: State, design: Design, model: Model) -> Draws:
+    effects = None if state.households is None else state.households.effects
+    return model.draw(state.position, effects, design)

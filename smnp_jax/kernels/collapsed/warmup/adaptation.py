@@ -38,10 +38,10 @@ def adapt(
         tuning = mixture.reweigh(tuning, jumped, labelling.size)
     if stage.remeasure:
         tuning = mixture.remeasure(tuning, recent, labelling)
-    if stage.remeasure and specification.constraints > 1:
+    if stage.remeasure and specification.errors.lattice_dimension:
         latest = _since(history, done - max(done // 4, 2 * ROUND - 1))
         rule = (
-            rules.chain_lattice(tuning, latest, specification.weighted)
+            rules.chain_lattice(tuning, latest, specification.observation.weighted)
             if tune_lattice
             else tuning.rule
         )
@@ -49,7 +49,9 @@ def adapt(
             stale = np.full_like(states.case_log_likelihood, -np.inf)
             states = revised(states, case_log_likelihood=stale)
         tuning = revised(
-            tuning, rule=rule, fine_rule=rules.jump_lattice(tuning, latest, specification.weighted)
+            tuning,
+            rule=rule,
+            fine_rule=rules.jump_lattice(tuning, latest, specification.observation.weighted),
         )
     if stage.set_path and states.households is not None:
         states = states._replace(households=sites.refit(states.households, done, stage.remeasure))
@@ -71,7 +73,7 @@ def revised_length(
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
     if done == length == planned and (tuning.family != np.arange(len(tuning.family))).any():
         return PROLONGED * planned
-    if length != planned or done < EARLIEST_END or specification.random or specification.factors:
+    if length != planned or done < EARLIEST_END or not specification.has_modes:
         return length
     recent = _since(history, done // 3)
     positions = np.concatenate(np.asarray(recent.position))

@@ -10,19 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smnp_jax.model.coordinates import Coordinates
+from smnp_jax.model.coordinates import Values
 from smnp_jax.model.design import Design
-from smnp_jax.model.parameters import HALF_NORMAL_MEAN, Parameters, squared_scale
+from smnp_jax.model.draws import HouseholdDraw
 from smnp_jax.model.priors import spread
+from smnp_jax.model.tastes.normal import RandomTerms
 
 Effects = Float[Array, "R H"]
-
-
-class HouseholdDraw(NamedTuple):
-    """Λ, and each household's coefficients less the population's mean, in the user's units."""
-
-    covariance: Float[Array, "R R"]
-    deviations: Float[Array, "R H"]
 
 
 class Population(NamedTuple):
@@ -43,27 +37,23 @@ class Population(NamedTuple):
     def at(
         cls,
         position: Float[Array, " D"],
-        theta: Parameters,
-        coordinates: Coordinates,
+        values: Values,
+        terms: RandomTerms,
         design: Design,
         prior_sd: Float[Array, ""],
     ) -> "Population":
-        layout, terms = coordinates.layout, coordinates.random
-        assert terms is not None
         assert design.offset is not None
-        places, lognormal = terms.places, terms.lognormal
-        root, jacobian = coordinates.spread(position)
-        variances = jnp.diag(theta.sigma) - (HALF_NORMAL_MEAN * theta.delta) ** 2
-        sd = jnp.sqrt(layout.typical(variances))[places]
+        layout, places, lognormal, beta = design.layout, terms.places, terms.lognormal, values.beta
+        (root, jacobian), sd = terms.root(position), values.errors.units[places]
         # A household's own slopes multiply uncentred variables, so its intercepts must match.
-        own = theta.beta * np.isin(np.arange(layout.coefficients), places)
+        own = beta * np.isin(np.arange(layout.coefficients), places)
         uncentring = jnp.pad(layout.loading(own) @ design.offset, (0, layout.coefficients))
-        mean = coordinates.coefficients(position)[places]
+        mean = values.b[places]
         mean -= layout.intercept * uncentring[places] / sd + lognormal * (root**2).sum(axis=1) / 2
-        in_errors = jnp.where(lognormal, 1, sd / jnp.sqrt(squared_scale(theta.sigma)))
+        in_errors = jnp.where(lognormal, 1, sd / values.errors.scale)
         jacobian += (terms.size + 1 if terms.correlated else 2) * jnp.log(in_errors).sum()
         log_prior = spread.log_density(in_errors[:, None] * root, prior_sd, layout, terms)
-        scale = jnp.where(lognormal, theta.beta[places], sd)
+        scale = jnp.where(lognormal, beta[places], sd)
         return cls(mean, root, scale, lognormal, log_prior + jacobian)
 
     def deviations(self, effects: Effects) -> Effects:

@@ -3,20 +3,19 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import jax
 import numpy as np
 
-from smnp_jax.data.design.preparation import Prepared, raw_design
-from smnp_jax.errors import ConvergenceWarning, InputError, warn, warn_interrupted
-from smnp_jax.files import PathLike
+from smnp_jax.data.design.preparation import Prepared
+from smnp_jax.errors import ConvergenceWarning, warn, warn_interrupted
 from smnp_jax.inference import diagnostics
-from smnp_jax.inference.estimate import Estimate, verdict_text
+from smnp_jax.inference.budget import require_budget
+from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.problem import standardised
 from smnp_jax.inference.progress import Progress
-from smnp_jax.inference.settings import Settings, require_budget
-from smnp_jax.model.design import Design
+from smnp_jax.inference.samplers.base import Budget, Result
+from smnp_jax.inference.settings import Settings
 from smnp_jax.model.random import make_key
 from smnp_jax.sampling.checkpoint import (
     Checkpoint,
@@ -30,16 +29,13 @@ from smnp_jax.sampling.checkpoint import (
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, as_given, join
 from smnp_jax.sampling.runner import Runner
 
-Result = TypeVar("Result", bound=Estimate)
 
-
-def _plan(
-    settings: Settings, design: Design, draws: int | None, max_seconds: float | None, kept: int
-) -> Plan:
-    if draws is not None:
-        return replace(settings.plan, draws=kept + draws, max_seconds=max_seconds or math.inf)
-    budget = max_seconds or settings.default_seconds(design)
-    return replace(settings.plan, judge=settings.judge, max_seconds=budget)
+def _plan(settings: Settings, budget: Budget, usual_seconds: float, kept: int) -> Plan:
+    if budget.draws is not None:
+        seconds = budget.max_seconds or math.inf
+        return replace(settings.plan, draws=kept + budget.draws, max_seconds=seconds)
+    seconds = budget.max_seconds or usual_seconds
+    return replace(settings.plan, judge=settings.judge, max_seconds=seconds)
 
 
 def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict, last: bool = False) -> None:
@@ -65,13 +61,12 @@ def sample(
     make: type[Result],
     prepared: Prepared,
     settings: Settings,
-    draws: int | None,
-    max_seconds: float | None,
-    progress: bool,
-    checkpoint: PathLike | None,
+    budget: Budget,
+    usual_seconds: float,
     earlier: Estimate | None = None,
 ) -> Result:
     """Sample, and warn unless the result has converged."""
+    draws, max_seconds, progress, checkpoint = budget
     require_budget(draws, max_seconds)
     if earlier is None and predates_origins(checkpoint):
         prepared = prepared.without_origins()
@@ -82,7 +77,7 @@ def sample(
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
     saved = store.read()
     settings = settings.resuming(store.version)
-    plan = _plan(settings, design, draws, max_seconds, kept)
+    plan = _plan(settings, budget, usual_seconds, kept)
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)
         rows = settings.kernel.capacity(len(data))
@@ -118,33 +113,9 @@ def sample(
         result = make(data, regressors, settings, join(run.draws[0]), states, timing)
         try:
             _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
-            complaint = None if result.converged else verdict_text(result)
+            complaint = None if result.converged else settings.sampler.verdict(result)
         except Exception as error:  # nothing that follows sampling may lose the draws
             complaint = f"The draws are kept, but could not be judged ({error!r}). Save the fit."
     if complaint:
         warn(complaint, ConvergenceWarning)
     return result
-
-
-def extend(
-    fit: Result,
-    draws: int | None = None,
-    *,
-    max_seconds: float | None = None,
-    progress: bool = True,
-    checkpoint: PathLike | None = None,
-) -> Result:
-    """Return a new fit whose chains go on from where this one's stopped.
-
-    Args:
-        draws: How many to add to each chain. By default, enough to converge within the budget.
-    """
-    if fit._settings.approximate:
-        raise InputError(
-            "This fit is approximate, so it has no chain to extend, and more draws would not make "
-            'it right. For an exact one, fit again with sampler="collapsed".'
-        )
-    terms = fit._settings.specification.random
-    design = raw_design(fit._regressors, fit.data, terms is not None)
-    prepared = Prepared(fit.data, fit._regressors, design, terms)
-    return sample(type(fit), prepared, fit._settings, draws, max_seconds, progress, checkpoint, fit)

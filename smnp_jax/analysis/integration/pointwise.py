@@ -1,0 +1,64 @@
+"""Each case's log likelihood under each draw, by the very integral that was fitted."""
+
+from collections.abc import Callable
+from threading import Lock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from smnp_jax.analysis.integration.sample import Sample
+from smnp_jax.analysis.integration.shares import Rows, own_locations, shift_numbers
+from smnp_jax.model import random
+from smnp_jax.model.error_terms.base import ErrorTerms
+from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.observations import Event
+from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
+from smnp_jax.sampling.compilation import build
+
+WIDTH, _DRAWS = 128, 50  # cases and draws in one call
+_COMPILING = Lock()
+
+
+def _integrator(errors: ErrorTerms) -> Callable[..., Array]:
+    def integrate(
+        means: Float[Array, "S J n"],
+        inputs: Float[Array, "S P"],
+        numbers: Int[Array, "S n"],
+        event: Event,
+        count: Array,
+        rule: Lattice,
+    ) -> Float[Array, "S n"]:
+        def one(draw: Array, found: Array) -> Array:
+            mean, own = means[draw], inputs[draw]
+            shift = common_shift(numbers[draw], errors.lattice_dimension + 1, mean)
+            order, key = errors.order(mean, own, event), jnp.asarray(random.make_key(0))
+            return found.at[draw].set(errors.select(key, mean, own, event, order, shift, rule)[0])
+
+        return lax.fori_loop(0, count, one, jnp.zeros(numbers.shape, "float32"))
+
+    return integrate
+
+
+def log_likelihoods(
+    sample: Sample, rows: Rows, choice: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, "S n"]:
+    """Return them for up to `WIDTH` rows whose coefficients are known."""
+    errors, count = sample.specification.errors, len(choice)
+    padded = np.minimum(np.arange(WIDTH), count - 1)
+    rows, dimension = rows.take(padded), errors.lattice_dimension
+    event = jax.tree.map(np.asarray, Event._make([choice[padded].astype("int32"), rows.available]))
+    means = np.clip(own_locations(sample, rows)[:, :-1], -LARGEST_MEAN, LARGEST_MEAN)
+    inputs = errors.inputs_of(sample.theta, sample.factors)
+    numbers = shift_numbers(sample, rows, 1)[:, 0].astype("uint32")
+    rule, parts = lattice(sample.points if dimension else 1, dimension), []
+    for first in range(0, len(sample), _DRAWS):
+        draws = np.minimum(np.arange(first, first + _DRAWS), len(sample) - 1)
+        given = means[draws].astype("float32"), inputs[draws].astype("float32"), numbers[draws]
+        arguments = *given, event, np.int32(min(_DRAWS, len(sample) - first)), rule
+        with _COMPILING:
+            program = build(_integrator, errors, arguments).compiled.result()
+        parts.append(np.asarray(program(*arguments), float))
+    return np.concatenate(parts)[: len(sample), :count]

@@ -1,0 +1,89 @@
+"""What the summary says above its table, beside the sampler's verdict."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smnp_jax.data.choices.choice_data import reading_notes
+from smnp_jax.data.choices.ids import repeats_households
+from smnp_jax.errors import listing
+
+if TYPE_CHECKING:
+    from smnp_jax.inference.estimate import Estimate
+
+_MODE_MATTERS = 0.01
+_NOISE_MATTERS = 0.1  # a weighted fit's gradient noise, from which its intervals are 5% too wide
+INDEPENDENT = (
+    "The data are a panel, but this fit takes the cases as independent, so its intervals are "
+    'probably too narrow. To allow for households, fit with random="1", or more terms.'
+)
+
+
+def _household_notes(estimate: "Estimate") -> list[str]:
+    data, specification, regressors = (
+        estimate.data,
+        estimate._settings.specification,
+        estimate._regressors,
+    )
+    lines = specification.tastes.notes(regressors.coefficients, specification.layout, data.base)
+    if not lines and repeats_households(data):
+        return [INDEPENDENT]
+    terms = specification.random
+    random = [regressors.entries[place][0] for place in (terms.coefficients if terms else ())]
+    if centred := sorted({x.label for x in random if x.key in regressors.origins}):
+        lines.append(
+            f"Households' slopes on {listing(centred)} turn about its mean, so that its units do "
+            "not matter. The spread of any constant is that at the mean."
+        )
+    return lines
+
+
+def _weight_notes(estimate: "Estimate") -> list[str]:
+    data, lines = estimate.data, []
+    if data.counts is not None:
+        lines.append(
+            f"The cases stand for {data.counts.sum():,.0f} units, each an independent choice."
+        )
+    if (weights := data.weights) is not None:
+        effect = np.average(weights**2, 0, data.counts) / np.average(weights, 0, data.counts) ** 2
+        lines.append(
+            "Survey weights, scaled to mean one, enter the likelihood. Estimates describe the "
+            "weighted population, but intervals are those of a simple random sample of this size. "
+            f"Unequal weights may make the true ones about {effect**0.5:.2f} times as wide."
+        )
+    noise = np.mean(estimate._draws.info.get("noise", 0))
+    if lines and noise > _NOISE_MATTERS:
+        lines.append(
+            f"Integration error may widen the intervals by {(1 + noise) ** 0.5 - 1:.0%}. "
+            "Raise points=."
+        )
+    return lines
+
+
+def _mode_notes(estimate: "Estimate") -> list[str]:
+    modes = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
+    if len(modes) < 2:
+        return []
+    lines = [f"{len(modes)} modes matter, and the table averages over them. They differ most in:"]
+    means = modes.drop(columns="weight")
+    spread = estimate._settings.specification.free_values(estimate._draws).std(axis=(0, 1))
+    telling = ((means.max() - means.min()) / spread[-means.shape[1] :]).nlargest(3).index
+    for number, mode in modes.iterrows():
+        each = ", ".join(f"{name} {mode[name]:+.2f}" for name in means if name in telling)
+        lines.append(f"  mode {number}, weight {mode['weight']:.2f}: {each}")
+    return lines
+
+
+def notes(estimate: "Estimate") -> list[str]:
+    """Describe the run, and anything about it that a reader should know."""
+    data, settings = estimate.data, estimate._settings
+    dropped = f" ({data.dropped:,} dropped)" * bool(data.dropped)
+    lines = [
+        f"{estimate.model.upper()}, {estimate.formula}: {len(data):,} cases{dropped}, base "
+        f"{data.base}. {settings.sampler.describe(estimate)}"
+    ]
+    if estimate.divergences > 0.01 * estimate._draws.theta.beta[..., 0].size * settings.thin:
+        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
+    lines += settings.specification.errors.notes(estimate.model == "smnp")
+    lines += estimate._cautions + reading_notes(data)
+    return lines + _household_notes(estimate) + _weight_notes(estimate) + _mode_notes(estimate)

@@ -1,0 +1,181 @@
+"""The options that `fit`, the studies and the command line share, checked once."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.preparation import Prepared, prepare_data
+from smnp_jax.data.design.random_terms import Random
+from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
+from smnp_jax.errors import InputError, require_count, require_option, warn
+from smnp_jax.inference.samplers import SAMPLERS
+from smnp_jax.inference.samplers.base import Sampler
+from smnp_jax.inference.settings import Settings
+from smnp_jax.kernels.protocol import Start
+from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.error_terms import KINDS
+from smnp_jax.model.error_terms.base import ErrorTerms
+from smnp_jax.model.error_terms.factors import FactorErrors
+from smnp_jax.model.observations import Choices
+from smnp_jax.model.priors import base
+from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.model.priors.exchangeable import ExchangeablePrior
+from smnp_jax.model.priors.paper import Prior
+from smnp_jax.model.specification import Model, Specification
+from smnp_jax.model.tastes.common import Tastes
+from smnp_jax.model.tastes.normal import RandomTerms
+
+Function = TypeVar("Function", bound=Callable[..., object])
+MODELS = ("smnp", "mnp")
+_PROLONGED = 3  # marks a default warm-up, whose length may change, in files and checkpoints
+_MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """`smnp_jax.fit` describes them."""
+
+    random: Random = None
+    correlated: bool = True
+    errors: str | None = None
+    factors: int | None = None
+    sampler: str = "auto"
+    prior: BasePrior | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    thin: int | None = None
+    seed: int = 0
+    start: str | Sequence[float] = "dispersed"
+    points: int | None = None
+    precision: str = "float32"
+    drop_missing: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        return cls(**{x.name: arguments[x.name] for x in fields(cls)})
+
+    def prepare(self, data: ChoiceData, formula: str, keep: Sequence[str] = ()) -> Prepared:
+        return prepare_data(data, formula, self.drop_missing, keep, self.random, self.correlated)
+
+    def settings(self, prepared: Prepared, model: str) -> Settings:
+        return make_settings(prepared.design, model, prepared.random, self)
+
+
+def taking_options(function: Function) -> Function:
+    """Show, in the signature of a function with `**options`, the `Options` that those are."""
+    signature = inspect.signature(function)
+    own = [x for x in signature.parameters.values() if x.kind != x.VAR_KEYWORD]
+    shared = inspect.signature(Options).parameters.values()
+    every = [*own, *(x for x in shared if x.name not in signature.parameters)]
+    function.__signature__ = signature.replace(parameters=every)  # type: ignore[attr-defined]
+    return function
+
+
+def _start(start: str | Sequence[float], size: int) -> Start:
+    if isinstance(start, str):
+        require_option("start", start, ("dispersed", "paper"))
+        return start
+    if np.shape(start) != (size,) or not all(
+        isinstance(x, int | float | np.number) and math.isfinite(x) for x in start
+    ):
+        raise InputError(f"start must be 'dispersed', 'paper', or {size} values of delta.")
+    return tuple(map(float, start))
+
+
+def _error_terms(layout: Layout, skewed: bool, name: str | None, factors: int | None) -> ErrorTerms:
+    size = layout.dimension + 1
+    if factors is None:
+        require_option("value of errors", name := name or "full", KINDS)
+        if name == "full" and size > MOST_FULL:
+            raise InputError(
+                f"There are {size} alternatives, and the limit is {MOST_FULL} with a full "
+                f'covariance. Pass factors=2 or errors="iid", which take up to {MOST_ALTERNATIVES}.'
+            )
+        return KINDS[name](layout, skewed)
+    if name is not None:
+        raise InputError("errors= and factors= each choose the errors. Leave one of them out.")
+    require_count("factors", factors)
+    if factors > (most := min(size - 2, MOST_FACTORS)):
+        remedy = f"Use at most {most}" if most else "Leave factors out"
+        raise InputError(f"factors={factors} is too many for {size} alternatives. {remedy}.")
+    return FactorErrors(layout, skewed, int(factors))
+
+
+def _prior(prior: BasePrior | None, specification: Specification) -> BasePrior:
+    """The paper's prior is the default for the paper's model alone."""
+    if prior is None:
+        return Prior() if specification.features <= {"full", "weights"} else ExchangeablePrior()
+    if not isinstance(prior, BasePrior):
+        raise InputError(
+            f"prior must be smnp_jax.ExchangeablePrior(...) or smnp_jax.Prior(...), not {prior!r}."
+        )
+    return prior
+
+
+def _sampler(name: str, errors: ErrorTerms) -> Sampler:
+    require_option("sampler", name, ("auto", *SAMPLERS))
+    if name == "auto" and errors.quick and errors.layout.dimension >= errors.quick:
+        warn(
+            f'With {errors.name} and over {errors.quick} alternatives, sampler="auto" takes '
+            'sampler="approximate", since the exact one would take hours.'
+        )
+        return SAMPLERS["approximate"]
+    return SAMPLERS["collapsed" if name == "auto" else name]
+
+
+def make_settings(
+    design: Design, model: str, tastes: Tastes | None = None, options: Options | None = None
+) -> Settings:
+    """Check the options, and fill in those left out."""
+    given = options or Options()
+    require_option("model", model, MODELS)
+    require_option("precision", given.precision, ("float32", "float64"))
+    for name, least in {"chains": 1, "seed": 0, "warmup": 0, "thin": 1, "points": 1}.items():
+        if (value := getattr(given, name)) is not None or name == "seed":
+            require_count(name, value, least)
+    errors = _error_terms(design.layout, model == "smnp", given.errors, given.factors)
+    specification = Specification(errors, tastes or Tastes(), Choices(design.weight is not None))
+    prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, errors)
+    Model.of(specification, prior)  # which refuses a prior that these errors cannot have
+    sampler.require(specification, prior, given)
+    chains = int(given.chains or sampler.usual_chains)
+    settings = Settings(
+        model_name=model,
+        specification=specification,
+        sampler=sampler,
+        prior=prior,
+        chains=chains,
+        warmup=0,
+        longest_warmup=0,
+        thin=1,
+        seed=int(given.seed),
+        start=_start(given.start, design.layout.dimension),
+        points=None if given.points is None else int(given.points),
+        precision=given.precision,
+        superchains=_SUPERCHAINS * (chains >= _MANY_CHAINS and not chains % _SUPERCHAINS),
+    )
+    kernel, usual = settings.kernel, given.warmup is None
+    steps = kernel.warmup(len(design.choice)) if given.warmup is None else int(given.warmup)
+    longest = steps * (_PROLONGED if usual else 1)
+    return replace(
+        settings, warmup=steps, longest_warmup=longest, thin=int(given.thin or kernel.thin)
+    )
+
+
+def stored_settings(stored: Mapping[str, Any], layout: Layout) -> Settings:
+    """Undo `Settings.to_json`."""
+    plain = dict(stored)
+    model, start = plain.pop("model"), plain["start"]
+    errors = _error_terms(
+        layout, model == "smnp", plain.pop("errors", None), plain.pop("factors", None)
+    )
+    tastes = RandomTerms.from_json(plain.pop("random")) if "random" in plain else Tastes()
+    plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]
+    plain["start"] = start if isinstance(start, str) else tuple(start)
+    observation = Choices(plain.pop("weighted", False))
+    return Settings(model, Specification(errors, tastes, observation), **plain)

@@ -1,0 +1,214 @@
+"""What every kind of errors offers. A new kind is a subclass, listed in this folder's `KINDS`.
+
+The errors own the first entries of a position, their *shape*, which begins with any skewness.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from smnp_jax.model.design import Layout
+from smnp_jax.model.draws import Draws, Factors
+from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.observations import Event
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.priors.base import BasePrior, Density
+
+Position = Float[Array, " D"]
+Vector = Float[np.ndarray, " D"]
+Inputs = Float[Array, " P"]
+Mean = Float[Array, "J n"]
+Order = Int[Array, "K n"]
+Shift = Float[Array, "d n"]
+
+
+class Errors(NamedTuple):
+    """The errors at one position, scaled so that Σ₁₁ = 1.
+
+    Attributes:
+        units: What turns each entry of the position's b into a coefficient.
+        scale: The error unit: the root mean square, over all pairs, of a difference's scale.
+        inputs: All that `ErrorTerms.integrate` needs of them, as one vector.
+        log_jacobian: That of (β, δ, γ, ψ), for a kind whose prior is on those.
+    """
+
+    units: Float[Array, " k"]
+    delta: Float[Array, " J"]
+    sigma_u: Float[Array, "J J"]
+    scale: Float[Array, ""]
+    inputs: Inputs
+    log_jacobian: Float[Array, ""]
+    factors: Factors | None = None
+
+
+class Integral(NamedTuple):
+    """Each case's log probability, its gradient in the mean utilities, and that in the inputs.
+
+    The last is each case's own, or else their weighted sum.
+    """
+
+    logs: Float[Array, " n"]
+    by_mean: Mean
+    by_inputs: Float[Array, "P n"] | Inputs
+
+
+@dataclass(frozen=True)
+class ErrorTerms(ABC):
+    """A family of distributions for the errors.
+
+    Attributes:
+        name: Its name in files, in `errors=` and in the samplers' refusals.
+        has_modes: Whether the posterior may have several modes that are worth a search and jumps.
+        independent: Whether the utilities are independent given a few `Factors`.
+        most_exact: The most alternatives that a chain can take.
+        quick: Those up to which sampler="auto" takes a chain, if it ever does not.
+        search_points: The lattice's size that is enough to find an optimum.
+    """
+
+    name: ClassVar[str]
+    has_modes: ClassVar[bool] = False
+    independent: ClassVar[bool] = False
+    most_exact: ClassVar[int] = 40
+    quick: ClassVar[int | None] = None
+    search_points: ClassVar[int] = 31
+
+    layout: Layout
+    skewed: bool
+
+    # Coordinates.
+
+    @property
+    @abstractmethod
+    def skewness_size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def shape_size(self) -> int: ...
+
+    @property
+    def identified(self) -> int:
+        """How many of the shape's entries the data can tell apart."""
+        return self.shape_size
+
+    @abstractmethod
+    def at(self, position: Position) -> Errors: ...
+
+    @abstractmethod
+    def neutral(self) -> Float[np.ndarray, " shape"]:
+        """Return a shape with no skewness, at or near independence."""
+
+    @abstractmethod
+    def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
+        """Move a position so that δ is about `delta`, or as far that way as this kind allows."""
+
+    def skewed_towards(
+        self, position: Position, directions: Float[Array, "S J"]
+    ) -> Float[Array, "1+S D"]:
+        """Return copies of a position: one with δ = 0, and one with δ along each direction."""
+        raise NotImplementedError("Only a kind that `has_modes` is searched.")
+
+    def rivals(self, position: Vector) -> list[Vector]:
+        """Return positions that fit about as well, from which other optima may be reached."""
+        return []
+
+    def rotations(self, position: Vector) -> Float[np.ndarray, "turns D"]:
+        """Return the directions in which no probability changes."""
+        return np.zeros((0, len(position)))
+
+    def ridges(self, size: int) -> tuple[Float[np.ndarray, "B A D"], Float[np.ndarray, "B D"]]:
+        """Return what bends each mean utility, and the direction that raises it."""
+        return np.zeros((0, 1, size)), np.zeros((0, size))
+
+    # The prior.
+
+    @abstractmethod
+    def density(self, prior: BasePrior) -> Density: ...
+
+    # The integral.
+
+    @property
+    @abstractmethod
+    def lattice_dimension(self) -> int:
+        """Zero if the integral needs no random shifts."""
+
+    @property
+    def ordered(self) -> int:
+        """How many inequalities the integral takes in an order that `order` chooses."""
+        return 0
+
+    @property
+    def constraints(self) -> int:
+        """K, the number of inequalities that make up one observation."""
+        return self.layout.dimension + self.skewed
+
+    @property
+    @abstractmethod
+    def entries(self) -> int:
+        """The numbers that one case has in the integral's largest array."""
+
+    def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
+        return jnp.zeros((0, mean.shape[1]), jnp.int8)
+
+    @abstractmethod
+    def integrate(
+        self,
+        mean: Mean,
+        inputs: Inputs,
+        event: Event,
+        order: Order,
+        shift: Shift,
+        rule: Lattice,
+        weight: Float[Array, " n"] | None = None,
+    ) -> Integral:
+        """Estimate each event's probability, without bias over the shifts."""
+
+    def select(
+        self,
+        key: PRNGKeyArray,
+        mean: Mean,
+        inputs: Inputs,
+        event: Event,
+        order: Order,
+        shift: Shift,
+        rule: Lattice,
+    ) -> tuple[Float[Array, " n"], Shift]:
+        """Return the logs alone. A kind that `has_modes` also draws a point of each lattice."""
+        return self.integrate(mean, inputs, event, order, shift, rule).logs, shift
+
+    @abstractmethod
+    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
+        """Return the inputs of some stored draws."""
+
+    # What the user reads.
+
+    @property
+    def dense(self) -> bool:
+        """Whether every draw keeps its whole Σ, as γ and ψ."""
+        return True
+
+    def parameters(self, beta: Float[Array, " k"], errors: Errors) -> Parameters:
+        if self.dense:
+            return Parameters.from_sigma_u(beta, errors.delta, errors.sigma_u)
+        return Parameters(beta, errors.delta, jnp.zeros(0), jnp.zeros((0, 0)))
+
+    @abstractmethod
+    def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]: ...
+
+    @abstractmethod
+    def free_names(self, alternatives: Sequence[str]) -> list[str]: ...
+
+    def matching(self, theta: Parameters) -> Factors | None:
+        """Return what `free_values` needs beside a θ that was given, and not drawn."""
+        return None
+
+    def notes(self, asked_for_skewness: bool) -> list[str]:
+        return []
+
+    def to_json(self) -> dict[str, int | str]:
+        """Return the options of `fit` that choose this kind."""
+        return {}

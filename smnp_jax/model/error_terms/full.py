@@ -1,0 +1,207 @@
+"""Errors with any covariance, in coordinates in which the posterior is nearly normal.
+
+In the paper's parameters, δ is tied to the intercepts and to Σ along a curved ridge. What the data
+pin down is the utilities' mean and covariance Ω = LL', so a position holds
+
+    t   J values that give δ its direction, and its size through r = |t| (SMNP only)
+    y   a lower triangle: Ω's log standard deviations, and artanh of its partial correlations
+    b   the mean utilities and the slopes, each over the typical sd of the utilities that it enters
+
+and d = L t tanh(r) / (r √(1 - 2/π)), s = (1 + (2/π) d₁²)^(-1/2), δ = sd,
+Σᵤ = s² (Ω - (1 - 2/π) dd'), β = s (b · sd - √(2/π) d on the intercepts), where Ω₁₁ = 1.
+
+The entries of L itself would not do: the data fix each row's length, which bends the posterior.
+Nor would plain coefficients: they grow with all the other sds when the first is weakly identified.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smnp_jax.model.design import HIGHEST
+from smnp_jax.model.draws import Draws, Factors
+from smnp_jax.model.error_terms.base import (
+    Errors,
+    ErrorTerms,
+    Inputs,
+    Integral,
+    Mean,
+    Order,
+    Position,
+    Shift,
+    Vector,
+)
+from smnp_jax.model.error_terms.reporting import entry_names, entry_values
+from smnp_jax.model.integration import ghk
+from smnp_jax.model.integration.constraints import pull_back, tightest_first, whiten
+from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.observations import Event
+from smnp_jax.model.parameters import (
+    HALF_NORMAL_MEAN,
+    HALF_NORMAL_SD,
+    Parameters,
+    joint_covariance,
+    scale_matrices,
+    squared_scale,
+)
+from smnp_jax.model.priors import base
+from smnp_jax.model.small import product
+from smnp_jax.model.triangles import cholesky_factor, equicorrelated_entries
+
+_LONGEST_START = 0.93  # tanh r for a requested δ. Nearer one, Σᵤ is too singular to start from.
+_START_RADIUS = 1.2  # r for a start in a direction of skewness: clearly skewed, yet well inside
+
+
+@dataclass(frozen=True)
+class FullErrors(ErrorTerms):
+    """The inputs are the lower triangle of the covariance of (ε, -v), and GHK integrates."""
+
+    name: ClassVar[str] = "full"
+    has_modes: ClassVar[bool] = True
+    search_points: ClassVar[int] = 13
+
+    @property
+    def skewness_size(self) -> int:
+        """The length of t."""
+        return self.layout.dimension * self.skewed
+
+    @property
+    def shape_size(self) -> int:
+        """The length of t and y together, which give the errors their shape."""
+        return self.skewness_size + math.comb(self.layout.dimension + 1, 2) - 1
+
+    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
+        """Return L, and its share of the log Jacobian."""
+        entries = jnp.pad(position[self.skewness_size : self.shape_size], (1, 0))
+        root, jacobian = cholesky_factor(entries, self.layout.dimension)
+        return root, jacobian + self.skewed * jnp.log(jnp.diag(root)).sum()
+
+    def neutral(self) -> Float[np.ndarray, " shape"]:
+        return np.pad(equicorrelated_entries(self.layout.dimension)[1:], (self.skewness_size, 0))
+
+    def at(self, position: Position) -> Errors:
+        size, (root, jacobian) = self.layout.dimension, self.root(position)
+        omega, d, s = product(root, root.T), jnp.zeros(size), jnp.ones(())
+        if self.skewed:
+            t = position[: self.skewness_size]
+            r = jnp.sqrt(jnp.sum(t**2) + 1e-12)
+            shrink = jnp.tanh(r) / r
+            d = product(root, t) * (shrink / HALF_NORMAL_SD)
+            s = (1 + (HALF_NORMAL_MEAN * d[0]) ** 2) ** -0.5
+            jacobian += (size - 1) * jnp.log(shrink) - 2 * jnp.log(jnp.cosh(r))
+            jacobian += size * (size + 2) * jnp.log(s)
+        units, delta = s * jnp.sqrt(self.layout.typical(jnp.diag(omega))), s * d
+        sigma_u = s**2 * (omega - HALF_NORMAL_SD**2 * jnp.outer(d, d))
+        sigma = sigma_u + jnp.outer(delta, delta)
+        inputs = joint_covariance(sigma, delta if self.skewed else None)[self._triangle]
+        jacobian += jnp.log(units).sum()
+        return Errors(units, delta, sigma_u, jnp.sqrt(squared_scale(sigma)), inputs, jacobian)
+
+    def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
+        d = delta / jnp.sqrt(1 - (HALF_NORMAL_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
+        inner = HALF_NORMAL_SD * jnp.linalg.solve(self.root(position)[0], d)
+        length = jnp.sqrt(jnp.sum(inner**2) + 1e-12)
+        t = inner * jnp.arctanh(jnp.minimum(length, _LONGEST_START)) / length
+        return position.at[: self.skewness_size].set(t[: self.skewness_size])
+
+    def skewed_towards(
+        self, position: Position, directions: Float[Array, "S J"]
+    ) -> Float[Array, "1+S D"]:
+        inner = jnp.linalg.solve(self.root(position)[0], directions.T).T
+        t = _START_RADIUS * inner / jnp.linalg.norm(inner, axis=1, keepdims=True)
+        t = jnp.pad(t, ((1, 0), (0, 0)))
+        return jnp.tile(position, (len(t), 1)).at[:, : self.skewness_size].set(t)
+
+    def rivals(self, position: Vector) -> list[Vector]:
+        """They are skewed towards and away from each alternative."""
+        size = self.layout.dimension
+        if not self.skewed:
+            return []
+        entries = np.pad(position[self.skewness_size : self.shape_size], (1, 0))
+        axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
+        inner = np.linalg.solve(cholesky_factor(entries, size, np)[0], axes.T).T
+        t = _START_RADIUS * inner / np.linalg.norm(inner, axis=1, keepdims=True)
+        return [np.concatenate([sign * each, position[size:]]) for each in t for sign in (1, -1)]
+
+    def density(self, prior: base.BasePrior) -> base.Density:
+        return base.density(prior, self.layout, self.skewed)
+
+    @property
+    def lattice_dimension(self) -> int:
+        return self.constraints - 1
+
+    @property
+    def ordered(self) -> int:
+        return self.constraints
+
+    @property
+    def entries(self) -> int:
+        return self.constraints**2
+
+    @property
+    def _triangle(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(self.constraints)
+
+    def _covariance(self, inputs: Inputs) -> Float[Array, "K K"]:
+        row, column = self._triangle
+        index = np.zeros((self.constraints,) * 2, int)
+        index[row, column] = index[column, row] = np.arange(len(row))
+        return inputs[index]
+
+    def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
+        return tightest_first(mean, self._covariance(inputs), event)
+
+    def integrate(
+        self,
+        mean: Mean,
+        inputs: Inputs,
+        event: Event,
+        order: Order,
+        shift: Shift,
+        rule: Lattice,
+        weight: Float[Array, " n"] | None = None,
+    ) -> Integral:
+        whitened = whiten(mean, self._covariance(inputs), event, order)
+        logs, gradient = ghk.log_orthant_and_gradient(whitened.system, shift, rule)
+        by_mean, lefts, rights = pull_back(whitened, gradient)
+        pairs = zip(lefts, rights, strict=True)
+        full = jnp.asarray(
+            sum(x[:, None] * y for x, y in pairs)
+            if weight is None
+            else sum(jnp.matmul(x * weight, y.T, precision=HIGHEST) for x, y in pairs)
+        )
+        row, column = self._triangle
+        folded = jnp.where(
+            row != column, (full[row, column] + full[column, row]).T, full[row, row].T
+        )
+        return Integral(logs + math.log(2) * self.skewed, by_mean[: len(mean)], folded.T)
+
+    def select(
+        self,
+        key: PRNGKeyArray,
+        mean: Mean,
+        inputs: Inputs,
+        event: Event,
+        order: Order,
+        shift: Shift,
+        rule: Lattice,
+    ) -> tuple[Float[Array, " n"], Shift]:
+        system = whiten(mean, self._covariance(inputs), event, order).system
+        logs, point = ghk.select_point(key, system, shift, rule)
+        return logs + math.log(2) * self.skewed, point
+
+    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
+        joint = np.pad(scale_matrices(theta), ((0, 0), (0, 1), (0, 1)), constant_values=1)
+        joint[:, -1, :-1] = -np.asarray(theta.delta)
+        return joint[:, *self._triangle]
+
+    def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
+        return entry_values(draws.theta, self.skewed, np.tril_indices(self.layout.dimension))
+
+    def free_names(self, alternatives: Sequence[str]) -> list[str]:
+        return entry_names(alternatives, self.skewed, np.tril_indices(self.layout.dimension))

@@ -1,0 +1,124 @@
+"""The likelihood of some cases, which joins the errors, the tastes and what is observed.
+
+Both the collapsed and the approximate sampler call it, and so do LOO and ArviZ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from smnp_jax.model.coordinates import Values
+from smnp_jax.model.design import HIGHEST
+from smnp_jax.model.error_terms.base import Mean, Order, Shift
+from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.observations import Event
+from smnp_jax.model.specification import Specification
+
+_MOST_DENSE = 12  # utilities, up to which one product with a sparse matrix is the quickest way
+
+
+class Inputs(NamedTuple):
+    """What the likelihood needs of the parameters that all cases share."""
+
+    beta: Float[Array, " k"]
+    errors: Float[Array, " P"]
+
+    @classmethod
+    def of(cls, values: Values) -> "Inputs":
+        return cls(values.beta, values.errors.inputs)
+
+    def astype(self, dtype: jax.typing.DTypeLike) -> "Inputs":
+        return Inputs(self.beta.astype(dtype), self.errors.astype(dtype))
+
+
+class Cases(NamedTuple):
+    """Cases along the last axis.
+
+    Attributes:
+        order: That of each case's inequalities, for an integral that takes them in turn.
+        deviations: Each case's household's own coefficients less β.
+    """
+
+    features: Float[Array, "M n"]
+    event: Event
+    order: Order | None = None
+    deviations: Float[Array, "R n"] | None = None
+
+
+def _rows(table: Float[Array, "M n"], index: np.ndarray) -> Float[Array, "#J n"]:
+    """Return `table[index]`, with zeros past the last row. Slices vectorise, unlike gathers."""
+    if index.max() < len(table) and (index == index[0]).all():
+        return table[index[0], None]
+    if index.max() < len(table) and (np.diff(index) == 1).all():
+        return table[index[0] : index[-1] + 1]
+    return jnp.pad(table, ((0, 1), (0, 0)))[index]
+
+
+class Likelihood(NamedTuple):
+    """`offset` is what centring took from the features: see `Design`."""
+
+    specification: Specification
+    offset: Float[Array, " M"] | None = None
+
+    def mean(self, beta: Float[Array, " k"], cases: Cases) -> Mean:
+        """Return the utilities' locations, less the base's."""
+        layout, terms = self.specification.layout, self.specification.random
+        coefficient, feature = layout.by_row
+        if layout.dimension <= _MOST_DENSE:
+            mean = jnp.matmul(layout.loading(beta), cases.features, precision=HIGHEST)
+        else:
+            mean = (jnp.append(beta, 0)[coefficient][..., None] * cases.features[feature]).sum(0)
+        if terms is None or cases.deviations is None or self.offset is None:
+            return mean
+        place = np.full(layout.coefficients + 1, terms.size)
+        place[terms.places] = np.arange(terms.size)
+        plain = cases.features + self.offset.astype(mean.dtype)[:, None]
+        for own, rows in zip(place[coefficient], feature, strict=True):
+            if (own < terms.size).any():
+                mean += _rows(cases.deviations, own) * _rows(plain, rows)
+        return mean
+
+    def order(self, inputs: Inputs, cases: Cases) -> Order:
+        """Return the best order of each case's inequalities."""
+        errors = self.specification.errors
+        return errors.order(self.mean(inputs.beta, cases), inputs.errors, cases.event)
+
+    def _given(self, inputs: Inputs, cases: Cases) -> tuple[Array, Event, Order]:
+        order = self.order(inputs, cases) if cases.order is None else cases.order
+        return inputs.errors, cases.event, order
+
+    def logs(
+        self, key: PRNGKeyArray, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice
+    ) -> tuple[Float[Array, " n"], Shift]:
+        """Return each case's log probability, and the point of `ErrorTerms.select`."""
+        mean, errors = self.mean(inputs.beta, cases), self.specification.errors
+        return errors.select(key, mean, *self._given(inputs, cases), shift, rule)
+
+    def gradient(
+        self, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice, weight: Float[Array, " n"]
+    ) -> tuple[Float[Array, " n"], Inputs, Float[Array, "R n"] | None]:
+        """Return the logs, and their weighted sum's gradient in the inputs and the deviations."""
+        mean, transpose = jax.vjp(
+            lambda beta, own: self.mean(beta, cases._replace(deviations=own)),
+            inputs.beta,
+            cases.deviations,
+        )
+        errors = self.specification.errors
+        found = errors.integrate(mean, *self._given(inputs, cases), shift, rule, weight)
+        by_beta, by_deviations = transpose(found.by_mean * weight)
+        return found.logs, Inputs(by_beta, found.by_inputs), by_deviations
+
+    def scores(
+        self, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice
+    ) -> Float[Array, "k+P n"]:
+        """Return each case's own gradient in the inputs."""
+        layout, errors = self.specification.layout, self.specification.errors
+        mean = self.mean(inputs.beta, cases)
+        found = errors.integrate(mean, *self._given(inputs, cases), shift, rule)
+        coefficient, feature = layout.by_row
+        by_beta = jnp.zeros((layout.coefficients + 1, mean.shape[1]), mean.dtype)
+        by_beta = by_beta.at[coefficient].add(found.by_mean * cases.features[feature])
+        return jnp.concatenate([by_beta[:-1], found.by_inputs])

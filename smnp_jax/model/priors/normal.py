@@ -1,0 +1,28 @@
+"""A normal prior on the position itself, for errors that treat all alternatives alike."""
+
+from dataclasses import dataclass
+
+import jax
+from jaxtyping import Array, Float
+
+from smnp_jax.model.parameters import Located
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NormalDensity:
+    """The errors' shape has independent entries."""
+
+    shape_precision: Float[Array, " shape"]
+    coefficient_precision: Float[Array, "k k"]
+
+    @property
+    def first_skewness_bound(self) -> float:
+        return 1.0
+
+    def log_prior(self, point: Located) -> Float[Array, ""]:
+        b = point.coefficients
+        return -0.5 * (self.shape_precision @ point.shape**2 + b @ self.coefficient_precision @ b)
+
+    def in_units(self, units: Float[Array, "k k"]) -> "NormalDensity":
+        raise NotImplementedError("This prior always applies to standardised variables.")

@@ -1,0 +1,1 @@
+"""The tastes: how coefficients differ between households, with their coordinates and prior."""

@@ -1,0 +1,137 @@
+"""Which coefficients differ between households, and how."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from smnp_jax.errors import listing
+from smnp_jax.model.design import Layout
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.parameters import outer
+from smnp_jax.model.tastes.common import Tastes, Variables
+from smnp_jax.model.triangles import cholesky_factor
+
+DISTRIBUTIONS = {"normal": 0, "lognormal": 1, "+lognormal": 1, "-lognormal": -1}
+
+
+@dataclass(frozen=True)
+class RandomTerms(Tastes):
+    """A household's coefficient is β + e, or β exp(e - var(e)/2) if it is lognormal.
+
+    So β is the population's mean either way. The R values of e are N(0, Λ).
+
+    Attributes:
+        coefficients: Their places in β, in increasing order.
+        signs: Zero for a normal coefficient, and its sign for a lognormal one.
+        correlated: Whether Λ is full or diagonal.
+        households: How many there are, H.
+    """
+
+    coefficients: tuple[int, ...]
+    signs: tuple[int, ...]
+    correlated: bool
+    households: int
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "RandomTerms":
+        places, signs = tuple(stored["coefficients"]), tuple(stored["signs"])
+        return cls(places, signs, stored["correlated"], stored["households"])
+
+    @property
+    def size(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def free(self) -> int:
+        """How many free entries Λ has."""
+        return math.comb(self.size + 1, 2) if self.correlated else self.size
+
+    @property
+    def places(self) -> Int[np.ndarray, " R"]:
+        return np.array(self.coefficients)
+
+    @property
+    def lognormal(self) -> np.ndarray:
+        return np.array(self.signs) != 0
+
+    @property
+    def features(self) -> set[str]:
+        return {"random"}
+
+    def mean_coefficients(
+        self, b: Float[Array, " k"]
+    ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+        """b holds logarithms for the lognormal coefficients."""
+        if not any(self.signs):
+            return super().mean_coefficients(b)
+        signs = np.zeros(len(b))
+        signs[self.places] = self.signs
+        logs = jnp.where(signs != 0, b, 0)
+        return jnp.where(signs != 0, signs * jnp.exp(logs), b), logs.sum()
+
+    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "R R"], Float[Array, ""]]:
+        """Return the factor of the households' covariance, on b's scale, and its log Jacobian."""
+        entries = position[-self.free :]
+        if self.correlated:
+            return cholesky_factor(entries, self.size)
+        return jnp.diag(jnp.exp(entries)), 2 * entries.sum()
+
+    def names(self, coefficients: Sequence[str]) -> list[str]:
+        return [coefficients[place] for place in self.coefficients]
+
+    def moments(
+        self, draws: Draws
+    ) -> tuple[Float[np.ndarray, "*draws R"], Float[np.ndarray, "*draws R R"]]:
+        """Return the coefficients' sds over households, and the correlations of what is normal.
+
+        For a lognormal coefficient that is its logarithm, signed so that larger stays larger.
+        """
+        assert draws.households is not None
+        beta, covariance = np.asarray(draws.theta.beta), np.asarray(draws.households.covariance)
+        variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+        inflated = beta[..., self.places] ** 2 * np.expm1(np.where(self.lognormal, variances, 0))
+        signed = np.sqrt(variances) * np.where(self.lognormal, self.signs, 1)
+        return np.sqrt(np.where(self.lognormal, inflated, variances)), covariance / outer(signed)
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tril_indices(self.size * self.correlated, -1)
+
+    def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
+        sd, correlation = self.moments(draws)
+        return np.concatenate([sd, correlation[..., *self._pairs]], axis=-1)
+
+    def free_names(self, coefficients: Sequence[str]) -> list[str]:
+        names = self.names(coefficients)
+        pairs = (f"corr[{names[i]}, {names[j]}]" for i, j in zip(*self._pairs, strict=True))
+        return [*(f"sd[{name}]" for name in names), *pairs]
+
+    def variables(self, draws: Draws, coefficients: Sequence[str]) -> Variables:
+        sd, correlation = self.moments(draws)
+        axes = "random", "random_2"
+        values = {"random_sd": (axes[:1], sd), "random_correlation": (axes, correlation)}
+        return values, dict.fromkeys(axes, self.names(coefficients))
+
+    def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
+        lines = [
+            f"{self.households:,} households. Coefficients are the population's means, and sd[...] "
+            "is how far households spread about them."
+        ]
+        if any(self.signs):
+            names = np.array(self.names(coefficients), object)[self.lognormal]
+            lines.append(f"Lognormal: {listing(names)}. corr[...] is of the logarithm.")
+        relative = [block for block in layout.blocks if len(block) > 1]
+        if not self.correlated and any(block[0] in self.coefficients for block in relative):
+            lines.append(
+                f"With correlated=False, households' effects are independent relative to {base}, "
+                "so another base would be another model."
+            )
+        return lines
+
+    def to_json(self) -> dict[str, object]:
+        return {"random": asdict(self)}

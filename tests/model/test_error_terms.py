@@ -1,0 +1,114 @@
+"""The integrals of factors and iid errors, against GHK on the full matrix that they imply."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import smnp_jax as smnp
+from smnp_jax.model.design import Layout
+from smnp_jax.model.error_terms.factors import FactorErrors, zero_sum_basis
+from smnp_jax.model.error_terms.iid import IidErrors
+from smnp_jax.model.integration import quadrature
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
+from smnp_jax.model.observations import Event
+from smnp_jax.model.specification import Model, Specification
+from tests.helpers import fit_at, wide_table
+
+pytestmark = pytest.mark.usefixtures("x64")
+LAYOUT = Layout(3, generic=1, outside=1)
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [FactorErrors(LAYOUT, True, 2), IidErrors(LAYOUT, True), IidErrors(LAYOUT, False)],
+    ids=["factors", "skewed iid", "iid"],
+)
+def test_probabilities_and_scores_are_ghks(errors):
+    structure, random = Specification(errors), np.random.default_rng(0)
+    position, step = random.normal(0, 0.6, (2, structure.coordinates.size))
+    features = np.vstack([np.ones(8), random.normal(size=(3, 8))])
+    choice = np.arange(8, dtype="int32") % 4
+    available = (choice + 1) % 4 != np.arange(4)[:, None] + 9 * (np.arange(8) < 4)
+    at = jax.jit(structure.coordinates.at)
+
+    def full(x):
+        theta = at(x).located.theta
+        mean = (LAYOUT.loading(theta.beta) @ features).T
+        logs = smnp.choice_probabilities(
+            mean, theta.sigma, theta.delta, available=available.T, log=True
+        )
+        return logs[np.arange(8), choice]
+
+    @jax.jit
+    def own(x):
+        inputs, slopes = jax.jvp(lambda y: Inputs.of(at(y)), (x,), (step,))
+        size, likelihood = errors.lattice_dimension, Likelihood(structure)
+        given = (
+            inputs,
+            Cases(features, Event(choice, available)),
+            jnp.full((size, 8), 0.3),
+            lattice(4093, size),
+        )
+        return likelihood.logs(None, *given)[0], jnp.concatenate(slopes) @ likelihood.scores(*given)
+
+    logs, slopes = own(position)
+    np.testing.assert_allclose(logs, full(position), atol=3e-3)
+    np.testing.assert_allclose(
+        slopes, (full(position + 1e-4 * step) - full(position - 1e-4 * step)) / 2e-4, atol=2e-2
+    )
+
+
+def test_no_order_or_base_changes_the_factors_prior():
+    structure = Specification(FactorErrors(Layout(4, generic=1), True, 2))
+    model = Model.of(structure, smnp.ExchangeablePrior())
+    position = np.random.default_rng(0).normal(size=structure.coordinates.size)
+    moved, basis = np.eye(5)[[3, 4, 0, 2, 1]], zero_sum_basis(4)
+    shape = position[:16].reshape(4, 4) @ basis.T @ moved.T @ basis
+    intercepts = (moved[:-1] - moved[-1])[:, :4] @ position[16:20]
+    other = np.concatenate([shape.ravel(), intercepts, position[20:]])
+    log_prior = jax.jit(lambda x: model.log_prior(model.coordinates.at(x)))
+    assert log_prior(other) == pytest.approx(float(log_prior(position)))
+
+
+def exact_shares(mean, sd):
+    """Integrate over the highest utility, adaptively and in float64."""
+
+    def densities(x):
+        z = (x - mean) / sd[:, None]
+        logs = special.log_ndtr(z)
+        return np.exp(logs.sum(axis=0) - logs - z**2 / 2) / sd[:, None] / np.sqrt(2 * np.pi)
+
+    return integrate.quad_vec(densities, -40, 40, epsabs=1e-13, points=np.arange(-8, 9))[0]
+
+
+@pytest.mark.parametrize(
+    ("size", "ratio"),
+    [(2, 1), (4, 1), (6, 1), (12, 1), (30, 1), (250, 1), (4, 0.3), (4, 3), (30, 0.3), (30, 3)],
+)
+def test_quadrature_holds_every_probability_within_a_ten_thousandth(size, ratio):
+    mean, sd = (
+        np.random.default_rng(0).normal(size=(size, 6)),
+        np.append(np.ones(size - 1), ratio) / 2**0.5,
+    )
+    event = Event(np.repeat(np.arange(size), 6), None)
+    logs = jax.jit(quadrature.log_probability_and_scores, static_argnums=3)(
+        np.tile(mean, size).astype("float32"), sd.astype("float32"), event, ratio != 1
+    )[0]
+    found, exact = np.exp(logs).reshape(size, -1), exact_shares(mean, sd)
+    print(size, ratio, np.abs(found - exact).max(), np.abs(found / exact - 1)[exact > 1e-9].max())
+    np.testing.assert_allclose(found, exact, 0, 1e-4)
+    np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")
+@pytest.mark.parametrize("size", [4, 30, 60])
+def test_iid_predictions_are_the_exact_integrals(size, tmp_path):
+    data = smnp.ChoiceData.from_wide(wide_table(size, [f"p{j:02}" for j in range(size)]))
+    fit_at(data, "price | 0", [-3], errors="iid").save(tmp_path / "fit.nc")
+    exact = exact_shares(-3 * data.varying["price"][:4].T, np.full(size, 0.5**0.5)).T
+    found = smnp.load(tmp_path / "fit.nc").predict(data.take(slice(4))).to_numpy()
+    np.testing.assert_allclose(found, exact, 0, 1e-4)
+    np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.01)
