@@ -17,8 +17,8 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.inference.headed import HeadedTable
 
 _LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
 _FEWEST_LOO_DRAWS = 40
@@ -128,7 +128,7 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
 
 def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
     rough = [name for name, fit in fits.items() if fit.sampler == "approximate"]
-    failed = [name for name, fit in fits.items() if not fit.converged]
+    failed = [name for name, fit in fits.items() if not fit.predictions_converged]
     return [f"NOT CONVERGED: {listing(failed)}. Do not rely on what follows."] * bool(failed) + [
         f"Approximate: {listing(rough)}."
     ] * bool(rough)

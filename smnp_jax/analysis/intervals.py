@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.errors import require_fraction
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, caveats, model_of
-from smnp_jax.inference.headed import HeadedTable
 
 STATISTICS = ("mean", "lower", "upper")
 POPULATION = "Integrated over the population of households."

@@ -23,8 +23,8 @@ from smnp_jax.data.choices.conform import conform
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.budget import require_memory
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.model import random
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 from smnp_jax.model.simulate import frequencies

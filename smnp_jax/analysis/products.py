@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.covariates import At
 from smnp_jax.analysis.economics.effects import diversion_ratios
-from smnp_jax.analysis.economics.situations import At
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.inference.estimate import Estimate, model_of
 

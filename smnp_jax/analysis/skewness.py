@@ -10,8 +10,8 @@ from smnp_jax.analysis import intervals
 from smnp_jax.analysis.comparison import convergence_lines, leave_out
 from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.errors import InputError
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.inference.headed import HeadedTable
 
 CLEAR = 0.975  # the probability of a sign at which the 95% interval leaves out zero
 _MOST_NAMED = 5  # rivals in one statement, and statements in one answer

@@ -18,6 +18,18 @@ _STEP = 0.75  # times D^(-1/4), so that a path is about two sds long
 _OUTSKIRTS = 0.01  # of the approximation's own mass
 MOST_MISFIT, MOST_ESCAPED = 0.5, 0.1
 MOST_HOUSEHOLD_MISFIT = 0.02  # errors add up over the households, so each one's must be small
+_MOST_DRIFT = 0.35  # in sds. The moved draws' own means are uncertain by about 0.1.
+_LOOSER_HOUSEHOLDS = 0.1  # shares hardly feel the error in the households' spread
+_WIDTHS = 0.75, 1.5  # of predictions' intervals, over the right ones
+_ALWAYS = {"integration": 2 * MOST_INTEGRATION_ERROR, "omitted": MOST_ESCAPED}
+_TEXTS = {
+    "misfit": "its shape is off by {:.2f} (the limit is {:g})",
+    "escaped": "{:.0%} of exact steps leave it (the limit is {:.0%})",
+    "drift": "exact steps move a mean by {:.2f} sd (the limit is {:g})",
+    "integration": "integration error moves it by {:.2f} sd (the limit is {:g})",
+    "households": "the households' own posteriors are off by {:.3f} (the limit is {:g})",
+    "omitted": "{:.0%} of the posterior lies at other optima (the limit is {:.0%})",
+}
 
 
 class Check(NamedTuple):
@@ -30,6 +42,9 @@ class Check(NamedTuple):
         integration: How far the lattice's error moves the estimates, in sds.
         households: The misfit of the households' own normal approximations.
         omitted: The posterior's share at optima that were found, but are not covered.
+        drift: How far HMC moves the worst coordinate's mean, in sds.
+        width: How far the draws' predictions lie from the best fit's, over how far a posterior's
+            would. No trade-off between parameters affects it. It is NaN if it was not measured.
     """
 
     misfit: float
@@ -37,44 +52,57 @@ class Check(NamedTuple):
     integration: float = 0.0
     households: float = 0.0
     omitted: float = 0.0
+    drift: float = 0.0
+    width: float = np.nan
+
+    def _failures(self, limits: dict[str, float]) -> list[str]:
+        """A figure that could not be computed fails."""
+        found = ((name, getattr(self, name), limit) for name, limit in limits.items())
+        return [_TEXTS[name].format(x, limit) for name, x, limit in found if not x <= limit]
 
     @property
     def failures(self) -> list[str]:
-        """Say what is wrong. A figure that could not be computed fails."""
-        limits = (
-            MOST_MISFIT,
-            MOST_ESCAPED,
-            2 * MOST_INTEGRATION_ERROR,
-            MOST_HOUSEHOLD_MISFIT,
-            MOST_ESCAPED,
-        )
-        texts = (
-            "its shape is off by {:.2f} (the limit is {:g})",
-            "{:.0%} of exact steps leave it (the limit is {:.0%})",
-            "integration error moves it by {:.2f} sd (the limit is {:g})",
-            "the households' own posteriors are off by {:.3f} (the limit is {:g})",
-            "{:.0%} of the posterior lies at other optima (the limit is {:.0%})",
-        )
-        checks = zip(texts, self, limits, strict=True)
-        return [text.format(value, limit) for text, value, limit in checks if not value <= limit]
+        """Say why the parameters cannot be relied on, if they cannot."""
+        shape = {"misfit": MOST_MISFIT, "escaped": MOST_ESCAPED, "drift": _MOST_DRIFT}
+        return self._failures(shape | _ALWAYS | {"households": MOST_HOUSEHOLD_MISFIT})
+
+    @property
+    def prediction_failures(self) -> list[str]:
+        """Say the same of shares and elasticities, which are right if the parameters are."""
+        if not self.failures:
+            return []
+        found = self._failures(_ALWAYS | {"households": _LOOSER_HOUSEHOLDS})
+        if np.isnan(self.width):
+            return found + self._failures({"misfit": MOST_MISFIT, "escaped": MOST_ESCAPED})
+        text = "their intervals are about {:.1f} times as wide as they should be"
+        return found + [text.format(self.width)] * (not _WIDTHS[0] <= self.width <= _WIDTHS[1])
 
 
 def misfit(
     mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator, count: int
-) -> float:
+) -> tuple[float, float]:
+    """Return the misfit, and the draws' mean log density."""
     points, labels = mixture.draw(generator, count)
-    residuals = evaluate(points, labels)[1] - mixture.log_density(points)[1]
-    return float(
-        np.median(
-            [np.mean((x @ mixture.roots[m]) ** 2) for x, m in zip(residuals, labels, strict=True)]
-        )
-    )
+    values, gradients = evaluate(points, labels)
+    residuals = gradients - mixture.log_density(points)[1]
+    each = [np.mean((x @ mixture.roots[m]) ** 2) for x, m in zip(residuals, labels, strict=True)]
+    return float(np.median(each)), float(values.mean())
+
+
+def width(peak: float, typical: float, dimension: int) -> float:
+    """Return `Check.width`, from the log density at the optimum and its mean over the draws.
+
+    That gap is half the squared distance between their predictions, in sampling errors. A
+    posterior's own draws leave a half for each dimension.
+    """
+    return float(np.sqrt(max(2 * (peak - typical) / dimension, 0)))
 
 
 class Escape(NamedTuple):
-    """The share of HMC's draws in the approximation's outskirts, and which those are."""
+    """The share of HMC's draws in the approximation's outskirts, their drift, and which those are."""
 
     share: float
+    drift: float
     points: Points
     labels: Labels
 
@@ -101,7 +129,9 @@ def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator)
         )
         values = np.where(taken, heights, values)
         ends.append(points)
-    edge = np.quantile(mixture.log_density(mixture.draw(generator, 2000)[0])[0], _OUTSKIRTS)
+    own = mixture.draw(generator, 2000)[0]
+    edge = np.quantile(mixture.log_density(own)[0], _OUTSKIRTS)
     points, labels = np.concatenate(ends[1:]), np.tile(labels, len(ends) - 1)
     outside = mixture.log_density(points)[0] < edge
-    return Escape(float(outside.mean()), points[outside], labels[outside])
+    drift = np.abs(points.mean(axis=0) - own.mean(axis=0)) / own.std(axis=0)
+    return Escape(float(outside.mean()), float(drift.max()), points[outside], labels[outside])

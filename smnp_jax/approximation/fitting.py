@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from smnp_jax.approximation import check
-from smnp_jax.approximation.bend import Bend
 from smnp_jax.approximation.households import HouseholdTarget
 from smnp_jax.approximation.likelihood import Likelihood, Rule
 from smnp_jax.approximation.mixture import Mixture, Points, improve
-from smnp_jax.approximation.pooled import MOST_CHECKED, RATES, Report, fit_pooled
+from smnp_jax.approximation.ridges import Bend
+from smnp_jax.approximation.variational import MOST_CHECKED, RATES, Report, fit_pooled
 from smnp_jax.errors import InputError
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model.design import Design
@@ -50,7 +50,7 @@ def _with_households(
             target.choose_points(mixture)
         mixture = improve(mixture, target, generator, rate)
         target.refit()
-    misfit = check.misfit(mixture, target, generator, MOST_CHECKED)
+    misfit = check.misfit(mixture, target, generator, MOST_CHECKED)[0]
     error = target.integration_error(mixture)
     found = check.Check(misfit, integration=error, households=target.misfit)
     return mixture, found, target.households.sites

@@ -21,7 +21,7 @@ def _open(path: Path, given: dict[str, Any], *inputs: Any) -> Any:
     require_option("format", given.get("form", "text"), FORMATS)
     require_output(given.get("out"), path, *inputs)
     fitted = smnp.load(path)
-    if not fitted.converged:
+    if not fitted.predictions_converged:
         say(
             "Warning: this fit has not converged. See smnp summary before relying on it.",
             error=True,
@@ -30,7 +30,7 @@ def _open(path: Path, given: dict[str, Any], *inputs: Any) -> Any:
 
 
 def _price(fitted: Any, variable: str | None) -> str:
-    from smnp_jax.analysis.economics.situations import require_price
+    from smnp_jax.analysis.economics.covariates import require_price
 
     return require_price(fitted, variable, "variable")
 

@@ -72,7 +72,7 @@ def write_csv(table: Any, path: Path | None) -> None:
 
 def flat(table: Any, source: Any) -> Any:
     """Give a rearranged result the headline of its `source`."""
-    from smnp_jax.inference.headed import HeadedTable
+    from smnp_jax.inference.captions import HeadedTable
 
     return HeadedTable.of(table.rename_axis(columns=None), getattr(source, "headline", ""))
 

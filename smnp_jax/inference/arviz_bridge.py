@@ -1,12 +1,13 @@
 """All use of ArviZ, whose generations 0.x and 1.x differ. It is slow to import, so that waits."""
 
 import importlib
+import os
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -18,17 +19,26 @@ _FLAT = 1e-5
 
 
 @contextmanager
-def _arviz() -> Iterator[Any]:
+def _spare_cache_folder() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            os.environ.update({} if before is None else {"XDG_CACHE_HOME": before})
+
+
+@contextmanager
+def _arviz() -> Iterator[ModuleType]:
     """Silence ArviZ's notices. Callers report short chains and poor Pareto shapes themselves."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
             arviz = importlib.import_module("arviz")
         except OSError:  # 0.23 keeps a note in the user's cache folder, which may be unwritable
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                mock.patch("platformdirs.user_cache_dir", return_value=folder),
-            ):
+            with _spare_cache_folder():
                 arviz = importlib.import_module("arviz")
         yield arviz
 

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference import valleys
+from smnp_jax.inference import mode_merging
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.chains import diagnose
-from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.notes import notes
 from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
@@ -109,6 +109,11 @@ class Estimate:
         return self._settings.sampler.converged(self)
 
     @property
+    def predictions_converged(self) -> bool:
+        """Whether shares and elasticities may be used. An approximate fit checks them apart."""
+        return self._settings.sampler.predicts(self)
+
+    @property
     def divergences(self) -> int:
         """How many HMC trajectories blew up after warm-up. They were rejected."""
         return round(float(np.sum(self._draws.info.get("diverging", 0))) * self._settings.thin)
@@ -120,7 +125,7 @@ class Estimate:
         values = model_of(self).free_values[..., skip:]
         labels = self._draws.info.get("mode", np.zeros(values.shape[:2], int))
         values = values.reshape(labels.size, values.shape[2])
-        labels = valleys.join(values, labels.ravel())
+        labels = mode_merging.join(values, labels.ravel())
         rows = [
             [(labels == x).mean(), *values[labels == x].mean(axis=0)] for x in np.unique(labels)
         ]

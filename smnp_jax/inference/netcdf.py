@@ -11,7 +11,7 @@ import xarray as xr
 
 from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, replacing, require_expansion, require_file, require_format
-from smnp_jax.inference.headed import HeadedTable
+from smnp_jax.inference.captions import HeadedTable
 
 FIT_FORMAT = 3
 Result = TypeVar("Result")

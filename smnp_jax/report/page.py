@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from smnp_jax.analysis.comparison import compare
-from smnp_jax.analysis.economics.situations import is_categorical, require_price
+from smnp_jax.analysis.economics.covariates import is_categorical, require_price
 from smnp_jax.analysis.products import has_loadings
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text

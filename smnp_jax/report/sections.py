@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.covariates import goods, observed
 from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
-from smnp_jax.analysis.economics.situations import goods, observed
 from smnp_jax.analysis.products import nearest
 from smnp_jax.analysis.skewness import findings
 from smnp_jax.data.choices.ids import repeats_households

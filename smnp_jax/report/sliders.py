@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.covariates import changed, observed, situation
 from smnp_jax.analysis.economics.response import Market
 from smnp_jax.analysis.economics.scenarios import usual_range
-from smnp_jax.analysis.economics.situations import changed, observed, situation
 from smnp_jax.analysis.integration.sample import DRAWS
 from smnp_jax.fitted import Fit
 from smnp_jax.report.tables import number

@@ -31,7 +31,7 @@ from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, predates_or
 from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.sampling.runner import Runner
 from smnp_jax.studies import stopping
-from smnp_jax.studies.ledger import Ledger
+from smnp_jax.studies.partial_results import Ledger
 from smnp_jax.studies.pilot import FORGETTING, Pilot
 from smnp_jax.studies.trials import (
     SCORING_DRAWS,

@@ -12,8 +12,8 @@ from smnp_jax.analysis.scores import score_names
 from smnp_jax.analysis.significance import mean_over, p_value
 from smnp_jax.errors import ConvergenceWarning, InputError, warn
 from smnp_jax.files import PathLike
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.diagnostics import RULE
-from smnp_jax.inference.headed import HeadedTable
 from smnp_jax.inference.netcdf import read_groups, write_groups
 from smnp_jax.model.specification import Specification
 from smnp_jax.sampling.checkpoint import Arrays

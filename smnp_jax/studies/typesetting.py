@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from smnp_jax.inference.headed import HeadedTable
+from smnp_jax.inference.captions import HeadedTable
 
 _LEVEL = 0.05
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {

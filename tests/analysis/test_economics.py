@@ -5,9 +5,9 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.economics import pricing
+from smnp_jax.analysis.economics.covariates import situation
 from smnp_jax.analysis.economics.response import Market, Slope
 from smnp_jax.analysis.economics.scenarios import usual_range
-from smnp_jax.analysis.economics.situations import situation
 from smnp_jax.analysis.integration.sample import sample_of
 from tests.helpers import (
     BETA,

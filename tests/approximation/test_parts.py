@@ -6,9 +6,9 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.approximation import blocks, check, optima
-from smnp_jax.approximation.bend import Bend
 from smnp_jax.approximation.likelihood import Anchor, Likelihood, Rule
 from smnp_jax.approximation.mixture import Mixture, improve
+from smnp_jax.approximation.ridges import Bend
 
 RATES = [0.7] * 15 + [0.1] * 30
 

@@ -144,7 +144,9 @@ class Posterior:
             return optimize.approx_fprime(at, function, 1e-7)
 
         goal = wanted(point)
-        found = optimize.least_squares(lambda x: flat(self.draw(x)) - goal, point, gtol=1e-12)
+        found = optimize.least_squares(
+            lambda x: flat(self.draw(x)) - goal, point, bounds=(-4, 4), gtol=1e-12
+        )
         assert found.cost < 1e-12
         mine = slopes(lambda x: flat(self.draw(x)), found.x)
         jacobian = np.linalg.lstsq(mine, slopes(wanted, point), rcond=None)[0]

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import Market, Response, Slope
-from smnp_jax.analysis.economics.situations import (
+from smnp_jax.analysis.economics.covariates import (
     At,
     at_zero,
     changed,
@@ -21,6 +20,7 @@ from smnp_jax.analysis.economics.situations import (
     situation,
     variable_name,
 )
+from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.estimate import Estimate

@@ -9,8 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import Market, Response, Slope
-from smnp_jax.analysis.economics.situations import (
+from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
     good_of,
@@ -19,6 +18,7 @@ from smnp_jax.analysis.economics.situations import (
     unit_costs,
     variable_name,
 )
+from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.economics.situations import full_values
+from smnp_jax.analysis.economics.covariates import full_values
 from smnp_jax.analysis.integration.precision import refined
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.analysis.integration.shares import Rows, log_shares, log_slopes, moving_pairs

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import Market, Response, Slope
-from smnp_jax.analysis.economics.situations import (
+from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
     good_of,
@@ -18,6 +17,7 @@ from smnp_jax.analysis.economics.situations import (
     variable_name,
     withdrawn,
 )
+from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import Market, Response
-from smnp_jax.analysis.economics.situations import (
+from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
     full_values,
@@ -19,6 +18,7 @@ from smnp_jax.analysis.economics.situations import (
     unit_costs,
     withdrawn,
 )
+from smnp_jax.analysis.economics.response import Market, Response
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described

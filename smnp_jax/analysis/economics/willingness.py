@@ -8,8 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.response import derivative
-from smnp_jax.analysis.economics.situations import (
+from smnp_jax.analysis.economics.covariates import (
     At,
     at_zero,
     changed,
@@ -22,6 +21,7 @@ from smnp_jax.analysis.economics.situations import (
     situation,
     variable_name,
 )
+from smnp_jax.analysis.economics.response import derivative
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data.choices.cases import case_weights, described

@@ -16,7 +16,7 @@ from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.identification import check_identification
 from smnp_jax.data.design.origins import origin_of, with_origins
 from smnp_jax.data.design.random_terms import Random, read_random
-from smnp_jax.data.design.regressors import Regressors
+from smnp_jax.data.design.regressors import Regressors, resolving_once
 from smnp_jax.data.design.validation import (
     complete_cases,
     require_coefficients_for,
@@ -45,6 +45,7 @@ class Prepared(NamedTuple):
         return self._replace(regressors=regressors, design=design)
 
 
+@resolving_once()
 def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarray, "M N"]:
     """Return the features of data to predict, none of which may be dropped."""
     require_individual(regressors, complete_cases(regressors, data, None))
@@ -71,6 +72,7 @@ def raw_design(regressors: Regressors, data: ChoiceData, households: bool = Fals
     return Design(*arrays, layout=regressors.layout, **extras)  # type: ignore[misc]
 
 
+@resolving_once()
 def prepare_data(
     data: ChoiceData,
     formula: str,

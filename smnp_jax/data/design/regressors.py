@@ -4,7 +4,9 @@ import ast
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,6 +28,21 @@ PURCHASE = "purchase"  # the constant of buying at all, in a model without inter
 _MEASURE = re.compile(
     r"[+-]?\d[\d.,\s]*[^\d\s.,-]\D{0,15}|\D{1,6}\d+[.,]\d+\D{0,8}"
 )  # 12 oz, or Q2.50
+
+
+_RESOLVED: ContextVar[dict[tuple[int, int, str], tuple[np.ndarray, object]] | None] = ContextVar(
+    "resolved", default=None
+)
+
+
+@contextmanager
+def resolving_once() -> Iterator[None]:
+    """Within this, each factor is looked up and encoded once, however many checks ask for it."""
+    token = _RESOLVED.set({} if (outer := _RESOLVED.get()) is None else outer)
+    try:
+        yield
+    finally:
+        _RESOLVED.reset(token)
 
 
 class Column(NamedTuple):
@@ -249,6 +266,13 @@ class Regressors:
 
     def evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None = None) -> Any:
         """Return a factor's values, or its levels' numbers. `given` replaces some variables."""
+        if given or (known := _RESOLVED.get()) is None:
+            return self._evaluate(factor, data, given)
+        if (key := (id(self.moments), id(data), factor.text)) not in known:
+            known[key] = self._evaluate(factor, data, None), (self, data)  # so no id is reused
+        return known[key][0]
+
+    def _evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None) -> Any:
         if factor.text in self.levels:
             return self._level_numbers(factor, data)
 

@@ -109,19 +109,35 @@ class Approximate(Sampler):
         return not _check(fit).failures
 
     def verdict(self, fit: Estimate) -> str:
-        if not (failures := _check(fit).failures):
-            return "APPROXIMATE, and the approximation passed its check."
-        remedy = 'Use the exact sampler="collapsed"'
+        found = _check(fit)
+        if not found.failures:
+            return "APPROXIMATE, and the approximation passed its check. All results may be used."
+        remedy = 'use the exact sampler="collapsed"'
         if len(fit.alternatives) > (most := model_of(fit).specification.errors.most_exact):
             remedy += f", on a subset of up to {most} alternatives"
-        return (
-            f"NOT CONVERGED: this fit is APPROXIMATE, and failed its check: {'; '.join(failures)}. "
-            f"Do not rely on its intervals, and judge its predictions on held-out data. {remedy}."
+        failed = (
+            f"APPROXIMATE, and failed its check on the parameters: {'; '.join(found.failures)}."
         )
+        if not found.prediction_failures:
+            return (
+                f"PREDICTIONS ONLY: this fit is {failed} It passed its check on predictions, so "
+                "shares, elasticities and scenarios may be used. Do not rely on the intervals of "
+                f"coefficients, loadings or skewness. For those, {remedy}."
+            )
+        more = [x for x in found.prediction_failures if x not in found.failures]
+        return (
+            f"NOT CONVERGED: this fit is {failed} It failed on predictions too"
+            f"{': ' if more else ''}{'; '.join(more)}. Do not rely on its intervals, and judge its "
+            f"predictions on held-out data, or {remedy}."
+        )
+
+    def predicts(self, fit: Estimate) -> bool:
+        return not _check(fit).prediction_failures
 
     def describe(self, fit: Estimate) -> str:
         draws = model_of(fit).draws.theta.beta.shape[1]
         return f"{draws:,} independent draws from an approximation to the posterior."
 
     def caveats(self, fit: Estimate) -> list[str]:
-        return ["From an approximate fit."]
+        outcome = "passed" if self.predicts(fit) else "FAILED"
+        return [f"From an approximate fit, which {outcome} its check on predictions."]

@@ -75,6 +75,10 @@ class Sampler(ABC):
     @abstractmethod
     def converged(self, fit: Estimate) -> bool: ...
 
+    def predicts(self, fit: Estimate) -> bool:
+        """Whether its shares and elasticities may be used, even if its parameters may not."""
+        return self.converged(fit)
+
     @abstractmethod
     def verdict(self, fit: Estimate) -> str:
         """Say whether the draws may be used, and what to do if not."""

@@ -1,10 +1,13 @@
-"""A choice's probability when the errors are independent normals, by Gauss-Hermite quadrature.
+"""A choice's probability when the errors are independent normals, by quadrature.
 
 Given the chosen alternative's own error e, it is a product of normal CDFs. That times φ(e) is
-log-concave, so Newton's method finds its peak, and a few nodes about that are enough.
+log-concave, so Newton's method finds its peak. It is lopsided: steep below the peak, and no wider
+than φ above. So the nodes spread out upwards, and the trapezoid rule takes them. Gauss-Hermite's
+rule is several times less accurate with as many.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,19 +19,29 @@ from smnp_jax.model.integration import normal
 from smnp_jax.model.observations import Event
 
 _NEVER = 12.0  # a bound at which a rival's CDF is one, to float32
-_WIDENING = 1.08  # the integrand's upper tail is wider than its peak suggests
 _FEW = 6  # alternatives, up to which one Newton step finds the peak
 _keep = lax.optimization_barrier
 
 
-def effort(alternatives: int, unequal: bool) -> tuple[int, int]:
-    """Return the Newton steps and the nodes that hold a log probability within about 0.001.
+class _Rule(NamedTuple):
+    """With s the sd at the peak, nodes are `lower` s apart below it, and `upper` s^`power` far above.
 
-    More rivals, or one whose sd is far from the winner's, make the integrand more lopsided.
+    The change is at `turn` nodes above the middle, and takes about `width` nodes. The figures were
+    fitted to hold every probability within 0.0001, and within 1% of itself.
     """
-    if unequal:
-        return 3, 15
-    return (1, 7) if alternatives <= _FEW else (3, 9)
+
+    newton_steps: int
+    nodes: int
+    lower: float
+    upper: float
+    power: float
+    turn: float
+    width: float
+
+
+_FOR_FEW = _Rule(1, 6, 1.2, 1.658, 0.272, 1.324, 0.852)
+_FOR_MANY = _Rule(3, 7, 0.924, 1.265, 0.281, 0.874, 0.666)
+_FOR_UNEQUAL = _Rule(4, 24, 0.338, 0.348, -0.062, -2.547, 3.521)  # sds up to three times apart
 
 
 def log_probability_and_scores(
@@ -40,7 +53,7 @@ def log_probability_and_scores(
     precision = jnp.where(rival, 1 / sd[:, None], 0)
     level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
     slope = _keep((sd[:, None] * chosen).sum(axis=0) * precision)
-    steps, count = effort(len(mean), unequal)
+    rule = _FOR_UNEQUAL if unequal else _FOR_FEW if len(mean) <= _FEW else _FOR_MANY
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         bounds = level + slope * carry[0]
@@ -49,17 +62,19 @@ def log_probability_and_scores(
         return carry[0] + ((slope * hazard).sum(axis=0) - carry[0]) / curvature, curvature
 
     zero = jnp.zeros_like(mean[0])
-    centre, curvature = lax.fori_loop(0, steps, newton, (zero, zero))
-    scale = _WIDENING * lax.rsqrt(curvature)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    table = np.column_stack([nodes, np.log(weights / math.sqrt(2 * math.pi)) + nodes**2 / 2])
+    centre, curvature = lax.fori_loop(0, rule.newton_steps, newton, (zero, zero))
+    lower = rule.lower * lax.rsqrt(curvature)
+    extra = rule.upper * curvature ** (-rule.power / 2) - lower
+    places = np.arange(rule.nodes) - (rule.nodes - 1) / 2
+    z = (places - rule.turn) / rule.width
+    table = np.column_stack([places, rule.width * np.logaddexp(0, z), 1 / (1 + np.exp(-z))])
 
     def visit(carry: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], None]:
-        e = centre + scale * node[0]
+        e = centre + lower * node[0] + extra * node[1]
         bounds = level + slope * e
         mantissa = _keep(normal.cdf_mantissa(bounds))
         logs = (jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)
-        log_weight = _keep(node[1] - 0.5 * e**2 + logs)
+        log_weight = _keep(jnp.log(lower + extra * node[2]) - 0.5 * e**2 + logs)
         peak = jnp.maximum(carry[0], log_weight)
         old, new = _keep((carry[1] * jnp.exp(carry[0] - peak), jnp.exp(log_weight - peak)))
         share, hazard = new / (old + new), normal.hazard(bounds, mantissa)
@@ -72,4 +87,4 @@ def log_probability_and_scores(
     by_mean = chosen * (first * precision).sum(axis=0) - first * precision
     by_sd = chosen * (second * precision).sum(axis=0) - (level * first + slope * second) * precision
     scores = Factors(jnp.zeros((len(mean), 0, len(zero)), mean.dtype), 0 * level, by_sd)
-    return peak + jnp.log(total * scale), by_mean, scores
+    return peak + jnp.log(total / math.sqrt(2 * math.pi)), by_mean, scores

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from smnp_jax.approximation import check
-from smnp_jax.approximation.bend import Bend
 from smnp_jax.approximation.likelihood import Anchor, Likelihood, Rule
 from smnp_jax.approximation.mixture import Evaluate, Labels, Mixture, Points, batch_size, improve
 from smnp_jax.approximation.optima import (
@@ -18,6 +17,7 @@ from smnp_jax.approximation.optima import (
     refine,
     search_points,
 )
+from smnp_jax.approximation.ridges import Bend
 from smnp_jax.model.integration.lattice import prime_near
 from smnp_jax.sampling.threads import in_threads
 
@@ -70,6 +70,7 @@ class _Fitter:
         optima = find_optima(target, generator)
         self.points, self.integration = choose_points(target, optima[0])
         best = refine(target, optima[0], self.points)
+        self.optimum = best.position
         self.turns = coordinates.errors.rotations(best.position)
         best = best._replace(precision=best.precision + _PINNED * self.turns.T @ self.turns)
         self.bend = Bend.flat(*coordinates.errors.ridges(target.size), best.position)
@@ -142,11 +143,13 @@ class _Fitter:
             self.mixture, self.bend.straightened(self.evaluator(rule)), self.generator
         )
 
-    def misfit(self) -> float:
+    def misfit_and_width(self) -> tuple[float, float]:
         rule = Rule(prime_near(max(self.points / 2, self.rough.points)))
         count = int(np.clip(_BUDGET / 4 / self.target.cost(rule), _FEWEST_CHECKED, MOST_CHECKED))
         evaluate = self.bend.straightened(self.evaluator(rule, 1))
-        return check.misfit(self.mixture, evaluate, self.generator, count)
+        misfit, typical = check.misfit(self.mixture, evaluate, self.generator, count)
+        peak = self.target(self.optimum, Rule(prime_near(2 * self.points)))[0]
+        return misfit, check.width(peak, typical, self.target.size)
 
 
 def fit_pooled(target: Likelihood, generator: np.random.Generator, report: Report) -> Fitted:
@@ -163,7 +166,6 @@ def fit_pooled(target: Likelihood, generator: np.random.Generator, report: Repor
         fitter.mixture = fitter.mixture.grown(
             escape.points, escape.labels, room, min(2 * escape.share, 0.5)
         )
-    found = check.Check(
-        fitter.misfit(), escape.share if escape else 0.0, fitter.integration, omitted=fitter.omitted
-    )
+    (misfit, width), steps = fitter.misfit_and_width(), escape[:2] if escape else (0.0, 0.0)
+    found = check.Check(misfit, steps[0], fitter.integration, 0, fitter.omitted, steps[1], width)
     return Fitted(fitter.mixture, fitter.bend, found, Rule(fitter.points))

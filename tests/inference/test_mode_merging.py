@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from smnp_jax.inference.valleys import join
+from smnp_jax.inference.mode_merging import join
 from smnp_jax.model.draws import Draws
 
 
