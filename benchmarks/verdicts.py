@@ -32,7 +32,7 @@ def errors(size, random, skew):
 
 def answers(fit):
     """Return the shares and the own-price elasticities at the mean prices."""
-    shares, slopes = fit.scenario(at="means"), fit.elasticities("price")
+    shares, slopes = fit.scenario(at="means", points=31), fit.elasticities("price", points=31)
     ends = ("mean", "lower", "upper")
     return pd.DataFrame({x: [*shares[x]["baseline"], *np.diag(slopes[x])] for x in ends})
 
@@ -61,7 +61,7 @@ def small(seed):
 
 def large(seed, size=20):
     random = np.random.default_rng(seed)
-    data, truth = shelf(size, 4000, random), errors(size, random, 0)
+    data, truth = shelf(size, 3000, random), errors(size, random, 0)
     rough = smnp.fit(
         smnp.simulate(data, FORMULA, seed=seed, **truth), FORMULA, "mnp", factors=1, **ROUGH
     )

@@ -18,7 +18,7 @@ _STEP = 0.75  # times D^(-1/4), so that a path is about two sds long
 _OUTSKIRTS = 0.01  # of the approximation's own mass
 MOST_MISFIT, MOST_ESCAPED = 0.5, 0.1
 MOST_HOUSEHOLD_MISFIT = 0.02  # errors add up over the households, so each one's must be small
-_MOST_DRIFT = 0.35  # in sds. The moved draws' own means are uncertain by about 0.1.
+_MOST_DRIFT = 0.25  # in sds. So few steps go only part of the way to the posterior.
 _LOOSER_HOUSEHOLDS = 0.1  # shares hardly feel the error in the households' spread
 _WIDTHS = 0.75, 1.5  # of predictions' intervals, over the right ones
 _ALWAYS = {"integration": 2 * MOST_INTEGRATION_ERROR, "omitted": MOST_ESCAPED}
@@ -99,7 +99,7 @@ def width(peak: float, typical: float, dimension: int) -> float:
 
 
 class Escape(NamedTuple):
-    """The share of HMC's draws in the approximation's outskirts, their drift, and which those are."""
+    """The share of HMC's draws in the outskirts, the drift of them all, and those that escaped."""
 
     share: float
     drift: float
@@ -108,13 +108,24 @@ class Escape(NamedTuple):
 
 
 def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator) -> Escape:
-    """Move some draws by HMC, each with its own component as the metric, and see where they end."""
-    points, labels = mixture.draw(generator, PROBES)
+    """Move some draws by HMC, each with its own component as the metric, and see where they end.
+
+    They come in mirrored pairs, whose chance movements cancel in the mean.
+    """
+
+    def paired(values: np.ndarray, sign: int = 1) -> np.ndarray:
+        return np.stack([values, sign * values], axis=1).reshape(-1, *values.shape[1:])
+
+    pairs, dimension = PROBES // 2, mixture.means.shape[1]
+    places = (np.arange(pairs) + generator.random()) / pairs * mixture.weights.sum()
+    labels = paired(np.searchsorted(np.cumsum(mixture.weights), places))
+    z = paired(generator.normal(size=(pairs, dimension, 1)), -1)
+    points = mixture.means[labels] + (mixture.roots[labels] @ z)[..., 0]
     roots, ends = mixture.roots[labels], []
     values, gradients = evaluate(points, labels)
     for _ in range(PROBE_GRADIENTS // _LEAPFROG_STEPS):
-        size = _STEP * points.shape[1] ** -0.25 * generator.uniform(0.3, 1, (PROBES, 1))
-        first = generator.normal(size=points.shape)
+        size = _STEP * points.shape[1] ** -0.25 * paired(generator.uniform(0.3, 1, (pairs, 1)))
+        first = paired(generator.normal(size=(pairs, dimension)), -1)
         momentum, moved, slopes = first, points, gradients
         for _ in range(_LEAPFROG_STEPS):
             momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
@@ -123,7 +134,7 @@ def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator)
             momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
         with np.errstate(invalid="ignore"):
             gain = heights - values + 0.5 * (first**2 - momentum**2).sum(axis=1)
-        taken = np.log(generator.random(PROBES)) < gain
+        taken = np.log(paired(generator.random(pairs))) < gain
         points, gradients = (
             np.where(taken[:, None], x, y) for x, y in ((moved, points), (slopes, gradients))
         )

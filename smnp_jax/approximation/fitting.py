@@ -98,6 +98,7 @@ def _draws(
         draws = jax.tree.map(
             lambda x, kept=kept: x[None, kept], draws._replace(info={"mode": labels})
         )
+        draws = draws.of_households(target.model.specification.households)
         pieces = thinning.extended(pieces, len(positions), draws)
         positions = np.vstack([positions, points[kept]])
     return join(pieces), positions

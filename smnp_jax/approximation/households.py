@@ -47,8 +47,8 @@ class HouseholdTarget:
         assert model.random is not None
         self._target, self._generator = jax.device_put(Target(design, model)), generator
         self.start = np.asarray(model.coordinates.neutral())
-        count, self.misfit, self.points = model.random.households, np.inf, _SIZES[0]
-        first = jax.jit(lambda x: Households.first(x.population(self.start), x.design, count))
+        self.misfit, self.points, self._weight = np.inf, _SIZES[0], np.asarray(design.households)
+        first = jax.jit(lambda x: Households.first(x.population(self.start), x.design))
         self.households = jax.device_get(first(self._target))
         example = (
             self._target,
@@ -70,9 +70,9 @@ class HouseholdTarget:
         latents = np.random.default_rng(seed).normal(size=self.households.effects.shape)
         own, key = self.households.sites, random.make_key(seed)
         value = self._evaluate(self._target, position, latents, own, key, self._rule(points))
-        weight = self._target.design.household_weight
-        gradient = value.gradient.latents / (1 if weight is None else weight)
-        return jax.device_get(value), float(np.mean((gradient + latents) ** 2))
+        value, real = jax.device_get(value), self._weight > 0
+        gradient = value.gradient.latents[:, real] / self._weight[real]
+        return value, float(np.mean((gradient + latents[:, real]) ** 2))
 
     def _draws(self, points: Points) -> list[tuple[np.ndarray, int]]:
         seeds = self._generator.integers(2**62, size=len(points)).tolist()
@@ -99,11 +99,7 @@ class HouseholdTarget:
         values, misfits = zip(*found, strict=True)
         self.misfit, sums = float(np.median(misfits)), self.households.sums
         for value in values:
-            sums = (
-                sums.add(value.effects, value.effects_gradient)
-                if np.isfinite(value.log_density)
-                else sums
-            )
+            sums = sums.add(value.households, 0) if np.isfinite(value.log_density) else sums
         self.households = self.households._replace(sums=sums)
         return np.zeros(len(points)), np.nan_to_num([value.gradient.position for value in values])
 

@@ -51,7 +51,8 @@ def _weight_notes(estimate: "Estimate") -> list[str]:
             "weighted population, but intervals are those of a simple random sample of this size. "
             f"Unequal weights may make the true ones about {effect**0.5:.2f} times as wide."
         )
-    noise = np.mean(estimate._draws.info.get("noise", 0))
+    measured = np.asarray(estimate._draws.info.get("noise", 0))  # zero where it was not
+    noise = measured.sum() / max(np.count_nonzero(measured), 1)
     if lines and noise > _NOISE_MATTERS:
         lines.append(
             f"Integration error may widen the intervals by {(1 + noise) ** 0.5 - 1:.0%}. "

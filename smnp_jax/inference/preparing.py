@@ -1,6 +1,9 @@
 """The entry to the pure layer."""
 
+from dataclasses import replace
+
 import jax
+import numpy as np
 
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.random_terms import Random
@@ -8,6 +11,7 @@ from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import standardiser
 from smnp_jax.model.design import Design
 from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.model.small import host
 from smnp_jax.model.specification import Model
 
 
@@ -32,4 +36,7 @@ def prepare(
     )
     prepared = options.prepare(data, formula)
     settings = options.settings(prepared, model)
-    return jax.jit(standardiser(settings.scaling))(prepared.design, settings.model)
+    design = prepared.design
+    if (terms := prepared.random) is not None and design.household_weight is None:
+        design = replace(design, household_weight=host(np.ones(terms.households)))
+    return jax.jit(standardiser(settings.scaling))(design, settings.model)

@@ -17,6 +17,8 @@ STORED_NAMES = {
     "inverse_mass_root": "inverse_mass",
     "leapfrog_steps": "leaps",
 }
+# Fields that files before format 3 lack, and for which zero is a sound start.
+NEWER_FIELDS = ("households.log_step", "households.pause", "sums.acceptance")
 
 
 class Kernel(NamedTuple):

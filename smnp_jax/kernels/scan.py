@@ -26,6 +26,9 @@ def scan_steps(
     step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first, state)[1])
 
+    record = jax.jit(record)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(record, state, blank))
+
     def inexact(x: Array) -> bool:
         return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
@@ -37,7 +40,8 @@ def scan_steps(
         state, done = carry
         state, info = lax.fori_loop(done, done + length, accumulate, (state, blank))
         info = jax.tree.map(lambda x: x / jnp.maximum(length, 1) if inexact(x) else x, info)
-        return (state, done + length), record(state, info)
+        kept = lax.cond(length > 0, record, lambda *_: empty, state, info)
+        return (state, done + length), kept
 
     (state, _), draws = lax.scan(draw, (state, first), lengths)
     return state, draws

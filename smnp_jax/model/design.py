@@ -20,6 +20,12 @@ from jaxtyping import Array, Bool, Float, Int
 HIGHEST = jax.lax.Precision.HIGHEST  # CUDA would otherwise round float32 products to TF32
 
 
+def _household_capacity(count: int) -> int:
+    """Round up by at most a quarter, so that data sets share their compiled programs."""
+    step = max(2 ** (count.bit_length() - 3), 16)
+    return step * -(-count // step)
+
+
 class Entries(NamedTuple):
     """The non-zero entries of Xᵢ: Xᵢ[row, coefficient] = featuresᵢ[feature]."""
 
@@ -151,6 +157,7 @@ class Design:
         weight: The power of each row's likelihood, or None for one.
         household: Each row's household, from zero, in a model with random coefficients.
         household_weight: Each household's survey weight, which its rows' weights include.
+            `padded` fills it in. It is zero for one that has no row that counts.
         offset: What centring took from each feature. A household's own coefficients multiply
             the features as they were, or centring would give it random intercepts.
         origin: Where `standardise` is to put the zero of logarithms, or None once it has.
@@ -193,10 +200,22 @@ class Design:
         )
 
     def padded(self, rows: int) -> "Design":
-        """Add masked copies of the first rows, up to `rows` in all."""
+        """Add masked copies of the first rows, up to `rows` in all, and households with none."""
         index = np.resize(np.arange(len(self.choice)), rows)
         mask: Any = np.arange(rows) < len(self.choice)
-        return self.take(index, mask, self.choice[index])  # type: ignore[arg-type]
+        design = self.take(index, mask, self.choice[index])  # type: ignore[arg-type]
+        if self.household is None:
+            return design
+        count = int(self.household.max()) + 1
+        weight: Any = np.ones(count) if self.household_weight is None else self.household_weight
+        spare: Any = np.zeros(max(_household_capacity(count) - len(weight), 0))
+        return replace(design, household_weight=np.concatenate([weight, spare]))  # type: ignore[arg-type]
+
+    @property
+    def households(self) -> Float[Array, " H"]:
+        """How much each household counts."""
+        assert self.household_weight is not None
+        return self.household_weight
 
     def standardise(self, dtype: DTypeLike, exchangeable: bool = False) -> "Design":
         """Scale each variable, and centre it if there are intercepts, by the unmasked rows.
@@ -239,8 +258,12 @@ class Design:
         if layout.intercept:
             units = units.at[row, coefficient].add(-centre[feature] / scale[coefficient])
         feature_scale = jnp.ones_like(centre).at[feature].set(scale[coefficient])
+        own = self.household_weight
+        if own is not None:
+            own = own * (jnp.zeros(len(own)).at[self.household].add(self.counted) > 0)
         return replace(
             self,
+            household_weight=own,
             features=(centred / feature_scale[:, None]).astype(dtype),
             units=self.units @ units,
             offset=None if self.household is None else centre / feature_scale,

@@ -33,3 +33,9 @@ class Draws(NamedTuple):
     info: PyTree
     households: HouseholdDraw | None = None
     factors: Factors | None = None
+
+    def of_households(self, count: int | None) -> "Draws":
+        """Drop the households that are padding."""
+        if (own := self.households) is None:
+            return self
+        return self._replace(households=own._replace(deviations=own.deviations[..., :count]))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from smnp_jax.model.coordinates import Coordinates, Values
 from smnp_jax.model.design import Design, Layout
@@ -18,7 +18,7 @@ from smnp_jax.model.priors.base import BasePrior, Density
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
-from smnp_jax.model.tastes.population import Effects, Population
+from smnp_jax.model.tastes.population import Effects, Population, redrawn
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Specification:
     def random(self) -> RandomTerms | None:
         """The coefficients of which each household has its own, if there are any."""
         return self.tastes if isinstance(self.tastes, RandomTerms) else None
+
+    @property
+    def households(self) -> int | None:
+        return None if self.random is None else self.random.households
 
     @property
     def features(self) -> set[str]:
@@ -106,6 +110,18 @@ class Model:
     def population(self, position: Position, values: Values, design: Design) -> Population:
         assert self.random is not None
         return Population.at(position, values, self.random, design, self.household_sd)
+
+    def redrawn_population(
+        self,
+        key: PRNGKeyArray,
+        position: Position,
+        values: Values,
+        effects: Effects,
+        design: Design,
+    ) -> Position:
+        assert self.random is not None
+        rest = redrawn(key, position, values, self.random, effects, design, self.household_sd)
+        return position.at[self.errors.shape_size :].set(rest)
 
     def draw(self, position: Position, effects: Effects | None, design: Design) -> Draws:
         """Return what is kept of a position and its households, in the user's units."""

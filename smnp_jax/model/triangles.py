@@ -28,3 +28,13 @@ def equicorrelated_entries(size: int) -> Float[np.ndarray, " E"]:
     """Return the entries of `cholesky_factor` for unit sds and correlations of one half."""
     row, column = np.tril_indices(size)
     return np.where(row > column, np.arctanh(1 / (column + 2)), 0)
+
+
+def cholesky_entries(root: Float[Array, "n n"]) -> Float[Array, " E"]:
+    """Undo `cholesky_factor`."""
+    row, column = np.tril_indices(len(root))
+    # What is left of each row's squared length after column k.
+    left = (root**2)[:, :, None] * np.tri(len(root), k=-1)
+    left = jnp.where(row > column, left.sum(axis=1)[row, column], 1)
+    log_sds = 0.5 * jnp.log((root**2).sum(axis=1))
+    return jnp.where(row > column, jnp.arcsinh(root[row, column] / jnp.sqrt(left)), log_sds[row])

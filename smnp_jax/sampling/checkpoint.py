@@ -13,7 +13,7 @@ import numpy as np
 
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
-from smnp_jax.kernels.protocol import STORED_NAMES
+from smnp_jax.kernels.protocol import NEWER_FIELDS, STORED_NAMES
 from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.compilation import shapes
@@ -39,15 +39,23 @@ def flatten(prefix: str, tree: Any) -> Arrays:
 
 
 def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: Any) -> Any:
-    """Undo `flatten`, given the shapes of one lane. Rows are padded to as many as those have."""
+    """Undo `flatten`, given the shapes of one lane.
 
-    def read(path: Any, wanted: Any) -> np.ndarray:
-        stored = arrays[_name(prefix, path)].astype(wanted.dtype)
-        if not wanted.shape or stored.shape[-1] == wanted.shape[-1]:
-            return stored
-        padded = np.zeros((*stored.shape[:-1], wanted.shape[-1]), wanted.dtype)
-        rows = min(stored.shape[-1], wanted.shape[-1])
-        padded[..., :rows] = stored[..., :rows]
+    Arrays are padded or cut to those shapes, since rows and households are padded, and a lattice's
+    dimension may differ between releases. A field that is newer than the file is zero.
+    """
+    stored = under(prefix, arrays)
+    (lanes,) = {
+        stored[name].shape[: stored[name].ndim - x.ndim]
+        for path, x in jax.tree.leaves_with_path(like)
+        if (name := _name(prefix, path).removeprefix(f"{prefix}.")) in stored
+    }
+
+    def read(path: tuple[object, ...], wanted: jax.ShapeDtypeStruct) -> np.ndarray:
+        padded, name = np.zeros((*lanes, *wanted.shape), wanted.dtype), _name(prefix, path)
+        if name in arrays or not name.endswith(NEWER_FIELDS):
+            common = tuple(map(slice, np.minimum(padded.shape, arrays[name].shape)))
+            padded[common] = arrays[name][common]
         return padded
 
     return jax.tree.map_with_path(read, like)

@@ -75,7 +75,7 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]
         def record(state: Any, info: Any) -> Draws:
             return kernel.record(state, design, model)._replace(info=info)
 
-        own = 1 if model.random is None else model.random.size * model.random.households
+        own = 1 if model.random is None else model.random.size * len(design.households)
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)
         lengths = jnp.where(jnp.arange(room) < span.kept, span.thin, 0)
         return scan_steps(step, record, state, span.first, lengths)

@@ -24,6 +24,7 @@ class Problems(NamedTuple):
     shared: Any
     bind: Bind
     rows: int
+    households: int | None = None  # before padding
 
 
 def as_given(lane: None, shared: Any) -> Any:

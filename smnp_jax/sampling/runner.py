@@ -169,7 +169,7 @@ class Runner:
         states, draws = self._steps(problems, run, count, plan.thin)
         fields = draws.info._asdict().items()
         info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}
-        draws = draws._replace(info=info)
+        draws = draws._replace(info=info).of_households(problems.households)
         pieces, going = list(run.draws), run.going.copy()
         for place, index in enumerate(np.flatnonzero(run.going)):
             pieces[index] = thinning.extended(pieces[index], kept, take(draws, place))

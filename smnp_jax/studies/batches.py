@@ -114,7 +114,9 @@ class Job:
         keys = np.stack([make_key(settings.seed, index) for index in indices])
         lanes = tuple(map(np.stack, zip(*map(lane, indices), strict=True)))
         bind = subset_binder(settings.scaling)
-        return Problems(keys, lanes, (design, settings.model), bind, width)
+        return Problems(
+            keys, lanes, (design, settings.model), bind, width, settings.specification.households
+        )
 
     def _assess(
         self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None

@@ -35,7 +35,7 @@ def test_the_check_fails_a_normal_that_misses_a_curved_arm(bend, passes):
     random = np.random.default_rng(0)
     mixture = fitted(banana(bend), random)
     found = check.Check(
-        check.misfit(mixture, banana(bend), random, 100),
+        check.misfit(mixture, banana(bend), random, 100)[0],
         check.escape(mixture, banana(bend), random).share,
     )
     assert (not found.failures) == passes
@@ -43,10 +43,23 @@ def test_the_check_fails_a_normal_that_misses_a_curved_arm(bend, passes):
         np.testing.assert_allclose(mixture.roots[0] @ mixture.roots[0].T, np.eye(2), atol=0.02)
 
 
-@pytest.mark.parametrize("name", check.Check._fields)
+@pytest.mark.parametrize("name", [x for x in check.Check._fields if x != "width"])
 def test_each_figure_fails_the_check_when_large_or_unknown(name):
     for value in (0.9, np.nan):
         assert len(check.Check(0.0)._replace(**{name: value}).failures) == 1
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "passes"), [(1, 0, True), (2, 0, False), (0.5, 0, False), (1, 2, False)]
+)
+def test_predictions_fail_when_the_draws_fit_the_data_too_well_or_too_badly(scale, offset, passes):
+    mixture = Mixture(np.ones(1), np.full((1, 30), offset), scale * np.eye(30)[None])
+    typical = check.misfit(
+        mixture, lambda x, _: (-(x**2).sum(axis=1) / 2, -x), np.random.default_rng(0), 100
+    )[1]
+    found = check.Check(misfit=9, width=check.width(0, typical, 30))
+    assert found.failures
+    assert (not found.prediction_failures) == passes
 
 
 def test_components_added_where_draws_escape_reach_along_the_arm():
@@ -68,7 +81,7 @@ def test_a_bend_straightens_a_parabola():
     points = bend(mixture.draw(random, 20_000)[0])
     assert bend.weights.item() == pytest.approx(3, abs=0.05)
     np.testing.assert_allclose(points.mean(axis=0), [0, 3], atol=0.2)
-    assert check.misfit(mixture, bend.straightened(evaluate), random, 100) < 0.02
+    assert check.misfit(mixture, bend.straightened(evaluate), random, 100)[0] < 0.02
 
 
 def test_a_climb_neither_ends_lower_nor_takes_a_cliff_for_the_top():

@@ -41,6 +41,7 @@ def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32"):
         np.eye(3),
         Layout(2, generic=1),
         household=household,
+        household_weight=np.ones(len(sizes)),
         offset=np.array([0, 0.6, -0.4]),
     )
     terms = RandomTerms((0, 1, 2), (0, 0, sign), correlated, len(sizes))
@@ -101,13 +102,50 @@ def test_calibration_with_random_intercepts_and_a_slope(skewed, sign, correlated
 
 @long
 def test_calibration_finds_the_latents_jacobian_missing(monkeypatch):
-    right = Conditional.log_density
+    right = Conditional.log_priors
 
     def wrong(self, effects):
-        return right(self, effects) + sum(jnp.log(column[0]).sum() for column in self.columns)
+        return right(self, effects) + sum(jnp.log(column[0]) for column in self.columns)
 
-    monkeypatch.setattr(Conditional, "log_density", wrong)
+    monkeypatch.setattr(Conditional, "log_priors", wrong)
     assert calibration(False, count=128) < FALSE_ALARM
+
+
+@long
+def test_calibration_finds_the_populations_degrees_of_freedom_wrong(monkeypatch):
+    right = spread.conditional_root
+
+    def wrong(key, root, scatter, count, *rest):
+        return right(key, root, scatter, count + 2, *rest)
+
+    monkeypatch.setattr(spread, "conditional_root", wrong)
+    assert calibration(False, count=128) < FALSE_ALARM
+
+
+@pytest.mark.parametrize("places", [(0, 1, 2), (2,)])
+@pytest.mark.parametrize("sign", [0, -1])
+def test_redrawing_the_population_leaves_every_households_utilities(places, sign):
+    design = panel(True, dtype="float64")[0]
+    terms = RandomTerms(places, (0, 0, sign)[-len(places) :], True, len(SIZES))
+    model, random = make_settings(design, "smnp", terms).model, np.random.default_rng(0)
+    position, effects = (
+        random.normal(0, 0.4, model.coordinates.size),
+        random.normal(size=(len(places), 8)),
+    )
+    target = jax.device_put(Target(design, model))
+
+    @jax.jit
+    def before_and_after(position):
+        values = model.coordinates.at(position)
+        moved = model.redrawn_population(make_key(0), position, values, effects, target.design)
+        given = (target._given(x, effects) for x in (position, moved))
+        return moved, [
+            target.likelihood.mean(x.beta, target._rows(y, None).cases) for x, y, _ in given
+        ]
+
+    moved, means = before_and_after(position)
+    assert np.abs(moved - position).max() > 0.1
+    np.testing.assert_allclose(*means, atol=1e-10)
 
 
 def test_the_gradient_matches_finite_differences_across_tiles():
@@ -133,7 +171,7 @@ def test_the_gradient_matches_finite_differences_across_tiles():
         slope = sum((g * h).sum() for g, h in zip(value(point).gradient, step, strict=True))
         assert float(up.log_density - down.log_density) / 2 == pytest.approx(float(slope), 1e-4)
     latents = jax.jit(lambda x: target.conditional(point.position, sites).latents(x))
-    np.testing.assert_allclose(latents(value(point).effects), point.latents, atol=1e-9)
+    np.testing.assert_allclose(latents(value(point).households.effects), point.latents, atol=1e-9)
 
 
 @pytest.mark.parametrize("correlated", [True, False])

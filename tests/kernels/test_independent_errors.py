@@ -23,7 +23,15 @@ def problem(model, households, **errors):
     random, rows = np.random.default_rng(0), sum(SIZES)
     features = np.vstack([np.ones(rows), random.normal(size=(2, rows))]).astype("float32")
     household = np.repeat(np.arange(len(SIZES)), SIZES).astype("int32")
-    panel = {"household": household, "offset": np.array([0, 0.6, -0.4])} if households else {}
+    panel = (
+        {
+            "household": household,
+            "offset": np.array([0, 0.6, -0.4]),
+            "household_weight": np.ones(len(SIZES)),
+        }
+        if households
+        else {}
+    )
     design = Design(
         np.zeros(rows, "int32"), features, np.ones(rows, bool), None, np.eye(3), LAYOUT, **panel
     )

@@ -82,7 +82,8 @@ def sample(
         bar.show("Compiling, and searching for modes", 0)
         rows = settings.kernel.capacity(len(data))
         shared = jax.device_get(standardised(design.padded(rows), settings))
-        problems = Problems(make_key(settings.seed)[None], None, shared, as_given, rows)
+        keys, households = make_key(settings.seed)[None], settings.specification.households
+        problems = Problems(keys, None, shared, as_given, rows, households)
         runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
         if saved:
             run = unpack(saved, runner.state_shapes, runner.draw_shapes.info)

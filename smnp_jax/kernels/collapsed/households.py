@@ -1,11 +1,11 @@
-"""The households' effects as a function of standard normal *latents*, which HMC moves with θ.
+"""The households' effects as a function of standard normal *latents*, which stay put as θ moves.
 
 Each household has a frozen Gaussian *site* for its likelihood, exp(g'c - c'Hc/2). With
 A = Λ⁻¹ + H = LL', its effects are c = A⁻¹(Λ⁻¹m + g) + L⁻ᵀη. That is centred for a long history and
 non-centred for a short one. The Jacobian is kept, so the sites affect mixing and nothing else.
 
 A survey weight multiplies a household's whole log density. That is right for θ, and wrong for the
-household's own effects, which `transition/effects.py` therefore moves apart.
+household's own effects, which `transition/panel.py` therefore moves without it.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.model.design import Design
 from smnp_jax.model.small import product
@@ -27,6 +27,14 @@ class Sites(NamedTuple):
     shift: Effects
 
 
+class Own(NamedTuple):
+    """Each household's effects, unweighted log density, and log likelihood's gradient."""
+
+    effects: Effects
+    log_density: Float[Array, " H"]
+    gradient: Effects
+
+
 class Sums(NamedTuple):
     """Running sums of the effects c and of their log likelihood's gradient, for the sites."""
 
@@ -35,35 +43,48 @@ class Sums(NamedTuple):
     gradient: Effects
     squares: Float[Array, "R R H"]  # of cc'
     products: Float[Array, "R R H"]  # of the gradient times c'
+    acceptance: Float[Array, " H"]
 
-    def add(self, effects: Effects, gradient: Effects) -> "Sums":
+    def add(self, own: Own, acceptance: Float[Array, " H"] | int) -> "Sums":
+        effects, _, gradient = own
         return Sums(
             self.draws + 1,
             self.effects + effects,
             self.gradient + gradient,
             self.squares + effects[:, None] * effects,
             self.products + gradient[:, None] * effects,
+            self.acceptance + acceptance,
         )
 
 
 class Households(NamedTuple):
-    """A chain's households. `reorder` asks the next step to order the constraints afresh."""
+    """A chain's households.
+
+    Attributes:
+        reorder: Asks the next step to order the constraints afresh.
+        log_step: How much shorter than the longest each one's own steps are.
+        pause: They rest at every such step, or never if it is zero. The change in the gradient
+            over the next one is then the lattice's noise alone, which warm-up needs to know.
+    """
 
     effects: Effects
     sites: Sites
     sums: Sums
     reorder: Bool[Array, ""]
+    log_step: Float[Array, " H"]
+    pause: Int[Array, ""]
 
     @classmethod
-    def first(cls, population: Population, design: Design, count: int) -> "Households":
+    def first(cls, population: Population, design: Design) -> "Households":
         """Put everyone at the population's mean, with sites that only count their cases."""
+        count, weight = len(design.households), design.households
         cases = jnp.zeros(count).at[design.household].add(design.counted)
-        cases /= 1 if design.household_weight is None else design.household_weight
-        effects, information = jnp.tile(population.mean[:, None], count), _INFORMATION * cases
+        information = _INFORMATION * cases / jnp.where(weight > 0, weight, 1)
+        effects = jnp.tile(population.mean[:, None], count)
         sites = Sites(jnp.eye(len(effects))[..., None] * information, information * effects)
         vectors, matrices = jnp.zeros_like(effects), jnp.zeros_like(sites.precision)
-        sums = Sums(jnp.zeros(()), vectors, vectors, matrices, matrices)
-        return cls(effects, sites, sums, jnp.ones((), bool))
+        sums = Sums(jnp.zeros(()), vectors, vectors, matrices, matrices, vectors[0])
+        return cls(effects, sites, sums, jnp.ones((), bool), vectors[0], jnp.zeros((), "int32"))
 
 
 class Conditional(NamedTuple):
@@ -94,8 +115,7 @@ class Conditional(NamedTuple):
             )
             columns.append(column)
             centre.append(entry)
-        weight = jnp.ones(()) if design.household_weight is None else design.household_weight
-        return cls(population, whiten, columns, jnp.stack(centre), weight)
+        return cls(population, whiten, columns, jnp.stack(centre), design.households)
 
     def effects(self, latents: Effects) -> Effects:
         target, solved = self.centre + latents, self.centre[:0]
@@ -114,6 +134,6 @@ class Conditional(NamedTuple):
         volume = jnp.log(jnp.stack([column[0] for column in self.columns])).sum(axis=0)
         return jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
 
-    def log_density(self, effects: Effects) -> Float[Array, ""]:
-        """Return the weighted sum of `log_priors`, and the log prior of Λ."""
-        return (self.weight * self.log_priors(effects)).sum() + self.population.log_prior
+    def log_density(self, log_priors: Float[Array, " H"]) -> Float[Array, ""]:
+        """Return their weighted sum, with the log prior of Λ."""
+        return (self.weight * log_priors).sum() + self.population.log_prior

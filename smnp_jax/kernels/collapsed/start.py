@@ -56,15 +56,17 @@ def start_chain(
     shift = Target(design, model).draw_shift(shift_key)
     size, households = coordinates.size, None
     if model.random is not None:
-        population = Target(design, model).population(position)
-        households = Households.first(population, design, model.random.households)
-    moved = size + (0 if households is None else households.effects.size)
+        target = Target(design, model)
+        households = Households.first(target.population(position), design)
+        latents = random.normal(random.fold_in(position_key, 2), households.effects.shape)
+        effects = target.conditional(position, households.sites).effects(latents)
+        households = households._replace(effects=effects)
     tuning = Tuning(
         modes,
         family=jnp.arange(len(modes.centre), dtype="int32"),
         inverse_mass_root=modes.factor,
-        step_size=jnp.full(len(modes.centre), _STEP_SIZE * moved**-0.25, float),
-        leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * moved**0.25, float),
+        step_size=jnp.full(len(modes.centre), _STEP_SIZE * size**-0.25, float),
+        leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * size**0.25, float),
         rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
         fine_rule=lattice(_FINE_POINTS, len(shift)),
         attempts=jnp.ones((), "int32"),

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from smnp_jax.kernels.collapsed.households import Conditional, Sites
+from smnp_jax.kernels.collapsed.households import Conditional, Own, Sites
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.error_terms.base import Order, Shift
@@ -90,16 +90,12 @@ class Point(NamedTuple):
 
 
 class Value(NamedTuple):
-    """The log density, its gradient, and each row's log p̂ᵢ.
-
-    With households, also their effects and the gradient of their log likelihoods in those.
-    """
+    """The log density, its gradient, each row's log p̂ᵢ, and each household's own part."""
 
     log_density: Float[Array, ""]
     gradient: Point
     case_log_likelihood: Float[Array, " N"]
-    effects: Effects | None = None
-    effects_gradient: Effects | None = None
+    households: Own | None = None
 
 
 class _Rows(NamedTuple):
@@ -161,8 +157,11 @@ class Target(NamedTuple):
 
     def _likelihood(
         self, inputs: Inputs, deviations: Effects | None, order: Order, shift: Shift, rule: Lattice
-    ) -> tuple[Float[Array, " N"], Inputs, Effects | None]:
-        """Return each row's log p̂ᵢ, and the gradient of their weighted sum."""
+    ) -> tuple[Float[Array, " N"], Inputs, Float[Array, "R+1 H"] | None]:
+        """Return each row's log p̂ᵢ, and the gradient of their weighted sum.
+
+        Under the gradient in the households' deviations is each one's part of that sum.
+        """
         rows, rounded = self._rows(deviations, order), inputs.astype(self.design.features.dtype)
 
         def visit(index: Array, tile: tuple[_Rows, Shift], new: Array) -> tuple[PyTree, Inputs]:
@@ -177,10 +176,9 @@ class Target(NamedTuple):
         (logs, by_row), sums = _over_tiles(visit, self, (rows, shift), empty, zeros)
         if deviations is None:
             return logs, sums, None
-        by_household = (
-            jnp.zeros_like(deviations.T, logs.dtype).at[self.design.household].add(by_row.T)
-        )
-        return logs, sums, by_household.T.astype(deviations.dtype)
+        both = jnp.vstack([by_row, logs * rows.counted]).T
+        totals = jnp.zeros((deviations.shape[1], both.shape[1]), logs.dtype)
+        return logs, sums, totals.at[self.design.household].add(both).T.astype(deviations.dtype)
 
     def value(
         self, point: Point, order: Order, shift: Shift, rule: Lattice, sites: Sites | None = None
@@ -198,15 +196,21 @@ class Target(NamedTuple):
             conditional = Conditional.of(population, sites, self.design)
             effects = conditional.effects(point.latents)
             deviations, slopes = jax.jvp(population.deviations, (effects,), (effects * 0 + 1,))
-            log_prior = log_prior + conditional.log_density(effects)
-            return (inputs, deviations, log_prior), (effects, slopes / conditional.weight)
+            each = conditional.log_priors(effects)
+            log_prior = log_prior + conditional.log_density(each)
+            return (inputs, deviations, log_prior), (effects, each, slopes)
 
         function: Callable[..., tuple[PyTree, PyTree]] = unpack
         (inputs, deviations, log_prior), pull_back, own = jax.vjp(function, point, has_aux=True)
-        logs, by_input, by_deviation = self._likelihood(inputs, deviations, order, shift, rule)
+        logs, by_input, totals = self._likelihood(inputs, deviations, order, shift, rule)
+        by_deviation = None if totals is None else totals[:-1]
         (gradient,) = pull_back((by_input, by_deviation, jnp.ones_like(log_prior)))
-        households = (own[0], own[1] * by_deviation) if own else ()
-        return Value(log_prior + self._total(logs), gradient, logs, *households)
+        value = Value(log_prior + self._total(logs), gradient, logs)
+        if totals is None:
+            return value
+        (effects, each, slopes), weight = own, self.design.households
+        plain = totals / jnp.where(weight > 0, weight, 1)
+        return value._replace(households=Own(effects, each + plain[-1], slopes * plain[:-1]))
 
     def select(
         self,

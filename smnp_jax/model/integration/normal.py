@@ -64,6 +64,16 @@ def hazard(bound: Values, mantissa: Values) -> Values:
 
 
 @jax.jit
+def plain_hazard(bound: Values) -> Values:
+    """Return `hazard` from the bound alone, with one division in float32."""
+    if bound.dtype != jnp.float32:
+        return hazard(bound, cdf_mantissa(bound))
+    x, gaussian = jnp.minimum(jnp.abs(bound), 1e7), _gaussian(jnp.maximum(bound, 0))
+    top, bottom = _horner(_TAIL_TOP, x), _horner(_TAIL_BOTTOM, x)
+    return _PEAK * gaussian * bottom / jnp.where(bound < 0, top, bottom - gaussian * top)
+
+
+@jax.jit
 def truncated_quantile(uniform: Values, bound: Values, mantissa: Values) -> Values:
     """Return Φ⁻¹(u Φ(b)), which is a standard normal draw below b when u is uniform on (0, 1)."""
     p = uniform * mantissa

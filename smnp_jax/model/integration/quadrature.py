@@ -7,6 +7,8 @@ rule is several times less accurate with as many.
 """
 
 import math
+import operator
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,13 +20,13 @@ from smnp_jax.model.draws import Factors
 from smnp_jax.model.integration import normal
 from smnp_jax.model.observations import Event
 
-_NEVER = 12.0  # a bound at which a rival's CDF is one, to float32
-_FEW = 6  # alternatives, up to which one Newton step finds the peak
+_NEVER = 6.0  # a bound at which a rival's CDF is one, to nine digits
+_SHORT = 32
 _keep = lax.optimization_barrier
 
 
 class _Rule(NamedTuple):
-    """With s the sd at the peak, nodes are `lower` s apart below it, and `upper` s^`power` far above.
+    """With s the sd at the peak, nodes are `lower` s apart below, and `upper` s^`power` above.
 
     The change is at `turn` nodes above the middle, and takes about `width` nodes. The figures were
     fitted to hold every probability within 0.0001, and within 1% of itself.
@@ -39,52 +41,74 @@ class _Rule(NamedTuple):
     width: float
 
 
-_FOR_FEW = _Rule(1, 6, 1.2, 1.658, 0.272, 1.324, 0.852)
-_FOR_MANY = _Rule(3, 7, 0.924, 1.265, 0.281, 0.874, 0.666)
+_FOR_UP_TO = {  # alternatives
+    6: _Rule(1, 6, 1.2, 1.658, 0.272, 1.324, 0.852),
+    40: _Rule(3, 7, 0.924, 1.265, 0.281, 0.874, 0.666),
+    math.inf: _Rule(3, 9, 0.796, 1.119, 0.171, 1.079, 0.935),
+}
 _FOR_UNEQUAL = _Rule(4, 24, 0.338, 0.348, -0.062, -2.547, 3.521)  # sds up to three times apart
+
+
+def _total(rows: Float[Array, "k *shape"]) -> Float[Array, "*shape"]:
+    """XLA vectorises a short sum of slices better than a reduction."""
+    return reduce(operator.add, rows) if len(rows) <= _SHORT else rows.sum(axis=0)
 
 
 def log_probability_and_scores(
     mean: Float[Array, "J+1 n"], sd: Float[Array, " J+1"], event: Event, unequal: bool
 ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
-    """Return each case's log probability, and its own gradients in the means and the sds."""
-    chosen = (jnp.arange(len(mean))[:, None] == event.choice).astype(mean.dtype)
-    rival = (chosen == 0) if event.available is None else (chosen == 0) & event.available
-    precision = jnp.where(rival, 1 / sd[:, None], 0)
-    level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
-    slope = _keep((sd[:, None] * chosen).sum(axis=0) * precision)
-    rule = _FOR_UNEQUAL if unequal else _FOR_FEW if len(mean) <= _FEW else _FOR_MANY
+    """Return each case's log probability, and its own gradients in the means and the sds.
+
+    Only the hazards h = φ/Φ are computed, since log Φ is log φ less log h.
+    """
+    index = jnp.arange(len(mean))[:, None]
+    chosen, later = index == event.choice, index[:-1] >= event.choice
+    rule = next(x for most, x in _FOR_UP_TO.items() if len(mean) <= most)
+    rule = _FOR_UNEQUAL if unequal else rule
+
+    def of_rivals(values: Array) -> Array:
+        return jnp.where(later, values[1:], values[:-1])
+
+    def by_alternative(rivals: Array, winner: Array) -> Array:
+        before, after = (jnp.pad(rivals, (x, (0, 0))) for x in ((0, 1), (1, 0)))
+        return jnp.where(chosen, winner, jnp.where(index < event.choice, before, after))
+
+    offered = True if event.available is None else of_rivals(event.available)
+    precision = jnp.where(offered, 1 / of_rivals(sd[:, None]), 0)
+    gaps = _total(jnp.where(chosen, mean, 0)) - of_rivals(mean)
+    level = _keep(jnp.where(offered, gaps * precision, _NEVER))
+    slope = _keep(_total(jnp.where(chosen, sd[:, None], 0)) * precision)
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        bounds = level + slope * carry[0]
-        hazard = _keep(normal.hazard(bounds, normal.cdf_mantissa(bounds)))
-        curvature = 1 + (slope**2 * jnp.clip(hazard * (hazard + bounds), 0, 1)).sum(axis=0)
-        return carry[0] + ((slope * hazard).sum(axis=0) - carry[0]) / curvature, curvature
+        bounds = jnp.minimum(level + slope * carry[0], _NEVER)
+        hazard = _keep(normal.plain_hazard(bounds))
+        curvature = _keep(1 + _total(slope**2 * jnp.clip(hazard * (hazard + bounds), 0, 1)))
+        return carry[0] + (_total(slope * hazard) - carry[0]) / curvature, curvature
 
     zero = jnp.zeros_like(mean[0])
     centre, curvature = lax.fori_loop(0, rule.newton_steps, newton, (zero, zero))
-    lower = rule.lower * lax.rsqrt(curvature)
-    extra = rule.upper * curvature ** (-rule.power / 2) - lower
-    places = np.arange(rule.nodes) - (rule.nodes - 1) / 2
+    lower = _keep(rule.lower * lax.rsqrt(curvature))
+    extra = _keep(rule.upper * jnp.exp(-rule.power / 2 * jnp.log(curvature)) - lower)
+    places = np.arange(rule.nodes, dtype=mean.dtype)[:, None] - (rule.nodes - 1) / 2
     z = (places - rule.turn) / rule.width
-    table = np.column_stack([places, rule.width * np.logaddexp(0, z), 1 / (1 + np.exp(-z))])
+    e = _keep(centre + lower * places + extra * (rule.width * np.logaddexp(0, z)))
+    bounds = jnp.minimum(level[:, None] + slope[:, None] * e, _NEVER)  # (rival, node, case)
+    hazards = _keep(normal.plain_hazard(bounds))
+    # Four hazards at a time cannot underflow, and save three logarithms.
+    fours = jnp.pad(hazards, ((0, -len(hazards) % 4), (0, 0), (0, 0)), constant_values=1)
+    fours = fours.reshape(4, -1, *e.shape) if len(hazards) > 4 else hazards[:, None]
+    logs = _keep(-0.5 * (e**2 + _total(bounds**2)) - _total(jnp.log(math.prod(fours))))
+    peak = _keep(reduce(jnp.maximum, logs))
+    weights = _keep(jnp.exp(logs - peak) * (lower + extra / (1 + np.exp(-z))))
+    total = _keep(_total(weights))
 
-    def visit(carry: tuple[Array, ...], node: Array) -> tuple[tuple[Array, ...], None]:
-        e = centre + lower * node[0] + extra * node[1]
-        bounds = level + slope * e
-        mantissa = _keep(normal.cdf_mantissa(bounds))
-        logs = (jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)
-        log_weight = _keep(jnp.log(lower + extra * node[2]) - 0.5 * e**2 + logs)
-        peak = jnp.maximum(carry[0], log_weight)
-        old, new = _keep((carry[1] * jnp.exp(carry[0] - peak), jnp.exp(log_weight - peak)))
-        share, hazard = new / (old + new), normal.hazard(bounds, mantissa)
-        first, second = carry[2:]
-        moments = first + share * (hazard - first), second + share * (hazard * e - second)
-        return (peak, old + new, *moments), None
+    def average(values: Array) -> Array:
+        return _keep(_total((values * weights).swapaxes(0, 1)) * (precision / total))
 
-    empty: tuple[Array, ...] = zero + jnp.finfo(mean.dtype).min, zero, 0 * level, 0 * level
-    peak, total, first, second = lax.scan(visit, empty, jnp.asarray(table, mean.dtype))[0]
-    by_mean = chosen * (first * precision).sum(axis=0) - first * precision
-    by_sd = chosen * (second * precision).sum(axis=0) - (level * first + slope * second) * precision
-    scores = Factors(jnp.zeros((len(mean), 0, len(zero)), mean.dtype), 0 * level, by_sd)
-    return peak + jnp.log(total / math.sqrt(2 * math.pi)), by_mean, scores
+    first, by_sd = average(hazards), 0 * mean
+    if unequal:  # otherwise the sds are constants
+        second = average(hazards * e)
+        by_sd = by_alternative(-level * first - slope * second, _total(second))
+    scores = Factors(jnp.zeros((len(mean), 0, len(zero)), mean.dtype), 0 * mean, by_sd)
+    constant = len(mean) * math.log(2 * math.pi) / 2
+    return peak + jnp.log(total) - constant, by_alternative(-first, _total(first)), scores

@@ -9,9 +9,11 @@ would not let a variance be small. Independent coefficients each get this prior 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from smnp_jax.model import random
 from smnp_jax.model.design import Layout
+from smnp_jax.model.small import cholesky, host, product
 from smnp_jax.model.tastes.normal import RandomTerms
 
 _EXTRA_FREEDOM = (
@@ -28,18 +30,50 @@ def _blocks(layout: Layout, terms: RandomTerms) -> tuple[np.ndarray, np.ndarray]
     return members[members.any(axis=1)], shape
 
 
+def _scales(
+    root: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
+) -> tuple[Float[np.ndarray, " B"], Float[Array, " B"]]:
+    """Return the shapes and rates of the scales' gamma distributions, given Λ's factor."""
+    members, shape = _blocks(layout, terms)
+    inverse = solve_triangular(root, jnp.eye(terms.size), lower=True)
+    traces = product(host(members), (product(inverse.T, inverse) * shape).sum(axis=1))
+    freedom = (terms.size if terms.correlated else 1) + _EXTRA_FREEDOM
+    return freedom * members.sum(axis=1) / 2 + 1, (_EXTRA_FREEDOM - 1) / 2 * traces + sd**-2
+
+
 def log_density(
     root: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
 ) -> Float[Array, ""]:
     """Return the log density of Λ's free entries, from its factor. E[a] is `sd` squared."""
-    members, shape = _blocks(layout, terms)
+    shapes, rates = _scales(root, sd, layout, terms)
     size = terms.size if terms.correlated else 1
-    inverse = solve_triangular(root, jnp.eye(terms.size), lower=True)
-    traces = members @ ((inverse.T @ inverse) * shape).sum(axis=1)
-    freedom = size + _EXTRA_FREEDOM
-    rates = (_EXTRA_FREEDOM - 1) / 2 * traces + sd**-2
-    total = -(freedom + size + 1) * jnp.log(jnp.diag(root)).sum()
-    return total - (freedom * members.sum(axis=1) / 2 + 1) @ jnp.log(rates)
+    total = -(2 * size + _EXTRA_FREEDOM + 1) * jnp.log(jnp.diag(root)).sum()
+    return total - (shapes * jnp.log(rates)).sum()
+
+
+def conditional_root(
+    key: PRNGKeyArray,
+    root: Float[Array, "R R"],
+    scatter: Float[Array, "R R"],
+    count: Float[Array, ""],
+    sd: Float[Array, ""],
+    layout: Layout,
+    terms: RandomTerms,
+) -> Float[Array, "R R"]:
+    """Draw the scales given Λ's factor, and then that given the scatter of `count` effects."""
+    (members, shape), (shapes, rates) = _blocks(layout, terms), _scales(root, sd, layout, terms)
+    size, (square_key, normal_key) = terms.size, random.split(key, 2)
+    # Bartlett's decomposition, in reverse so that the inverse's factor is lower triangular too.
+    freedoms = count + _EXTRA_FREEDOM + 1 + np.arange(size) * terms.correlated
+    squares = random.chi_square(square_key, jnp.concatenate([2 * shapes, freedoms]))
+    scales = product(squares[:-size] / (2 * rates), host(members))
+    total = (_EXTRA_FREEDOM - 1) * shape * scales + scatter
+    if not terms.correlated:
+        return jnp.diag(jnp.sqrt(jnp.diag(total) / squares[-size:]))
+    upper = jnp.triu(random.normal(normal_key, (size, size)), 1) + jnp.diag(
+        jnp.sqrt(squares[-size:])
+    )
+    return solve_triangular(upper, cholesky(total).T, lower=False).T
 
 
 def draw(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import outer
 from smnp_jax.model.tastes.common import Tastes, Variables
-from smnp_jax.model.triangles import cholesky_factor
+from smnp_jax.model.triangles import cholesky_entries, cholesky_factor
 
 DISTRIBUTIONS = {"normal": 0, "lognormal": 1, "+lognormal": 1, "-lognormal": -1}
 
@@ -29,13 +29,14 @@ class RandomTerms(Tastes):
         coefficients: Their places in β, in increasing order.
         signs: Zero for a normal coefficient, and its sign for a lognormal one.
         correlated: Whether Λ is full or diagonal.
-        households: How many there are, H.
+        households: How many there are. Kernels take H from the design, which pads it, so
+            that it is no part of a compiled program.
     """
 
     coefficients: tuple[int, ...]
     signs: tuple[int, ...]
     correlated: bool
-    households: int
+    households: int = field(compare=False, repr=False)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "RandomTerms":
@@ -80,6 +81,10 @@ class RandomTerms(Tastes):
         if self.correlated:
             return cholesky_factor(entries, self.size)
         return jnp.diag(jnp.exp(entries)), 2 * entries.sum()
+
+    def entries(self, root: Float[Array, "R R"]) -> Float[Array, " spread"]:
+        """Undo `root`."""
+        return cholesky_entries(root) if self.correlated else jnp.log(jnp.diag(root))
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         return [coefficients[place] for place in self.coefficients]

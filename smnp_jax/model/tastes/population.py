@@ -8,15 +8,34 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from smnp_jax.model import random
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import HouseholdDraw
 from smnp_jax.model.priors import spread
+from smnp_jax.model.small import product
 from smnp_jax.model.tastes.normal import RandomTerms
 
 Effects = Float[Array, "R H"]
+
+
+def _uncentring(
+    beta: Float[Array, " k"], values: Values, terms: RandomTerms, design: Design
+) -> Float[Array, " k"]:
+    """A household's own slopes multiply uncentred variables, so its intercepts must match."""
+    layout = design.layout
+    if design.offset is None or not layout.intercept:
+        return jnp.zeros(layout.coefficients)
+    own = beta * np.isin(np.arange(layout.coefficients), terms.places)
+    moved = product(layout.loading(own), design.offset)
+    return jnp.pad(moved, (0, layout.coefficients - layout.dimension)) / values.errors.units
+
+
+def _in_errors(values: Values, terms: RandomTerms) -> Float[Array, " R"]:
+    """Return what turns each effect into error units, in which the prior on Λ is stated."""
+    return jnp.where(terms.lognormal, 1, values.errors.units[terms.places] / values.errors.scale)
 
 
 class Population(NamedTuple):
@@ -42,15 +61,11 @@ class Population(NamedTuple):
         design: Design,
         prior_sd: Float[Array, ""],
     ) -> "Population":
-        assert design.offset is not None
         layout, places, lognormal, beta = design.layout, terms.places, terms.lognormal, values.beta
         (root, jacobian), sd = terms.root(position), values.errors.units[places]
-        # A household's own slopes multiply uncentred variables, so its intercepts must match.
-        own = beta * np.isin(np.arange(layout.coefficients), places)
-        uncentring = jnp.pad(layout.loading(own) @ design.offset, (0, layout.coefficients))
-        mean = values.b[places]
-        mean -= layout.intercept * uncentring[places] / sd + lognormal * (root**2).sum(axis=1) / 2
-        in_errors = jnp.where(lognormal, 1, sd / values.errors.scale)
+        mean = (values.b - _uncentring(beta, values, terms, design))[places]
+        mean -= lognormal * (root**2).sum(axis=1) / 2
+        in_errors = _in_errors(values, terms)
         jacobian += (terms.size + 1 if terms.correlated else 2) * jnp.log(in_errors).sum()
         log_prior = spread.log_density(in_errors[:, None] * root, prior_sd, layout, terms)
         scale = jnp.where(lognormal, beta[places], sd)
@@ -70,3 +85,31 @@ class Population(NamedTuple):
         root = jnp.where(self.lognormal, 1, self.scale * units)[:, None] * self.root
         deviations = units[:, None] * self.deviations(effects)
         return HouseholdDraw(root @ root.T, deviations.astype("float32"))
+
+
+def redrawn(
+    key: PRNGKeyArray,
+    position: Float[Array, " D"],
+    values: Values,
+    terms: RandomTerms,
+    effects: Effects,
+    design: Design,
+    prior_sd: Float[Array, ""],
+) -> Float[Array, " k+spread"]:
+    """Draw b and the spread from their conditional given the effects, under a flat prior on b.
+
+    Every household's utilities stay as they are.
+    """
+    (spread_key, mean_key), weight = random.split(key, 2), design.households
+    count, in_errors = weight.sum(), _in_errors(values, terms)[:, None]
+    centre = product(effects, weight) / count
+    gaps = in_errors * (effects - centre[:, None])
+    given = in_errors * terms.root(position)[0], product(gaps * weight, gaps.T), count - 1
+    root = spread.conditional_root(spread_key, *given, prior_sd, design.layout, terms) / in_errors
+    mean = centre + product(root, random.normal(mean_key, centre.shape)) / jnp.sqrt(count)
+    plain = values.b - _uncentring(values.beta, values, terms, design)
+    plain = plain.at[terms.places].set(mean + terms.lognormal * (root**2).sum(axis=1) / 2)
+    slopes = values.errors.units * terms.mean_coefficients(plain)[0]
+    return jnp.concatenate(
+        [plain + _uncentring(slopes, values, terms, design), terms.entries(root)]
+    )

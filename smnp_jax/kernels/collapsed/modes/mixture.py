@@ -73,6 +73,7 @@ class _Slots:
     inverse_mass_root: Float[np.ndarray, "M D D"]
     family: Int[np.ndarray, " M"]
     step_size: Float[np.ndarray, " M"]
+    conditional: bool
 
     def measure(self, slot: int, positions: Points, gradients: Points) -> None:
         """Move a slot to its draws' mean, and shape it by their positions and gradients.
@@ -80,11 +81,14 @@ class _Slots:
         For a normal posterior, the geometric mean of the positions' covariance and the inverse of
         the gradients' is exact from D + 1 draws on. Either alone needs hundreds. That gives the
         mass matrix. A curved mode is wider, so labels and jumps use the covariance, shrunk to it.
+
+        A move that is `conditional` on the households is as wide as the gradients alone say.
         """
         old, size = self.inverse_mass_root[slot], positions.shape[1]
         wide = _scatter(np.linalg.solve(old, positions.T).T, _MASS_MEMORY * size)
         root = _power(_scatter(gradients @ old, _MASS_MEMORY * size), 0.5)
-        new = old @ np.linalg.solve(root, _power(root @ wide @ root, 0.25))
+        wider = np.eye(size) if self.conditional else _power(root @ wide @ root, 0.25)
+        new = old @ np.linalg.solve(root, wider)
         self.covariance[slot] = (
             new @ _scatter(np.linalg.solve(new, positions.T).T, _COVARIANCE_MEMORY * size) @ new.T
         )
@@ -102,13 +106,15 @@ class _Slots:
             self.measure(part, positions[own], gradients[own])
 
 
-def remeasure(tuning: Tuning, recent: Info, labelling: Labelling) -> Tuning:
+def remeasure(
+    tuning: Tuning, recent: Info, labelling: Labelling, conditional: bool = False
+) -> Tuning:
     """Refit every slot that has enough draws, and divide the most curved one if need be."""
     modes, labels = tuning.modes, likeliest(tuning.modes, recent, labelling.size)
     held = modes.centre, modes.factor @ modes.factor.mT, modes.log_weight
-    slots = _Slots(
-        *map(np.array, (*held, tuning.inverse_mass_root, tuning.family, tuning.step_size))
-    )
+    centre, covariance, weight = map(np.array, held)
+    root, family, size = map(np.array, (tuning.inverse_mass_root, tuning.family, tuning.step_size))
+    slots = _Slots(centre, covariance, weight, root, family, size, conditional)
     curved = []
     for slot in map(int, np.flatnonzero(np.bincount(labels.ravel()) >= _FEWEST)):
         draws = (

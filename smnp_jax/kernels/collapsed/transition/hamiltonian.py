@@ -38,73 +38,67 @@ class Move(NamedTuple):
 
 
 class _Trajectory(NamedTuple):
-    point: Point
-    momentum: Point
+    position: Position
+    momentum: Position
     first: Value
     last: Value
 
 
-def _advanced(
-    point: Point, size: Float[Array, ""], factor: Float[Array, "D D"], by: Point
-) -> Point:
-    """The position moves through the mass matrix's `factor`. The latents have unit mass."""
-    by = by._replace(position=product(factor, by.position))
-    return jax.tree.map(lambda x, change: x + size * change, point, by)
+def path(key: PRNGKeyArray, state: State) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """Return the number and the size of this move's leapfrog steps."""
+    # The count follows the step's number, so that all chains stay in lockstep.
+    turn, tuning = (state.steps * _GOLDEN) % 1, state.tuning
+    count = jnp.maximum(jnp.round(tuning.leapfrog_steps * (0.5 + turn)), 1).astype("int32")
+    fraction = jnp.minimum(_SHORTEST_STEP + _STEP_RAMP * random.uniform(key, ()), 1)
+    return count, tuning.step_size[state.label] * fraction
 
 
-def _kinetic(momentum: Point) -> Float[Array, ""]:
-    return 0.5 * jnp.asarray(sum(jnp.sum(x**2) for x in jax.tree.leaves(momentum)))
+def energy_gain(
+    first: Value, last: Value, momenta: tuple[Position, Position], more: Float[Array, ""] | int = 0
+) -> Float[Array, ""]:
+    kinetic = 0.5 * (jnp.sum(momenta[0] ** 2) - jnp.sum(momenta[1] ** 2))
+    gain = last.log_density - first.log_density + kinetic + more
+    return jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
+
+
+def judged(
+    position: Position, value: Value, first: Value, gain: Float[Array, ""], count: Int[Array, ""]
+) -> Move:
+    acceptance = jnp.exp(jnp.minimum(gain, 0))
+    return Move(position, value, first.gradient.position, acceptance, gain < -_DIVERGENCE, count)
 
 
 def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:
     """Integrate from a fresh momentum, and accept or reject the end point."""
     momentum_key, size_key, accept_key = random.split(key, 3)
     tuning, labelled = state.tuning, Labelling.of(target.model.specification).size
-    factor = tuning.inverse_mass_root[state.label]
-    # The count of leapfrog steps follows the step's number, so that all chains stay in lockstep.
-    turn = (state.steps * _GOLDEN) % 1
-    count = jnp.maximum(jnp.round(tuning.leapfrog_steps * (0.5 + turn)), 1).astype("int32")
-    fraction = jnp.minimum(_SHORTEST_STEP + _STEP_RAMP * random.uniform(size_key, ()), 1)
-    size = tuning.step_size[state.label] * fraction
-    start, sites = Point(state.position), None
-    free = target.design.household_weight is None  # or else the latents have a move of their own
-    first_momentum = Point(random.normal(momentum_key, state.position.shape))
-    if (households := state.households) is not None:
-        sites = households.sites
-        latents = target.conditional(state.position, sites).latents(households.effects)
-        start = start._replace(latents=latents)
-        noise = random.normal(random.fold_in(momentum_key, 1), latents.shape)
-        first_momentum = first_momentum._replace(latents=free * noise)
+    factor, (count, size) = tuning.inverse_mass_root[state.label], path(size_key, state)
+    first_momentum = random.normal(momentum_key, state.position.shape)
 
-    def evaluate(point: Point) -> Value:
-        value = target.value(point, state.order, state.shift, tuning.rule, sites)
-        if not free:
-            still = jax.tree.map(jnp.zeros_like, point.latents)
-            value = value._replace(gradient=value.gradient._replace(latents=still))
+    def evaluate(position: Position) -> Value:
+        value = target.value(Point(position), state.order, state.shift, tuning.rule)
         if not labelled:
             return value
         belonging, pull = jax.value_and_grad(
             lambda x: tuning.modes.log_labels(x[:labelled])[state.label]
-        )(point.position)
-        gradient = value.gradient._replace(position=value.gradient.position + pull)
+        )(position)
+        gradient = Point(value.gradient.position + pull)
         return value._replace(log_density=value.log_density + belonging, gradient=gradient)
 
     def leapfrog(index: Int[Array, ""], now: _Trajectory) -> _Trajectory:
-        point = _advanced(now.point, jnp.where(index > 0, size, 0), factor, now.momentum)
-        value = evaluate(point)
+        position = now.position + jnp.where(index > 0, size, 0) * product(factor, now.momentum)
+        value = evaluate(position)
         kick = jnp.where((index == 0) | (index == count), 0.5, 1) * size
-        momentum = _advanced(now.momentum, kick, factor.T, value.gradient)
+        momentum = now.momentum + kick * product(factor.T, value.gradient.position)
         first = jax.tree.map(lambda a, b: jnp.where(index == 0, a, b), value, now.first)
-        return _Trajectory(point, momentum, first, value)
+        return _Trajectory(position, momentum, first, value)
 
-    blank = Value(jnp.zeros(()), start, state.case_log_likelihood, start.latents, start.latents)
-    begun = _Trajectory(start, first_momentum, blank, blank)
+    blank = Value(jnp.zeros(()), Point(state.position), state.case_log_likelihood)
+    begun = _Trajectory(state.position, first_momentum, blank, blank)
     end, momentum, first, last = lax.fori_loop(0, count + 1, leapfrog, begun)
-    gain = last.log_density - first.log_density + _kinetic(first_momentum) - _kinetic(momentum)
-    gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
-    accepted = (jnp.log(random.uniform(accept_key, ())) < gain) & target.model.allows(end.position)
+    gain = energy_gain(first, last, (first_momentum, momentum))
+    accepted = (jnp.log(random.uniform(accept_key, ())) < gain) & target.model.allows(end)
     position, value = jax.tree.map(
-        lambda a, b: jnp.where(accepted, a, b), (end.position, last), (state.position, first)
+        lambda a, b: jnp.where(accepted, a, b), (end, last), (state.position, first)
     )
-    acceptance = jnp.exp(jnp.minimum(gain, 0))
-    return Move(position, value, first.gradient.position, acceptance, gain < -_DIVERGENCE, count)
+    return judged(position, value, first, gain, count)

@@ -2,18 +2,20 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.state import Info, State
 from smnp_jax.kernels.collapsed.target import Target
-from smnp_jax.kernels.collapsed.transition.effects import move_effects
-from smnp_jax.kernels.collapsed.transition.hamiltonian import hamiltonian_move
+from smnp_jax.kernels.collapsed.transition.hamiltonian import Move, hamiltonian_move
+from smnp_jax.kernels.collapsed.transition.panel import panel_move
+from smnp_jax.kernels.collapsed.transition.population import population_move
 from smnp_jax.kernels.collapsed.transition.shifts import refresh_and_jump
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.small import product
-from smnp_jax.model.specification import Model
+from smnp_jax.model.specification import Model, Position
 
 
 def _reordered(state: State, target: Target) -> State:
@@ -31,19 +33,41 @@ def _reordered(state: State, target: Target) -> State:
     return state._replace(order=order, case_log_likelihood=logs)
 
 
+def _resting(households: Households, steps: Int[Array, ""]) -> Bool[Array, ""]:
+    return (households.pause > 0) & (steps % jnp.maximum(households.pause, 1) == 0)
+
+
+def _moves(
+    key: PRNGKeyArray, state: State, target: Target
+) -> tuple[Move, Position, Households | None]:
+    """Return the HMC move of θ, and where it and any households are after the other moves."""
+    if (households := state.households) is None:
+        move = hamiltonian_move(key, state, target)
+        return move, move.position, None
+    (panel_key, population_key), resting = random.split(key, 2), _resting(households, state.steps)
+    move, acceptance = panel_move(panel_key, state, target, resting)
+    own = move.value.households
+    assert own is not None
+    position = population_move(population_key, move.position, own.effects, target)
+    sums, settled = households.sums.add(own, acceptance), jnp.zeros((), bool)
+    moved = households._replace(effects=own.effects, sums=sums, reorder=settled)
+    return move, jnp.where(resting, move.position, position), moved
+
+
 def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple[State, Info]:
-    """Refresh the shifts, perhaps jump to another mode, and move θ by HMC."""
+    """Refresh the shifts, perhaps jump to another mode, and move θ and any households."""
     target = Target(design, prior)
     shift_key, move_key = random.split(key, 2)
-    state = move_effects(random.fold_in(key, 2**16), _reordered(state, target), target)
-    before = state
+    before = state = _reordered(state, target)
     state, jumped, variance = refresh_and_jump(shift_key, state, target)
-    move = hamiltonian_move(move_key, state, target)
+    move, position, households = _moves(move_key, state, target)
     change = product(
         move.first_gradient - state.gradient, state.tuning.inverse_mass_root[state.label]
     )
     # Only where θ and its label stayed put do the shifts alone account for that change.
     stayed = (state.position == before.position).all() & (state.label == before.label)
+    if state.households is not None:
+        stayed &= _resting(state.households, state.steps - 1)
     info = Info(
         acceptance=move.acceptance,
         diverging=move.diverging.astype(float),
@@ -59,20 +83,14 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
         gradient=move.value.gradient.position,
     )
     moved = state._replace(
-        theta=prior.parameters(move.position),
-        position=move.position,
+        theta=target.model.parameters(position),
+        position=position,
         gradient=move.value.gradient.position,
         case_log_likelihood=move.value.case_log_likelihood,
         steps=state.steps + 1,
+        households=households,
     )
-    if (households := state.households) is not None:
-        assert move.value.effects is not None
-        assert move.value.effects_gradient is not None
-        sums = households.sums.add(move.value.effects, move.value.effects_gradient)
-        households = households._replace(
-            effects=move.value.effects, sums=sums, reorder=jnp.zeros((), bool)
-        )
-    return moved._replace(households=households), info
+    return moved, info
 
 
 def record(state: State, design: Design, model: Model) -> Draws:

@@ -10,8 +10,10 @@ import numpy as np
 from smnp_jax.kernels.collapsed.modes import mixture
 from smnp_jax.kernels.collapsed.modes.approximation import Labelling, Modes
 from smnp_jax.kernels.collapsed.state import ROUND, Info, State, Tuning, revised
+from smnp_jax.kernels.collapsed.transition.panel import moves_jointly
 from smnp_jax.kernels.collapsed.warmup import rules, sites
 from smnp_jax.kernels.collapsed.warmup.schedule import EARLIEST_END, PROLONGED, Stage
+from smnp_jax.model.small import host
 from smnp_jax.model.specification import Specification
 
 # A chain is astray beyond this squared distance for each dimension, plus a margin: two standard
@@ -37,7 +39,7 @@ def adapt(
         jumped = _since(history, max(length // 2, done * 2 // 3))
         tuning = mixture.reweigh(tuning, jumped, labelling.size)
     if stage.remeasure:
-        tuning = mixture.remeasure(tuning, recent, labelling)
+        tuning = mixture.remeasure(tuning, recent, labelling, states.households is not None)
     if stage.remeasure and specification.errors.lattice_dimension:
         latest = _since(history, done - max(done // 4, 2 * ROUND - 1))
         rule = (
@@ -55,8 +57,14 @@ def adapt(
         )
     if stage.set_path and states.households is not None:
         states = states._replace(households=sites.refit(states.households, done, stage.remeasure))
+    if states.households is not None:
+        pause = host(np.full(chains, rules.pause(specification, stage.set_path)))
+        states = states._replace(households=states.households._replace(pause=pause))
     if stage.set_path:
-        steps = rules.leapfrog_steps(tuning, recent, labelling.size)
+        if states.households is None:
+            steps = rules.leapfrog_steps(tuning, recent, labelling.size)
+        else:
+            steps = rules.panel_steps(tuning, recent, moves_jointly(specification))
         tuning = revised(tuning, leapfrog_steps=steps)
     if stage.final_weights:
         tuning = mixture.reweigh(tuning, _since(history, done * 3 // 5), labelling.size)

@@ -8,12 +8,15 @@ from jaxtyping import Array, Float
 from smnp_jax.kernels.collapsed.modes import mixture
 from smnp_jax.kernels.collapsed.state import ROUND, Info, Tuning
 from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.specification import Specification
 
 _ACCEPTANCE = 0.85  # a little above Stan's 0.8, since these posteriors have sharp corners
 _DIVERGENCE_COST = 3  # divergences show such a corner, which the mean acceptance rate would hide
 _WORST_SHORTFALL = -0.6  # keeps one bad round from shrinking a step more than 2.5 times
 _LONGEST_STEP = 1.3  # the leapfrog is unstable at 2, even on a normal posterior
 _PATH = 2.3  # in units of the widest whitened standard deviation: between a quarter and a half turn
+_PANEL_PATH = 1.7  # a little over a quarter turn
+_PAUSE, _WEIGHTED_PAUSE = 4, 16  # steps. With weights, the summary reports the noise too.
 _WIDEST = 4  # a wider direction is left to jumps and to more steps
 _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS = 2.0, 64  # the latter bounds a step's cost
 
@@ -45,6 +48,16 @@ def step_sizes(tuning: Tuning, last: Info, gain: float) -> Float[np.ndarray, " M
     return np.minimum(sizes, _LONGEST_STEP)
 
 
+def panel_steps(tuning: Tuning, recent: Info, joint: bool) -> float:
+    """With the latents held, θ cannot go further than its conditional. Otherwise it can."""
+    root, positions = (
+        np.asarray(tuning.inverse_mass_root[0]),
+        np.concatenate(np.asarray(recent.position)),
+    )
+    width = np.clip(mixture.widest(root, positions)[0], 1, _WIDEST) if joint else 1
+    return np.clip(_PANEL_PATH * width / float(tuning.step_size[0]), 1, _MOST_LEAPFROG_STEPS)
+
+
 def leapfrog_steps(tuning: Tuning, recent: Info, labelled: int) -> float:
     """Make the path long enough for the direction that a typical mass matrix leaves widest."""
     total, labels = 0.0, mixture.likeliest(tuning.modes, recent, labelled)
@@ -53,6 +66,13 @@ def leapfrog_steps(tuning: Tuning, recent: Info, labelled: int) -> float:
         width = np.clip(mixture.widest(roots[mode], positions[labels == mode])[0], 1, _WIDEST)
         total += np.mean(labels == mode) * np.log(width / tuning.step_size[mode])
     return np.clip(_PATH * np.exp(total), _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS)
+
+
+def pause(specification: Specification, tuning: bool) -> int:
+    """Return how often the households are to rest, so that the lattice's noise can be measured."""
+    if not specification.errors.lattice_dimension:
+        return 0
+    return _PAUSE if tuning else _WEIGHTED_PAUSE * specification.observation.weighted
 
 
 def _sized(tuning: Tuning, recent: Info, noise: Array, least: float, most: float) -> Lattice:

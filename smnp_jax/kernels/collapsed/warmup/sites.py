@@ -9,10 +9,12 @@ import numpy as np
 
 from smnp_jax.kernels.collapsed.households import Households, Sites
 from smnp_jax.kernels.collapsed.state import ROUND
+from smnp_jax.model.small import host
 
 _OLD_DRAWS = (
     1.0  # the last site counts as this many draws, which settles any direction not yet seen
 )
+_ACCEPTANCE, _GAIN, _SHORTEST = 0.7, 0.7, -4.0  # for the logarithm of a household's own step
 _WINDOW = 1 / 4  # of the steps so far, since early draws are far from the posterior
 
 
@@ -35,9 +37,11 @@ def refit(households: Households, done: int, reorder: bool) -> Households:
     mean, gradient = sums.effects.sum(axis=0) / draws, sums.gradient.sum(axis=0) / draws
     sites = Sites(precision, gradient + (precision * mean).sum(axis=1))  # type: ignore[arg-type]
     kept = max(1 - ROUND / (_WINDOW * done), 0.1)
-    return Households(
-        households.effects,
-        jax.tree.map(lambda x: np.stack([x] * len(count)), sites),
-        jax.tree.map(lambda x: kept * x, sums),
-        np.full(len(count), reorder),  # type: ignore[arg-type]
+    excess = sums.acceptance.sum(axis=0) / draws - _ACCEPTANCE
+    log_step = np.clip(np.asarray(households.log_step) + _GAIN * excess, _SHORTEST, 0)
+    return households._replace(
+        sites=jax.tree.map(lambda x: np.stack([x] * len(count)), sites),
+        sums=jax.tree.map(lambda x: kept * x, sums),
+        reorder=host(np.full(len(count), reorder)),
+        log_step=host(log_step),
     )
