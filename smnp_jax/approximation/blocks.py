@@ -39,7 +39,7 @@ def cut(
     design: Design, specification: Specification, rows: np.ndarray, weight: np.ndarray
 ) -> list[Block]:
     """Return some rows of a design, with their weights, both (blocks, `ROWS`), on the device."""
-    width = tile_width(specification.errors.entries)
+    width = min(tile_width(specification.errors.entries), ROWS)
     arrays = Cases(design.features, specification.observation.event(design))
 
     def block(number: int) -> Block:

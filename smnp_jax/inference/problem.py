@@ -23,7 +23,7 @@ def standardiser(scaling: Scaling) -> Callable[[Design, Model], tuple[Design, Mo
 def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
     """Return the design and the model on which a kernel works, by a program that is kept."""
     inputs = design, settings.model
-    return build(standardiser, settings.scaling, inputs).compiled.result()(*inputs)
+    return build(standardiser, settings.scaling, inputs, brief=True).compiled.result()(*inputs)
 
 
 @cache

@@ -10,6 +10,7 @@ from smnp_jax.inference import diagnostics
 from smnp_jax.inference.budget import require_memory
 from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.integration import tiling
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model, Specification
@@ -105,7 +106,7 @@ class Settings:
             rows
             * (self.kernel.floats(layout.dimension) * self.sampler.exact + layout.features)
             * width
-            * _COPIES
+            * (_COPIES if tiling.on_cpu() else 1)  # a device's scratch is its own
         )
         own = 0
         if (terms := self.specification.random) is not None:

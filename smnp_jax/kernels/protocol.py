@@ -38,6 +38,7 @@ class Kernel(NamedTuple):
         floats: Roughly how many numbers one chain works on for each observation, given J.
         capacity: The number of rows to pad a design to.
         record: What is kept of a state, in the user's units.
+        searches: Whether `search` takes any time.
         restart: Chains' states from the `tuning` and some `position`s of a similar posterior's.
     """
 
@@ -52,4 +53,5 @@ class Kernel(NamedTuple):
     floats: Callable[[int], int]
     capacity: Callable[[int], int]
     record: Callable[[PyTree, Design, Model], Draws]
+    searches: bool = False
     restart: Callable[[PRNGKeyArray, PyTree, PyTree, Design, Model], PyTree] | None = None

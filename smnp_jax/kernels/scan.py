@@ -1,23 +1,23 @@
 """The loop over a chain's steps, which the runner and `sample_chain` share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 State = TypeVar("State")
 
 
 def scan_steps(
-    step: Callable[[Int[Array, ""], State], tuple[State, Any]],
-    record: Callable[[State, Any], Any],
+    step: Callable[[Int[Array, ""], State], tuple[State, PyTree]],
+    record: Callable[[State, PyTree], PyTree],
     state: State,
     first: Int[Array, ""],
     lengths: Int[Array, " draws"],
-) -> tuple[State, Any]:
+) -> tuple[State, PyTree]:
     """Scan over draws, making `lengths[i]` steps for draw i, numbered on from `first`.
 
     The lengths are data, so one program serves any thinning, and any number of draws up to theirs:
@@ -32,11 +32,11 @@ def scan_steps(
     def inexact(x: Array) -> bool:
         return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
-    def accumulate(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+    def accumulate(index: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         state, info = step(index, carry[0])
         return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
 
-    def draw(carry: tuple[State, Array], length: Array) -> tuple[tuple[State, Array], Any]:
+    def draw(carry: tuple[State, Array], length: Array) -> tuple[tuple[State, Array], PyTree]:
         state, done = carry
         state, info = lax.fori_loop(done, done + length, accumulate, (state, blank))
         info = jax.tree.map(lambda x: x / jnp.maximum(length, 1) if inexact(x) else x, info)

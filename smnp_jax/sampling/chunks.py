@@ -1,11 +1,11 @@
 """The two compiled programs of a run: the chains' start, and a chunk of their steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.kernels.scan import scan_steps
@@ -16,7 +16,7 @@ from smnp_jax.model.specification import Model
 
 _MOST_DRAWS, _FEWEST_DRAWS = 250, 10  # that one chunk has room for
 _ROOM = 2**17  # numbers, which decides between those when there are many households
-Bind = Callable[[Any, Any], tuple[Design, Model]]
+Bind = Callable[[PyTree, PyTree], tuple[Design, Model]]
 
 
 class Span(NamedTuple):
@@ -27,11 +27,11 @@ class Span(NamedTuple):
     thin: Int[Array, ""]
 
 
-def starter(static: tuple[Kernel, Bind, int, int]) -> Callable[[Any, Any], Any]:
+def starter(static: tuple[Kernel, Bind, int, int]) -> Callable[[PyTree, PyTree], PyTree]:
     """Return the function that searches one posterior and starts its chains, at `starts` places."""
     kernel, bind, chains, starts = static
 
-    def start(lane: tuple[PRNGKeyArray, Any], shared: Any) -> Any:
+    def start(lane: tuple[PRNGKeyArray, PyTree], shared: PyTree) -> PyTree:
         design, model = bind(lane[1], shared)
         search_key, start_key = random.split(lane[0], 2)
         found = kernel.search(search_key, design, model)
@@ -45,11 +45,11 @@ def starter(static: tuple[Kernel, Bind, int, int]) -> Callable[[Any, Any], Any]:
     return start
 
 
-def restarter(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], Any]:
+def restarter(static: tuple[Kernel, Bind]) -> Callable[[PyTree, PyTree], PyTree]:
     """Return the function that starts one posterior's chains at given places, already tuned."""
     kernel, bind = static
 
-    def restart(lane: tuple[PRNGKeyArray, Any, Array], shared: tuple[Any, Any]) -> Any:
+    def restart(lane: tuple[PRNGKeyArray, PyTree, Array], shared: tuple[PyTree, PyTree]) -> PyTree:
         (key, problem, positions), (tuning, data) = lane, shared
         assert kernel.restart is not None
         return kernel.restart(random.fold_in(key, 0), tuning, positions, *bind(problem, data))
@@ -57,22 +57,24 @@ def restarter(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], Any]:
     return restart
 
 
-def chunk(static: tuple[Kernel, Bind]) -> Callable[[Any, Any], tuple[Any, Draws]]:
+def chunk(static: tuple[Kernel, Bind]) -> Callable[[PyTree, PyTree], tuple[PyTree, Draws]]:
     """Return the function that advances one chain.
 
     A step's key depends on its number alone, so the draws do not depend on where chunks end.
     """
     kernel, bind = static
 
-    def advance(lane: tuple[PRNGKeyArray, Any, Any, Any], shared: tuple[Span, Any]) -> Any:
+    def advance(
+        lane: tuple[PRNGKeyArray, PyTree, PyTree, PyTree], shared: tuple[Span, PyTree]
+    ) -> PyTree:
         base, problem, chain, state = lane
         span, (design, model) = shared[0], bind(problem, shared[1])
         key = random.fold_in(base, 2 + chain)
 
-        def step(index: Array, state: Any) -> Any:
+        def step(index: Array, state: PyTree) -> PyTree:
             return kernel.step(random.fold_in(key, index), state, design, model)
 
-        def record(state: Any, info: Any) -> Draws:
+        def record(state: PyTree, info: PyTree) -> Draws:
             return kernel.record(state, design, model)._replace(info=info)
 
         own = 1 if model.random is None else model.random.size * len(design.households)

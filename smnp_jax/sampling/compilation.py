@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
+from jax.stages import Compiled, Lowered
 
 from smnp_jax.sampling import cache
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Keep optimisation barriers until after fusion, and leave small loops whole.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
@@ -19,13 +20,15 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# For a program that runs only briefly. This halves the compiling, and doubles the running or more.
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
-def compile_tuned(lowered: Any) -> Any:
+def compile_tuned(lowered: Lowered, brief: bool = False) -> Compiled:
     """Compile with the options that suit this package, which change speed alone."""
     if jax.default_backend() == "cpu":
         try:
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(_CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {}))
         except jax.errors.JaxRuntimeError as error:
             if "compile option" not in str(error):  # XLA does not promise to keep its options
                 raise
@@ -46,7 +49,12 @@ class Built(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _build(
-    make: Callable[..., Any], static: Hashable, tree: Any, leaves: Any, mesh: Mesh | None
+    make: Callable[..., Any],
+    static: Hashable,
+    tree: Any,
+    leaves: Any,
+    mesh: Mesh | None,
+    brief: bool,
 ) -> Built:
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices)
     entry = cache.entry((make, static, str(tree), str(leaves)))
@@ -61,14 +69,18 @@ def _build(
     jitted = function if hasattr(function, "lower") else jax.jit(function)
     lowered = jitted.lower(*jax.tree.unflatten(tree, leaves))
     pool = ThreadPoolExecutor(1)
-    compiled = pool.submit(lambda: cache.store(entry, compile_tuned(lowered)))
+    compiled = pool.submit(lambda: cache.store(entry, compile_tuned(lowered, brief)))
     pool.shutdown(wait=False)
     return Built(shapes(lowered.out_info), compiled)
 
 
 def build(
-    make: Callable[..., Any], static: Hashable, arguments: Any, mesh: Mesh | None = None
+    make: Callable[..., Any],
+    static: Hashable,
+    arguments: Any,
+    mesh: Mesh | None = None,
+    brief: bool = False,
 ) -> Built:
     """Compile `make(static)` for these arguments' shapes in the background, or find it cached."""
     leaves, tree = jax.tree.flatten(shapes(arguments))
-    return _build(make, static, tree, tuple(leaves), mesh)
+    return _build(make, static, tree, tuple(leaves), mesh, brief)

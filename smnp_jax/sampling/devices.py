@@ -7,11 +7,12 @@ on every host that `jax.distributed` has joined.
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from smnp_jax.errors import InputError
 from smnp_jax.sampling import memory
@@ -29,11 +30,13 @@ def _mesh() -> Mesh | None:
     return None if single else Mesh(np.array(jax.devices()), ("lanes",))
 
 
-def batched(function: Callable[[Any, Any], Any], width: int) -> Callable[[Any, Any], Any]:
+def batched(
+    function: Callable[[PyTree, PyTree], PyTree], width: int
+) -> Callable[[PyTree, PyTree], PyTree]:
     """Apply `function(lane, shared)` over a leading axis, `width` lanes at a time."""
 
-    def run(lanes: Any, shared: Any) -> Any:
-        def group(lanes: Any) -> Any:
+    def run(lanes: PyTree, shared: PyTree) -> PyTree:
+        def group(lanes: PyTree) -> PyTree:
             if width == 1:
                 return jax.tree.map(lambda x: x[None], function(take(lanes, 0), shared))
             return jax.vmap(function, (0, None))(lanes, shared)
@@ -47,13 +50,31 @@ def batched(function: Callable[[Any, Any], Any], width: int) -> Callable[[Any, A
     return run
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: PyTree, index: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def to_host(array: jax.Array) -> np.ndarray:
+    """All that leaves a device comes through here."""
+    return np.asarray(array)
+
+
+class Resident(NamedTuple):
+    """Outputs that stay on the devices, in the groups of lanes that made them."""
+
+    groups: list[PyTree]
+    lanes: int
+
+    def fetch(self) -> PyTree:
+        def joined(*parts: jax.Array) -> np.ndarray:
+            return np.concatenate([to_host(x) for x in parts])[: self.lanes]
+
+        return jax.tree.map(joined, *self.groups)
+
+
 def _over_lanes(
-    static: tuple[Callable[..., Any], Hashable, int, Mesh | None],
-) -> Callable[..., Any]:
+    static: tuple[Callable[..., PyTree], Hashable, int, Mesh | None],
+) -> Callable[..., PyTree]:
     make, inner, width, mesh = static
     run = batched(make(inner), width)
     if mesh is None:
@@ -71,18 +92,20 @@ class Program:
         lane, shared: The shapes of the two arguments.
         most: The most lanes that one call will bring.
         width: See `vector_width`. A GPU takes all its lanes at once.
+        brief: It runs so briefly that only the time to compile it matters.
     """
 
     def __init__(
         self,
-        make: Callable[..., Any],
+        make: Callable[..., PyTree],
         static: Hashable,
-        lane: Any,
-        shared: Any,
+        lane: PyTree,
+        shared: PyTree,
         most: int,
         width: int,
+        brief: bool = False,
     ) -> None:
-        self._mesh, self._width = _mesh(), width
+        self._mesh, self._width, self._brief = _mesh(), width, brief
         self._recipe, self._fitted = (make, static, lane, shapes(shared)), False
         self._compile(width if self._mesh is None else math.ceil(most / self._mesh.size))
 
@@ -94,7 +117,9 @@ class Program:
         self._group = self._each * (1 if self._mesh is None else self._mesh.size)
         lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._group, *x.shape), x.dtype), lane)
         static = make, static, width, self._mesh
-        output, self._compiled = build(_over_lanes, static, (lanes, shared), self._mesh)
+        output, self._compiled = build(
+            _over_lanes, static, (lanes, shared), self._mesh, self._brief
+        )
         self.output = shapes(output, 1)
 
     def wait(self) -> None:
@@ -108,25 +133,38 @@ class Program:
             compiled = self._compiled.result()
         self._fitted = True
 
-    def place(self, tree: Any, *axes: str) -> Any:
+    def place(self, tree: PyTree, *axes: str) -> PyTree:
         """Put arrays on the devices: whole on each, or divided along the axis "lanes"."""
         if self._mesh is None:
             return jax.device_put(tree)
         sharding = NamedSharding(self._mesh, PartitionSpec(*axes))
 
-        def put(x: Any) -> Any:
-            if isinstance(x, jax.Array) and x.sharding == sharding:
-                return x
+        def put(x: PyTree) -> PyTree:
+            if isinstance(x, jax.Array) and x.sharding.device_set == sharding.device_set:
+                return jax.device_put(x, sharding)
             return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
 
         return jax.tree.map(put, tree)
 
-    def __call__(self, lanes: Any, shared: Any) -> Any:
-        """Return the outputs of all lanes as NumPy arrays. A device that runs out takes fewer."""
+    def __call__(self, lanes: PyTree, shared: PyTree) -> PyTree:
+        """Return the outputs of all lanes as NumPy arrays."""
+        return self._retrying(lambda: self._run(lanes, None, shared)).fetch()
+
+    def carrying(self, lanes: PyTree, state: PyTree, shared: PyTree) -> tuple[Resident, PyTree]:
+        """Run a program whose lanes end with a state, and whose outputs begin with the next one.
+
+        That is left on the devices, and may be given back as it is.
+        """
+        groups, count = self._retrying(lambda: self._run(lanes, state, shared))
+        states, rest = (Resident(list(x), count) for x in zip(*groups, strict=True))
+        return states, rest.fetch()
+
+    def _retrying(self, run: Callable[[], Resident]) -> Resident:
+        """A device that runs out of memory takes fewer lanes."""
         self.wait()
         while True:
             try:
-                return self._run(lanes, shared)
+                return run()
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
@@ -137,16 +175,23 @@ class Program:
                     ) from error
                 self._compile(self._each // 2)
 
-    def _run(self, lanes: Any, shared: Any) -> Any:
+    def _run(self, lanes: PyTree, state: PyTree, shared: PyTree) -> Resident:
         """A short last group is padded."""
         count, compiled = len(jax.tree.leaves(lanes)[0]), self._compiled.result()
         shared = self.place(shared)
+        if isinstance(state, Resident) and len(jax.tree.leaves(state.groups)[0]) != self._group:
+            state = state.fetch()
 
-        def run(first: int) -> Any:
-            group = take(lanes, np.minimum(np.arange(first, first + self._group), count - 1))
+        def run(first: int) -> PyTree:
+            index = np.minimum(np.arange(first, first + self._group), count - 1)
+            group = take(lanes, index)
+            if isinstance(state, Resident):
+                group = *group, state.groups[first // self._group]
+            elif state is not None:
+                group = *group, take(state, index)
             output = compiled(group if self._mesh is None else self.place(group, "lanes"), shared)
-            return jax.tree.map(lambda x: np.asarray(x)[: count - first], output)
+            return jax.block_until_ready(output)
 
         firsts = range(0, count, self._group)
         parts = in_threads(run, firsts) if self._mesh is None else list(map(run, firsts))
-        return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+        return Resident(parts, count)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import UInt32
+from jaxtyping import PyTree, UInt32
 
 from smnp_jax.model.draws import Draws
 from smnp_jax.sampling.chunks import Bind
+from smnp_jax.sampling.devices import Resident
 
 FEWEST_DRAWS = 8  # diagnostics need this many
 FIRST_CHECK, _GROWTH = 250, 1.25  # few checks, so that few pass by luck
@@ -20,14 +22,14 @@ class Problems(NamedTuple):
     """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and model of number p."""
 
     keys: UInt32[np.ndarray, "P 2"]
-    lanes: Any
-    shared: Any
+    lanes: PyTree
+    shared: PyTree
     bind: Bind
     rows: int
     households: int | None = None  # before padding
 
 
-def as_given(lane: None, shared: Any) -> Any:
+def as_given(lane: None, shared: PyTree) -> PyTree:
     """The `bind` of a single posterior."""
     return shared
 
@@ -72,11 +74,29 @@ class Plan:
 
 
 @dataclass(frozen=True)
+class Moved:
+    """The states of all chains, when those in `places` have since moved and are on the devices."""
+
+    before: PyTree
+    places: tuple[np.ndarray, np.ndarray]
+    resident: Resident
+
+    @cached_property
+    def states(self) -> PyTree:
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            merged = old.copy()
+            merged[self.places] = new
+            return merged
+
+        return jax.tree.map(merge, self.before, self.resident.fetch())
+
+
+@dataclass(frozen=True)
 class Run:
-    """A batch of chains in mid-run, in NumPy arrays. It is all that resuming needs.
+    """A batch of chains in mid-run. It is all that resuming needs.
 
     Attributes:
-        states: The kernel's states, (posterior, chain, ...).
+        held: The kernel's `states`, (posterior, chain, ...), or where to fetch them from.
         warmup: The length of the warm-up, which may have been changed, or cut by a time budget.
         step: The steps made so far by the chains that are still going.
         history: The warm-up's info, while the kernel still adapts.
@@ -85,22 +105,26 @@ class Run:
         seconds: The time spent, without compilation.
     """
 
-    states: Any
+    held: PyTree
     warmup: int
     step: int
-    history: Any
+    history: PyTree
     draws: tuple[tuple[Draws, ...], ...]
     going: np.ndarray
     seconds: float
 
     @classmethod
-    def first(cls, states: Any, plan: Plan, count: int, seconds: float) -> "Run":
+    def first(cls, states: PyTree, plan: Plan, count: int, seconds: float) -> "Run":
         return cls(states, plan.warmup, 0, None, ((),) * count, np.ones(count, bool), seconds)
+
+    @property
+    def states(self) -> PyTree:
+        return self.held.states if isinstance(self.held, Moved) else self.held
 
     def kept(self, thin: int) -> int:
         return max(self.step - self.warmup, 0) // thin
 
 
-def join(pieces: Any, axis: int = 1) -> Any:
+def join(pieces: PyTree, axis: int = 1) -> PyTree:
     """Concatenate pytrees along the axis of draws."""
     return jax.tree.map(lambda *xs: np.concatenate(xs, axis), *pieces)

@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from smnp_jax.kernels.protocol import STORED_NAMES, Kernel
 from smnp_jax.model.draws import Draws
@@ -15,7 +15,7 @@ from smnp_jax.sampling import thinning
 from smnp_jax.sampling.chunks import Span, chunk, restarter, starter
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.devices import Program, take, vector_width
-from smnp_jax.sampling.run import FEWEST_DRAWS, Plan, Problems, Run, Verdict, join
+from smnp_jax.sampling.run import FEWEST_DRAWS, Moved, Plan, Problems, Run, Verdict, join
 from smnp_jax.sampling.threads import agree, in_threads
 
 _CHUNK_SECONDS = 1.0  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
@@ -46,7 +46,13 @@ class Runner:
         lane, zero = shapes((problems.keys, problems.lanes), 1), np.int32(0)
         static, width = (kernel, problems.bind), vector_width(total, problems.rows)
         self._start = Program(
-            starter, (*static, chains, starts or chains), lane, problems.shared, batch, width
+            starter,
+            (*static, chains, starts or chains),
+            lane,
+            problems.shared,
+            batch,
+            width,
+            not kernel.searches,
         )
         self.state_shapes = shapes(self._start.output, 1)
         self._shared = self._start.place(problems.shared)
@@ -82,7 +88,7 @@ class Runner:
         self.compile_seconds += time.perf_counter() - started - seconds
         return Run.first(states, plan, count, agree(seconds))
 
-    def restart(self, problems: Problems, plan: Plan, tuning: Any, positions: Any) -> Run:
+    def restart(self, problems: Problems, plan: Plan, tuning: PyTree, positions: PyTree) -> Run:
         """Start the chains at `positions` (posterior, chain, D), with a given tuning."""
         started, lanes = time.perf_counter(), (problems.keys, problems.lanes, positions)
         program = Program(
@@ -118,36 +124,33 @@ class Runner:
         late = run.seconds >= plan.max_seconds and kept >= FEWEST_DRAWS
         return late or kept >= plan.draws or not run.going.any()
 
-    def _steps(self, problems: Problems, run: Run, count: int, thin: int) -> tuple[Any, Draws]:
+    def _steps(self, problems: Problems, run: Run, count: int, thin: int) -> tuple[Moved, Draws]:
         """Advance the posteriors that are still going. Return all states, and their draws."""
-        chains = jax.tree.leaves(run.states)[0].shape[1]
+        held = run.held
+        chains = jax.tree.leaves(held.before if isinstance(held, Moved) else held)[0].shape[1]
         which = np.repeat(np.flatnonzero(run.going), chains)
         chain = np.resize(np.arange(chains, dtype=np.int32), len(which))
-        lanes = (
-            *take((problems.keys, problems.lanes), which),
-            chain,
-            take(run.states, (which, chain)),
-        )
+        if isinstance(held, Moved) and np.array_equal(held.places[0], which):
+            before, states = held.before, held.resident
+        else:
+            before, states = run.states, take(run.states, (which, chain))
+        lanes = *take((problems.keys, problems.lanes), which), chain
         span = Span(*np.array([run.step, count, thin], np.int32))
-        moved, draws = self._chunk(lanes, (span, self._shared))
-
-        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            merged = old.copy()
-            merged[which, chain] = new
-            return merged
+        moved, draws = self._chunk.carrying(lanes, states, (span, self._shared))
 
         def by_posterior(x: np.ndarray) -> np.ndarray:
             return x[:, :count].reshape(len(x) // chains, chains, count, *x.shape[2:]).copy()
 
-        return jax.tree.map(merge, run.states, moved), jax.tree.map(by_posterior, draws)
+        return Moved(before, (which, chain), moved), jax.tree.map(by_posterior, draws)
 
     def _warm_up(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kernel = self.kernel
         steps = min(steps, run.warmup - run.step, kernel.round - run.step % kernel.round)
         step = run.step + steps
         if kernel.adapt is None or plan.tuned:
-            return replace(run, states=self._steps(problems, run, 1, steps)[0], step=step)
-        states, draws = self._steps(problems, run, steps, 1)
+            return replace(run, held=self._steps(problems, run, 1, steps)[0], step=step)
+        moved, draws = self._steps(problems, run, steps, 1)
+        states = moved.states
         history = draws.info if run.history is None else join([run.history, draws.info], 2)
         if plan.flexible and kernel.length and step % kernel.round == 0:
             length = kernel.length(take(states, 0), take(history, 0), run.warmup, plan.warmup)
@@ -158,9 +161,7 @@ class Runner:
                 for index in range(len(run.going))
             ]
             states = jax.tree.map(lambda old, *new: np.stack(new).astype(old.dtype), states, *tuned)
-        return replace(
-            run, states=states, step=step, history=None if step == run.warmup else history
-        )
+        return replace(run, held=states, step=step, history=None if step == run.warmup else history)
 
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)
@@ -180,4 +181,4 @@ class Runner:
             verdicts = in_threads(lambda index: judge(pieces[index][0], index), due)
             self.verdict, going[due] = verdicts[-1], [not x.passed for x in verdicts]
         step = run.step + count * plan.thin
-        return replace(run, states=states, step=step, draws=tuple(pieces), going=going)
+        return replace(run, held=states, step=step, draws=tuple(pieces), going=going)

@@ -39,14 +39,14 @@ def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, smal
     """Whatever the approximate sampler and the analyses ask to have compiled is lowered too."""
     build, seen = compilation._build, set()
 
-    def lowering(make, static, tree, leaves, mesh):
+    def lowering(make, static, tree, leaves, *rest):
         if (make, static) not in seen:
             seen.add((make, static))
             export = jax.export.export(jax.jit(make(static)), platforms=["cuda"])
             assert "callback" not in export(
                 *jax.tree.unflatten(tree, leaves)
             ).mlir_module().replace("without_callbacks", "")
-        return build(make, static, tree, leaves, mesh)
+        return build(make, static, tree, leaves, *rest)
 
     monkeypatch.setattr(compilation, "_build", lowering)
     orthants._program.cache_clear()
@@ -59,10 +59,11 @@ def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, smal
         fit = smnp.fit(data, "log(price)", "mnp", sampler="approximate", progress=False, **options)
         fit.predict(small.take([0]))
         fit.elasticities("price")
+        fit.statistics(maximum=False)
     makers = {f"{make.__module__.rsplit('.', 1)[1]}.{make.__name__}" for make, _ in seen}
     assert makers >= {
         *(f"blocks.{name}" for name in ("summer", "scorer", "orderer", "mapper")),
-        *(f"{name}._integrator" for name in ("orthants", "factor_shares")),
+        *(f"{name}._integrator" for name in ("orthants", "factor_shares", "pointwise")),
         "households._evaluator",
         "fitting._recorder",
     }

@@ -1,9 +1,13 @@
 import socket
 
+import jax
 import numpy as np
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.kernels.collapsed.target import capacity
+from smnp_jax.model.integration import tiling
+from smnp_jax.sampling import devices
 from tests.helpers import QUICK, finish, python
 
 OPTIONS = QUICK | {"models": "mnp", "splits": 5, "draws": 20, "chains": 1}
@@ -63,3 +67,31 @@ def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alo
     second = run()
     assert second[sound] == first[sound]  # the same file, so it was not compiled again
     assert damaged.stat().st_size > 1000
+
+
+def test_while_sampling_only_the_kept_draws_leave_the_device(small, monkeypatch):
+    fetched, fetch = [], devices.to_host
+    monkeypatch.setattr(devices, "to_host", lambda x: fetched.append(x.shape) or fetch(x))
+    monkeypatch.setattr("smnp_jax.sampling.runner._CHUNK_SECONDS", 0)
+
+    def by_case(draws):
+        fetched.clear()
+        smnp.fit(small, "log(price)", "mnp", chains=1, warmup=10, draws=draws, progress=False)
+        return sum(shape[-1] == capacity(len(small)) for shape in fetched), len(fetched)
+
+    (few, calls), (many, more_calls) = by_case(10), by_case(50)
+    assert 0 < few == many
+    assert more_calls > calls + 40
+
+
+def test_a_gpu_takes_a_whole_tile_at_once_and_its_scratch_is_not_the_hosts(rich, monkeypatch):
+    def doubled():
+        function = jax.jit(lambda x: tiling.each_of_first(np.int32(3), lambda y: 2 * y, x))
+        return function(np.arange(3.0)), "while" in function.lower(np.arange(3.0)).as_text()
+
+    on_cpu, needed = doubled(), rich._settings.bytes_needed(10**7, 10)
+    monkeypatch.setattr(tiling, "on_cpu", lambda: False)
+    np.testing.assert_array_equal(doubled()[0], on_cpu[0])
+    assert (on_cpu[1], doubled()[1]) == (True, False)
+    assert tiling.tile_width(400) > 10**5
+    assert rich._settings.bytes_needed(10**7, 10) < 0.4 * needed

@@ -21,6 +21,7 @@ from smnp_jax.model.draws import Factors
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.factor_likelihood import half_normal, standard_normals
 from smnp_jax.model.integration.lattice import Lattice, fold, lattice
+from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.probabilities import common_shift
 from smnp_jax.model.small import host
 from smnp_jax.sampling.compilation import build
@@ -88,11 +89,7 @@ def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
     def integrate(
         columns: _Column, count: Array, which: Array, rule: Lattice
     ) -> tuple[Array, Array]:
-        def one(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = integrate_one(jax.tree.map(lambda x: x[index], columns), which, rule)
-            return jax.tree.map(lambda x, y: x.at[index].set(y), found, new)
-
-        return lax.fori_loop(0, count, one, (0 * columns.mean, 0 * columns.shared))
+        return each_of_first(count, lambda column: integrate_one(column, which, rule), columns)
 
     return integrate
 

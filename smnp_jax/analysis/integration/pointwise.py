@@ -6,7 +6,6 @@ from threading import Lock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from smnp_jax.analysis.integration.sample import Sample
@@ -14,6 +13,7 @@ from smnp_jax.analysis.integration.shares import Rows, own_locations, shift_numb
 from smnp_jax.model import random
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
 from smnp_jax.sampling.compilation import build
@@ -31,13 +31,13 @@ def _integrator(errors: ErrorTerms) -> Callable[..., Array]:
         count: Array,
         rule: Lattice,
     ) -> Float[Array, "S n"]:
-        def one(draw: Array, found: Array) -> Array:
-            mean, own = means[draw], inputs[draw]
-            shift = common_shift(numbers[draw], errors.lattice_dimension + 1, mean)
+        def one(draw: tuple[Array, Array, Array]) -> Array:
+            mean, own, number = draw
+            shift = common_shift(number, errors.lattice_dimension + 1, mean)
             order, key = errors.order(mean, own, event), jnp.asarray(random.make_key(0))
-            return found.at[draw].set(errors.select(key, mean, own, event, order, shift, rule)[0])
+            return errors.select(key, mean, own, event, order, shift, rule)[0]
 
-        return lax.fori_loop(0, count, one, jnp.zeros(numbers.shape, "float32"))
+        return each_of_first(count, one, (means, inputs, numbers))
 
     return integrate
 

@@ -25,10 +25,11 @@ def kernel(
         adapt=partial(adapt, specification=specification, tune_lattice=points is None),
         length=partial(revised_length, specification=specification),
         round=ROUND,
-        warmup=partial(default_length, unsearched=not specification.has_modes),
+        warmup=partial(default_length, specification=specification),
         thin=1,
         floats=lambda dimension: 7 * dimension + 12,
         capacity=capacity,
         record=record,
+        searches=specification.has_modes,
         restart=restart_chains if specification.random is None else None,
     )

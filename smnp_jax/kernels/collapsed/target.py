@@ -31,12 +31,7 @@ from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.specification import Model, Position
 from smnp_jax.model.tastes.population import Effects, Population
 
-_DEVICE_TILE = 2**17  # enough rows to fill a GPU
 _SMALL_STEP, _LARGE_STEP = 128, 2**17  # between capacities: below a tile, and for very many rows
-
-
-def _tile(entries: int = 1) -> int:
-    return tile_width(entries) if jax.default_backend() == "cpu" else _DEVICE_TILE
 
 
 def capacity(rows: int) -> int:
@@ -44,7 +39,7 @@ def capacity(rows: int) -> int:
 
     Tiles of padding are skipped, so only part of the last one costs time.
     """
-    tile = _tile()
+    tile = tile_width(1)
     if rows <= tile or rows > _LARGE_STEP:
         step = _LARGE_STEP if rows > _LARGE_STEP else max(_SMALL_STEP, 2 ** (rows.bit_length() - 3))
         return step * math.ceil(rows / step)
@@ -60,7 +55,7 @@ def _over_tiles(
 ) -> PyTree:
     """Call `visit(index, tile of rows, which of them are new)`, for per-row outputs and sums."""
     count = len(mask := target.design.mask)
-    width = min(count, _tile(target.model.errors.entries))
+    width = min(count, tile_width(target.model.errors.entries))
     last = jnp.max(jnp.where(mask, jnp.arange(count), 0))
 
     def body(index: Int[Array, ""], carry: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ identity, θ's gradient is then on average that of the weighted sum of their log
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from smnp_jax.model.tastes.population import Effects
 
 _OWN_STEPS = 2
 _ANGLE = math.pi / 2  # of a household's own move: a quarter turn gives a normal an independent draw
+_JOINT_RATE = 0.6  # the latents' angle over θ's step, since their errors add up over the households
+Tree = TypeVar("Tree")
 _JITTER = 0.3  # the angle varies by this share, so that no household's path is periodic
 
 

@@ -14,6 +14,7 @@ Until the jumps begin, chains stay in the modes that they were dealt, so that ea
 from typing import NamedTuple
 
 from smnp_jax.kernels.collapsed.state import ROUND
+from smnp_jax.model.specification import Specification
 
 _RESCUES_END, _JUMPS_BEGIN, _WEIGHING_BEGINS, _SHAPING_ENDS = 0.4, 0.5, 0.6, 0.8
 # Visits to the modes are too few to weigh them by in a shorter warm-up.
@@ -21,14 +22,15 @@ _LONG, _LONG_ENOUGH_TO_WEIGH = 40 * ROUND, 10 * ROUND
 # How hard a step size answers the acceptance rate: boldly while the mass matrix still changes.
 _BOLD_GAIN, _GENTLE_GAIN = 1.5, 0.7
 _UNSEARCHED_LENGTH = 400  # with no search before it, warm-up must also find the posterior
+_PLAIN_LENGTH = 150  # which is soon done if the errors have next to no shape
 EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
 PROLONGED = 3  # how many times longer warm-up becomes if a mode had to be divided
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
 
 
-def default_length(rows: int, unsearched: bool) -> int:
-    if unsearched:
-        return _UNSEARCHED_LENGTH
+def default_length(rows: int, specification: Specification) -> int:
+    if not specification.has_modes:
+        return _UNSEARCHED_LENGTH if specification.errors.shape_size > 2 else _PLAIN_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 
 
