@@ -1,10 +1,15 @@
-"""Measure this device, CPU or GPU: a chain's cost alone and in a batch of 64, and a default fit.
+"""Measure this device, CPU or GPU: a chain's cost alone and in a batch of 64, and default fits.
 
-It needs no download. On a CPU, pin it to one core to compare the batches fairly.
+It needs no download. If you have a GPU, please send us what it prints.
+ On a CPU, pin it to one core to compare the batches fairly.
 """
+
+import time
+from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 from common import arguments, compiled, race, synthetic, worst
 
 import smnp_jax as smnp
@@ -41,15 +46,33 @@ def batches(kernel, steps, problem):
         )
 
 
+def default_fits(data, chains):
+    panel, rows = replace(data, panel=np.arange(len(data)) // 10), {}
+    for name, cases, options in (
+        ("SMNP", data, {"prior": smnp.ExchangeablePrior()}),
+        ("MNP, iid, households", panel, {"model": "mnp", "errors": "iid", "random": "log(price)"}),
+        (
+            "MNP, a factor, approximate",
+            data,
+            {"model": "mnp", "factors": 1, "sampler": "approximate"},
+        ),
+    ):
+        exact = "sampler" not in options
+        fit = smnp.fit(
+            cases, "log(price)", chains=chains if exact else None, progress=False, **options
+        )
+        started = time.perf_counter()
+        fit.elasticities("price", "sample", points=7)
+        rows[name] = fit.timing | {"elasticities": time.perf_counter() - started}
+        rows[name] |= {"ESS": worst(fit)[0] if exact else np.nan, "converged": fit.converged}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
 if __name__ == "__main__":
-    options = arguments(__doc__, rows=2657, alternatives=6, chains=4, batches_only=False)
+    options = arguments(__doc__, rows=2657, alternatives=6, chains=0, batches_only=False)
     data = synthetic(options.rows, options.alternatives)
     with jax.enable_x64(True):
         for kernel, steps in ((gibbs, 50), (collapsed, 2)):
             batches(kernel, steps, smnp.prepare(data, "log(price)"))
     if not options.batches_only:
-        fit = smnp.fit(data, "log(price)", chains=options.chains, progress=False)
-        print(
-            f"Default fit: converged {fit.converged}, {worst(fit)[0] / fit.timing['sampling']:.1f} "
-            f"ESS/s, seconds {fit.timing}"
-        )
+        print(default_fits(data, options.chains or None).round(1).to_string())

@@ -1,5 +1,6 @@
 # Rscript hierarchical.R glmer TABLE OUT: a binary probit with random intercepts, by quadrature.
-# Rscript hierarchical.R bayesm TABLE OUT SWEEPS: a hierarchical logit of Cracker. Prints the seconds.
+# Rscript hierarchical.R bayesm TABLE OUT SWEEPS SEED: a hierarchical logit. Prints the seconds.
+# Its table has a row for each alternative: id, the number of the chosen one as y, and the variables.
 given <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(given[2])
 set.seed(1)
@@ -11,13 +12,13 @@ if (given[1] == "glmer") {
   found <- cbind(c(fixef(fit), getME(fit, "theta")), errors[c(2, 3, 1)])
 } else {
   suppressMessages(library(bayesm))
-  brands <- c("kleebler", "nabisco", "private", "sunshine")
+  set.seed(as.integer(given[5]))
+  size <- max(table$y)
   people <- lapply(split(table, table$id), function(own) list(
-    y = match(own$choice, brands),
-    X = createX(4, 1, NULL, log(as.matrix(own[paste0("price.", brands)])), NULL, base = 4)
+    y = own$y[seq(1, nrow(own), size)], X = as.matrix(own[-(1:2)])
   ))
   seconds <- system.time(capture.output(fit <- rhierMnlRwMixture(
-    list(p = 4, lgtdata = people), list(ncomp = 1),
+    list(p = size, lgtdata = people), list(ncomp = 1),
     list(R = as.integer(given[4]), keep = 5, nprint = 0)
   )))[["elapsed"]]
   found <- t(sapply(fit$nmix$compdraw, function(draw) {

@@ -7,7 +7,8 @@
   skewness      how often symmetric errors with household effects are called skewed
   held_out      Yogurt's log score on each household's last fifth
   ketchup, Cracker, Yogurt    default SMNP fits
-  bayesm        effective draws a second on Cracker. Run it under taskset -c 0.
+  bayesm        effective draws a second on Cracker and a conjoint. Run it under taskset -c 0.
+  margarine     held-out scores with ten products. --margarine is a CSV of that table in bayesm.
   scale         time a step and memory, up to 10,000 households
 """
 
@@ -152,15 +153,65 @@ def held_out(options):
     print(smnp.split_study(data, "log(price)", holdout="last", **RANDOM))
 
 
+def conjoint(people=300, tasks=16, size=5, terms=10):
+    """A price and nine features, with correlated tastes for all of them."""
+    random, rows = np.random.default_rng(0), people * tasks
+    x = 1.0 * (random.random((rows, size, terms)) < 0.4)
+    x[..., 0] = random.uniform(1, 3, (rows, size))
+    own = np.append(-1, random.normal(0, 0.5, terms - 1)) + 0.3 * random.normal(size=(people, 1))
+    own += random.normal(size=(people, terms)) * random.uniform(0.3, 0.9, terms)
+    utilities = (x * own.repeat(tasks, 0)[:, None]).sum(axis=2) + random.normal(
+        0, 0.7, (rows, size)
+    )
+    table = {f"x{k}.{j + 1}": x[:, j, k] for k in range(terms) for j in range(size)}
+    table |= {"choice": utilities.argmax(axis=1) + 1, "id": np.arange(rows) // tasks}
+    return smnp.ChoiceData.from_wide(table, panel="id"), x
+
+
 def bayesm(options):
-    table = ecdat("Cracker")
-    draws, seconds = in_r("bayesm", table, "40000")
-    ess = diagnose(draws[None, len(draws) // 10 :])["ess_bulk"].min()
-    theirs = ess / (0.9 * float(seconds))  # its burn-in is free, and our warm-up is not
-    print(f"bayesm: ESS {ess:.0f}, {theirs:.1f} a second")
-    data = smnp.ChoiceData.from_wide(table, panel="id")
-    ours = describe("ours", smnp.fit(data, "log(price)", "mnp", draws=1000, **RANDOM))
-    print(f"ours: {ours:.1f} a second, {ours / theirs:.2f} times bayesm")
+    """Both sides' warm-up counts, and each figure is the median over the seeds."""
+    cracker, (survey, x) = smnp.ChoiceData.from_wide(ecdat("Cracker"), panel="id"), conjoint()
+    prices, terms = np.log(cracker.varying["price"]), " + ".join(survey.varying)
+    brands = np.dstack([np.tile(np.eye(4, 3), (len(prices), 1, 1)), prices])
+    for name, data, columns, formula, random, kinds in (
+        ("Cracker", cracker, brands, "log(price)", RANDOM["random"], ("iid", "full")),
+        ("conjoint", survey, x, f"{terms} | 0", terms, ("iid",)),
+    ):
+        ids = {"id": pd.factorize(data.panel)[0], "y": data.choice + 1}
+        table = pd.DataFrame({key: each.repeat(columns.shape[1]) for key, each in ids.items()})
+        table = table.join(pd.DataFrame(np.concatenate(columns)))
+        rates = {kind: [] for kind in ("bayesm", *kinds)}
+        for seed in range(options.seeds):
+            draws, seconds = in_r("bayesm", table, str(options.sweeps), str(seed))
+            ess = diagnose(draws[None, len(draws) // 10 :])["ess_bulk"].min()
+            rates["bayesm"].append(ess / float(seconds))
+            for kind in kinds:
+                run = {"errors": kind, "chains": 2, "draws": 1000, "seed": seed, "progress": False}
+                fit = smnp.fit(data, formula, "mnp", random=random, **run)
+                rates[kind].append(describe(f"  {name}, {kind}", fit))
+        rate = pd.DataFrame(rates).median()
+        print(
+            name,
+            rate.round(2).to_dict(),
+            "times bayesm:",
+            (rate / rate["bayesm"]).round(2).to_dict(),
+        )
+
+
+def margarine(options):
+    data = smnp.ChoiceData.from_wide(options.margarine, panel="hhid")
+    last = pd.Series(0, data.panel).groupby(level=0)
+    held = (last.cumcount(ascending=False) < last.transform("size") // 5).to_numpy()
+    for name, given in (
+        (
+            "pooled, full",
+            {"prior": smnp.ExchangeablePrior(), "sampler": "approximate", "progress": False},
+        ),
+        ("households, iid", RANDOM | {"errors": "iid"}),
+        ("households, one factor", RANDOM | {"factors": 1}),
+    ):
+        fit = smnp.fit(data.take(~held), "log(price)", "mnp", **given)
+        print(name, fit.converged, fit.timing, fit.score(data.take(held))["LS"], flush=True)
 
 
 def scale(options):
@@ -190,13 +241,17 @@ def default(name):
 
 if __name__ == "__main__":
     parts = {
-        x.__name__: x for x in (glmer, skewness, held_out, bayesm, scale, electricity, textbook)
+        x.__name__: x
+        for x in (glmer, skewness, held_out, bayesm, scale, electricity, textbook, margarine)
     }
     options = arguments(
         __doc__,
-        only=",".join([*list(parts)[:-2], "ketchup", "Cracker", "Yogurt"]),
+        only=",".join([*list(parts)[:-3], "ketchup", "Cracker", "Yogurt"]),
         electricity="",
+        margarine="",
         datasets=20,
+        seeds=3,
+        sweeps=20_000,
     )
     for name in options.only.split(","):
         parts[name](options) if name in parts else default(name)

@@ -1,7 +1,6 @@
 """Which of several fits predicts best, and whether skewness earns its place."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,7 +13,7 @@ from smnp_jax.analysis.scores import case_scores
 from smnp_jax.analysis.significance import mean_over
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.conform import NewData, conform
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
 from smnp_jax.inference.captions import HeadedTable
@@ -136,7 +135,7 @@ def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:
 
 def compare(
     fits: Mapping[str, Estimate],
-    new: Any = None,
+    new: NewData = None,
     *,
     floor: float | None = None,
     conditional: bool = True,

@@ -1,12 +1,12 @@
 """Posterior draws of a table, summarised in the one form that all results take."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from smnp_jax.data.labels import Label
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, caveats, model_of
@@ -41,7 +41,7 @@ def table(
     return frame(summarise(draws, interval), rows, columns)
 
 
-def named(name: str | None, values: Sequence[Any] | np.ndarray) -> pd.Index:
+def named(name: str | None, values: Sequence[Label] | np.ndarray) -> pd.Index:
     return pd.Index(list(values), name=name)
 
 

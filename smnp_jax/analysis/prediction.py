@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.precision import refined
@@ -19,7 +19,7 @@ from smnp_jax.analysis.integration.tiles import by_row, chosen_logs, distinct_ro
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.conform import NewData, conform
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.budget import require_memory
@@ -52,7 +52,9 @@ def log_predictive(sample: Sample, rows: Rows) -> Float[np.ndarray, "N J+1"]:
     return by_row(sample, rows, log_mean_exp).T
 
 
-def _locations(sample: Sample, rows: Rows, strangers: Any = 0.0) -> Float[np.ndarray, "S J+1 n"]:
+def _locations(
+    sample: Sample, rows: Rows, strangers: np.ndarray | float = 0.0
+) -> Float[np.ndarray, "S J+1 n"]:
     """Return Xβ with each known household's own β. Others' deviations are `strangers`."""
     location = sample.locations(rows.features)
     if (terms := sample.specification.random) is None:
@@ -64,8 +66,8 @@ def _locations(sample: Sample, rows: Rows, strangers: Any = 0.0) -> Float[np.nda
 
 
 @partial(jax.jit, static_argnames="count")
-def _simulate(key: Any, draws: Any, available: Any, count: int) -> Any:
-    def one(drawn: Any) -> Any:
+def _simulate(key: Array, draws: tuple[Array, ...], available: Array, count: int) -> Array:
+    def one(drawn: tuple[Array, ...]) -> Array:
         key, mean, sigma, delta = drawn
         return frequencies(key, mean, sigma, delta, available, count)
 
@@ -126,7 +128,7 @@ def _precise(fit: Estimate, sample: Sample, rows: Rows) -> Sample:
 
 def predict(
     fit: Estimate,
-    new: Any = None,
+    new: NewData = None,
     *,
     interval: float | None = None,
     per_draw: bool = False,
@@ -195,7 +197,7 @@ def predict(
 
 
 def utilities(
-    fit: Estimate, new: Any = None, *, interval: float | None = None, conditional: bool = True
+    fit: Estimate, new: NewData = None, *, interval: float | None = None, conditional: bool = True
 ) -> pd.DataFrame:
     """Return each case's mean utilities, Xβ + δ √(2/π), relative to the base.
 

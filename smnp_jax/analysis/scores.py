@@ -1,7 +1,6 @@
 """The paper's scoring rules. Larger is better for all of them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from smnp_jax.analysis.integration.shares import log_sum_exp
 from smnp_jax.analysis.prediction import log_predictive, rows_of, sample_for
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.conform import NewData, conform
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference.estimate import Estimate
 
@@ -54,7 +53,7 @@ def case_scores(
 
 def score(
     fit: Estimate,
-    new: Any = None,
+    new: NewData = None,
     *,
     floor: float | None = None,
     conditional: bool = True,

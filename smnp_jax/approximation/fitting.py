@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smnp_jax.approximation import check
 from smnp_jax.approximation.households import HouseholdTarget
@@ -14,6 +14,7 @@ from smnp_jax.approximation.mixture import Mixture, Points, improve
 from smnp_jax.approximation.ridges import Bend
 from smnp_jax.approximation.variational import MOST_CHECKED, RATES, Report, fit_pooled
 from smnp_jax.errors import InputError
+from smnp_jax.kernels.collapsed.households import Sites
 from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
@@ -39,7 +40,7 @@ class Approximation(NamedTuple):
 
 def _with_households(
     design: Design, model: Model, seed: int, report: Report
-) -> tuple[Mixture, check.Check, Any]:
+) -> tuple[Mixture, check.Check, Sites]:
     generator = np.random.default_rng(seed)
     target = HouseholdTarget(design, model, generator)
     root = 2 * np.eye(len(target.start)) / np.sqrt(np.sum(design.mask) + 10)
@@ -56,8 +57,8 @@ def _with_households(
     return mixture, found, target.households.sites
 
 
-def _recorder(_: None) -> Callable[..., Any]:
-    def record(target: Target, sites: Any, block: tuple[Array, Array | None]) -> Any:
+def _recorder(_: None) -> Callable[..., PyTree]:
+    def record(target: Target, sites: Sites, block: tuple[Array, Array | None]) -> PyTree:
         design, model = target
 
         def one(drawn: tuple[Array, Array]) -> tuple[Draws, Array]:

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smnp_jax.approximation.mixture import Labels, Mixture, Points
 from smnp_jax.approximation.optima import MOST_INTEGRATION_ERROR
-from smnp_jax.kernels.collapsed.households import Households
+from smnp_jax.kernels.collapsed.households import Households, Sites
 from smnp_jax.kernels.collapsed.target import Point, Target, Value
 from smnp_jax.kernels.collapsed.warmup import sites
 from smnp_jax.model import random
@@ -29,9 +29,9 @@ _FINER, _PAIRS = 4, 24  # the lattice against which one is measured, and at how 
 _REMEMBERED = 80  # steps, in the terms of `sites.refit`: half of the old draws are kept
 
 
-def _evaluator(_: None) -> Callable[..., Any]:
+def _evaluator(_: None) -> Callable[..., PyTree]:
     def evaluate(
-        target: Target, position: Array, latents: Array, own: Any, key: Array, rule: Lattice
+        target: Target, position: Array, latents: Array, own: Sites, key: Array, rule: Lattice
     ) -> Any:
         order = target.order(position, target.conditional(position, own).effects(latents))
         value = target.value(Point(position, latents), order, target.draw_shift(key), rule, own)

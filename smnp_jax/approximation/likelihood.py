@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from smnp_jax.approximation.blocks import Block
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.likelihood import Inputs
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling.compilation import build
 from smnp_jax.sampling.threads import cores, in_threads
@@ -101,7 +102,9 @@ class Likelihood:
     def _add_up(self, use: Callable[[int], np.ndarray], rule: Rule) -> np.ndarray:
         chosen = self._chosen(rule)
         shares = [chosen[first :: cores()] for first in range(min(cores(), len(chosen)))]
-        return np.sum(in_threads(lambda numbers: sum(map(use, numbers)), shares), axis=0)
+        return np.sum(
+            in_threads(lambda numbers: np.asarray(sum(map(use, numbers))), shares), axis=0
+        )
 
     def __call__(
         self, position: Vector, rule: Rule, ordered: Sequence[Block] = (), prior: float = 1.0
@@ -115,7 +118,7 @@ class Likelihood:
         )
         return (float(total[0]), total[1:]) if np.isfinite(total).all() else (-np.inf, 0 * position)
 
-    def _linearised(self, position: Vector) -> tuple[Any, Float[np.ndarray, "D P"]]:
+    def _linearised(self, position: Vector) -> tuple[Inputs, Float[np.ndarray, "D P"]]:
         """Return the inputs, and their Jacobian."""
         found = [self._mapper.compiled.result()(position, unit) for unit in np.eye(self.size)]
         return found[0][0], np.array([x[1] for x in found])
@@ -129,7 +132,7 @@ class Likelihood:
         hessian = (slopes[1:] - slopes[0]) / _PROBE
         return (hessian + hessian.T) / 2
 
-    def _scores(self, inputs: Any, block: Block, rule: Rule) -> Float[np.ndarray, "P n"]:
+    def _scores(self, inputs: Inputs, block: Block, rule: Rule) -> Float[np.ndarray, "P n"]:
         """Return the scores of the tiles that a block has in use."""
         program = self._scorer.compiled.result()
         shared = _key(self.seed, rule.stream), self._lattice(rule.points)

@@ -11,13 +11,14 @@ from smnp_jax.cli.inputs import items, numbers, pairs, require_output
 from smnp_jax.cli.outputs import FORMATS, flat, say, write_csv, write_table
 from smnp_jax.cli.scenario_files import read_scenarios
 from smnp_jax.errors import InputError, require_option
+from smnp_jax.files import PathLike
 
 app = typer.Typer()
 At = Annotated[str, typer.Option(help="means for one typical case, or sample for all of them.")]
 Variable = Annotated[o.Text, typer.Option(help="The variable. By default the price.")]
 
 
-def _open(path: Path, given: dict[str, Any], *inputs: Any) -> Any:
+def _open(path: Path, given: dict[str, Any], *inputs: PathLike | None) -> "smnp.Fit":
     require_option("format", given.get("form", "text"), FORMATS)
     require_output(given.get("out"), path, *inputs)
     fitted = smnp.load(path)
@@ -29,13 +30,15 @@ def _open(path: Path, given: dict[str, Any], *inputs: Any) -> Any:
     return fitted
 
 
-def _price(fitted: Any, variable: str | None) -> str:
+def _price(fitted: "smnp.Fit", variable: str | None) -> str:
     from smnp_jax.analysis.economics.covariates import require_price
 
     return require_price(fitted, variable, "variable")
 
 
-def _market(fitted: Any, path: Path | None, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _market(
+    fitted: "smnp.Fit", path: Path | None, given: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
     """Return the scenarios, and the arguments that go with them."""
     changes = pairs("set", given["change"] or (), "price.hunts=-10%")
     named = read_scenarios(path, changes, items(given["withdraw"] or ()), fitted.data.variables)
@@ -122,7 +125,7 @@ def price(
     if not (costs := numbers("cost", given["cost"])):
         raise InputError('Give each product\'s unit cost, as in --cost "hunts=0.8".')
     try:
-        limits = None if bounds is None else tuple(map(float, bounds.split(",")))
+        low, high = (0, 0) if bounds is None else map(float, bounds.split(","))
     except ValueError:
         raise InputError(f"--bounds must be two numbers, as in 0.5,2, not {bounds!r}.") from None
     fitted, owners = _open(fit, given), pairs("owner", items(owner or ()), "hunts=us") or None
@@ -130,7 +133,7 @@ def price(
         _price(fitted, variable),
         costs,
         owners=owners,
-        bounds=limits,
+        bounds=None if bounds is None else (low, high),
         at=at,
         interval=given["interval"],
     )

@@ -42,7 +42,7 @@ def _options(
     pass
 
 
-def _save(result: Any, out: Path | None) -> None:
+def _save(result: "smnp.Fit | smnp.Study", out: Path | None) -> None:
     """Save a result. If that fails after a long run, try the temporary folder before giving up."""
     if out is None:
         return
@@ -56,7 +56,7 @@ def _save(result: Any, out: Path | None) -> None:
     say(f"Saved {out}", error=True)
 
 
-def _finish(fitted: Any, out: Path | None) -> None:
+def _finish(fitted: "smnp.Fit", out: Path | None) -> None:
     try:
         _save(fitted, out)
     finally:

@@ -8,7 +8,7 @@ from typing import Any
 import smnp_jax as smnp
 from smnp_jax.cli.options import FILE, TABLE
 from smnp_jax.errors import InputError
-from smnp_jax.files import require_file, require_writable
+from smnp_jax.files import PathLike, require_file, require_writable
 
 _WIDE, _LONG = {"choice", "varying"}, {"case", "alternative", "chosen", "unlabelled"}
 
@@ -17,7 +17,7 @@ def pick(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: options[name] for name in names}
 
 
-def require_output(path: Path | None, *inputs: Any) -> None:
+def require_output(path: Path | None, *inputs: PathLike | None) -> None:
     """Refuse an output that cannot be written, or that would replace an input."""
     if path is not None and require_writable(path).resolve() in [
         Path(x).resolve() for x in inputs if x
@@ -46,7 +46,7 @@ def numbers(flag: str, given: Iterable[str] | None) -> dict[str, float]:
         raise InputError(f'--{flag} needs a number for each name, as in "hunts=0.8".') from None
 
 
-def _columns(flag: str, text: str) -> Any:
+def _columns(flag: str, text: str) -> str | dict[str, str]:
     """Read one column, a pattern, or a column for each alternative."""
     return pairs(flag, items([text]), "Acme=x1,Bolt=x2") if "=" in text and "," in text else text
 
@@ -68,7 +68,7 @@ def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def read_data(options: Mapping[str, Any]) -> tuple[Any, str]:
+def read_data(options: Mapping[str, Any]) -> tuple["smnp.ChoiceData", str]:
     """Return the data and the formula."""
     from smnp_jax.data.examples import NAMES  # here, so that --help does not wait for pandas
 

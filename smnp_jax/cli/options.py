@@ -7,14 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-Group = Mapping[str, tuple[Any, Any]]
+Option = tuple[object, object]  # its annotation and its default
+Group = Mapping[str, Option]
 Text = str | None
 Count = int | None
 Several = list[str] | None
 
 
-def _option(panel: str | None) -> Callable[..., tuple[Any, Any]]:
-    def make(kind: Any, text: str, default: Any = None, *names: str) -> tuple[Any, Any]:
+def _option(panel: str | None) -> Callable[..., Option]:
+    def make(kind: object, text: str, default: object = None, *names: str) -> Option:
         return Annotated[kind, typer.Option(*names, help=text, rich_help_panel=panel)], default
 
     return make

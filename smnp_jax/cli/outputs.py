@@ -4,9 +4,12 @@ import json
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from smnp_jax.files import write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMATS = "text", "csv", "json"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -52,10 +55,10 @@ def in_flags(message: object) -> str:
     )
 
 
-def write_csv(table: Any, path: Path | None) -> None:
+def write_csv(table: "pd.DataFrame", path: Path | None) -> None:
     """Write a table. A label that a spreadsheet would run as a formula gets a leading quote."""
 
-    def inert(label: Any) -> Any:
+    def inert(label: object) -> object:
         return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 
     table = table.rename(index=inert, columns=inert).rename_axis(
@@ -70,14 +73,14 @@ def write_csv(table: Any, path: Path | None) -> None:
         write_text(path, text)
 
 
-def flat(table: Any, source: Any) -> Any:
+def flat(table: "pd.DataFrame", source: "pd.DataFrame") -> "pd.DataFrame":
     """Give a rearranged result the headline of its `source`."""
     from smnp_jax.inference.captions import HeadedTable
 
     return HeadedTable.of(table.rename_axis(columns=None), getattr(source, "headline", ""))
 
 
-def write_table(table: Any, form: str, path: Path | None) -> None:
+def write_table(table: "pd.DataFrame", form: str, path: Path | None) -> None:
     """Write a headed table. CSV has no room for the headline, which goes to standard error."""
     table.headline = in_flags(table.headline)
     if form == "csv":

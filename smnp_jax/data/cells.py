@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smnp_jax.data import labels
 from smnp_jax.errors import InputError, listing
@@ -19,7 +20,7 @@ _FLAGS |= dict.fromkeys(["false", "no", "f", "n", "falsch", "faux"], 0.0)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 
 
-def parse(values: Any, words: bool = True) -> tuple[np.ndarray, np.ndarray]:
+def parse(values: ArrayLike, words: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Return the values as numbers, and which of them are text and not a number or missing."""
     codes, texts = labels.factorise(values)
     known = dict.fromkeys(MISSING_WORDS, np.nan) | (_FLAGS if words else {})
@@ -68,8 +69,8 @@ def availability(column: pd.Series, where: Where) -> np.ndarray:
     return values == 1
 
 
-def describe(kind: str, index: Any, mask: Any) -> str:
+def describe(kind: str, index: Any, mask: ArrayLike) -> str:
     """Name the first few rows or cases of a mask."""
-    count = int(mask.sum())
+    count = int(np.count_nonzero(mask))
     first = listing(index[np.flatnonzero(mask)[:5]].tolist())
     return f"{kind}{'s' * (count > 1)} {first}" + (f" and {count - 5:,} more" if count > 5 else "")

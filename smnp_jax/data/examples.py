@@ -5,7 +5,7 @@ import importlib
 import os
 import tarfile
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _DETERGENT_MEMBER = "MNP/data/detergent.txt.gz"
 _DETERGENT_DIGEST = "371b512dfedd2c17405ab3c5d363b7a10c5ea9019a4c916af67c1a2900731b28"
 
 
-def _optional(module: str) -> Any:
+def _optional(module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -2,14 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smnp_jax.errors import unknown
 
+Label = Hashable  # a name or a level as a user may give it: text, or a number such as 2
+_Value = TypeVar("_Value")
+ByLabel: TypeAlias = Mapping[Any, _Value]  # a mapping of text is no mapping of labels to mypy
 _WHOLE = re.compile(r"(-?\d+)\.0+")
 
 
@@ -23,7 +27,7 @@ def text(value: Any) -> str:
     return whole[1] if (whole := _WHOLE.fullmatch(label)) else label
 
 
-def key(value: Any) -> str:
+def key(value: Label) -> str:
     """Return the form in which labels are compared."""
     return text(value).casefold()
 
@@ -36,14 +40,14 @@ def natural(label: str) -> tuple[Any, ...]:
     return 1, [int(part) if index % 2 else part for index, part in enumerate(parts)], label
 
 
-def factorise(values: Any) -> tuple[np.ndarray, list[str]]:
+def factorise(values: ArrayLike) -> tuple[np.ndarray, list[str]]:
     """Return each value's code, and the text of each code."""
     values = values if isinstance(values, pd.Series) else np.ravel(values)
     codes, uniques = pd.factorize(values, use_na_sentinel=False)
     return codes, [text(value) for value in uniques]
 
 
-def distinct(values: Any) -> list[str]:
+def distinct(values: ArrayLike) -> list[str]:
     """Return the labels in natural order, each in its commonest spelling."""
     codes, texts = factorise(values)
     spellings: dict[str, str] = {}
@@ -55,7 +59,7 @@ def distinct(values: Any) -> list[str]:
 MISSING, UNKNOWN = -1, -2
 
 
-def encode(values: Any, labels: Sequence[str]) -> np.ndarray:
+def encode(values: ArrayLike, labels: Sequence[str]) -> np.ndarray:
     """Return each value's place in `labels`, or `MISSING` or `UNKNOWN`."""
     places = {label.casefold(): place for place, label in enumerate(labels)} | {"": MISSING}
     exact = {label: place for place, label in enumerate(labels)}
@@ -64,7 +68,7 @@ def encode(values: Any, labels: Sequence[str]) -> np.ndarray:
     return np.array(table, np.int32)[codes].reshape(np.shape(values))
 
 
-def match(name: Any, known: Iterable[str]) -> str | None:
+def match(name: Label, known: Iterable[str]) -> str | None:
     """Return the known name that `name` means, if there is exactly one."""
     if text(name) in (known := list(known)):
         return text(name)
@@ -72,7 +76,7 @@ def match(name: Any, known: Iterable[str]) -> str | None:
     return close[0] if len(close) == 1 else None
 
 
-def find(kind: str, name: Any, known: Iterable[str]) -> str:
+def find(kind: str, name: Label, known: Iterable[str]) -> str:
     """Return the known name that `name` means, or refuse with the nearest."""
     if (found := match(name, known := list(known))) is None:
         raise unknown(kind, name, known)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,7 +18,11 @@ Result = TypeVar("Result")
 
 
 def write_groups(
-    path: PathLike, kind: str, version: int, header: Any, groups: dict[str, xr.Dataset]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, object],
+    groups: dict[str, xr.Dataset],
 ) -> None:
     """Write datasets under a JSON header, atomically."""
     attributes = {

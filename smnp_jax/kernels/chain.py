@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from smnp_jax.errors import require_count, require_option
 from smnp_jax.kernels import collapsed, gibbs
@@ -26,7 +26,7 @@ def sample_chain(
     warmup: int = 0,
     thin: int = 1,
     sampler: str = "collapsed",
-) -> tuple[Parameters, Any]:
+) -> tuple[Parameters, PyTree]:
     """Run one chain, and return its draws of θ, in the data's units, with the steps' info.
 
     It is pure: `jax.jit` it, and `jax.vmap` it over keys for chains and over masks for splits.

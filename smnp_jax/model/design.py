@@ -207,8 +207,10 @@ class Design:
         if self.household is None:
             return design
         count = int(self.household.max()) + 1
-        weight: Any = np.ones(count) if self.household_weight is None else self.household_weight
-        spare: Any = np.zeros(max(_household_capacity(count) - len(weight), 0))
+        weight = (
+            np.ones(count) if self.household_weight is None else np.asarray(self.household_weight)
+        )
+        spare = np.zeros(max(_household_capacity(count) - len(weight), 0))
         return replace(design, household_weight=np.concatenate([weight, spare]))  # type: ignore[arg-type]
 
     @property

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from smnp_jax.data import labels
+from smnp_jax.data.labels import Label
 from smnp_jax.fitted import Fit, Fits
 from smnp_jax.plots import canvas
 
 
-def _band(ax: Axes, x: Any, summary: np.ndarray, style: dict[str, Any]) -> Any:
+def _band(ax: Axes, x: ArrayLike, summary: np.ndarray, style: dict[str, Any]) -> Any:
     mean, lower, upper = summary.T
     ax.fill_between(x, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
     return ax.plot(x, mean, **style)[0]
@@ -47,7 +49,7 @@ def _curves(
 def probability_curve(
     fits: Fits,
     variable: str,
-    alternative: Any = None,
+    alternative: Label = None,
     *,
     shares: str | Sequence[str] | None = None,
     ax: Axes | None = None,
@@ -73,7 +75,7 @@ def probability_curve(
 def elasticity_curve(
     fits: Fits,
     variable: str,
-    alternative: Any = None,
+    alternative: Label = None,
     *,
     shares: str | Sequence[str] | None = None,
     ax: Axes | None = None,
@@ -90,7 +92,7 @@ def elasticity_curve(
 def asymmetry(
     fits: Fits,
     variable: str,
-    alternative: Any,
+    alternative: Label,
     *,
     change: float = 0.3,
     ax: Axes | None = None,

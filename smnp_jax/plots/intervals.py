@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
 from smnp_jax.data import labels
+from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError
 from smnp_jax.fitted import Fit
 from smnp_jax.plots import canvas
@@ -41,7 +42,7 @@ def scenarios(
     changes: Mapping[str, Mapping[str, Any]],
     *,
     quantity: str | None = None,
-    alternative: Any = None,
+    alternative: Label = None,
     ax: Axes | None = None,
     **options: Any,
 ) -> Axes:

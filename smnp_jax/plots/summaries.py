@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from scipy import stats
@@ -10,7 +11,8 @@ from scipy import stats
 from smnp_jax.analysis.skewness import CLEAR
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import case_weights, offered
-from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.fitted import Fit, Fits
 from smnp_jax.inference.estimate import model_of
@@ -21,7 +23,7 @@ _MOST_PRINTED = 15  # rows of a heat map whose numbers can still be read
 _DARK = 0.3  # from the middle of the colour scale, beyond which white text reads better
 
 
-def delta(fits: Fits, alternative: Any = None, *, ax: Axes | None = None) -> Axes:
+def delta(fits: Fits, alternative: Label = None, *, ax: Axes | None = None) -> Axes:
     """Plot the posterior density of δ, for one alternative or for all but the base."""
     named = {
         name: fit for name, fit in canvas.named(fits).items() if model_of(fit).specification.skewed
@@ -53,7 +55,7 @@ def delta(fits: Fits, alternative: Any = None, *, ax: Axes | None = None) -> Axe
     return canvas.finish(ax, f"skewness δ{whose}, relative to {base}", "posterior density", legend)
 
 
-def _heatmap(ax: Axes, table: Any, norm: CenteredNorm, marked: Any = False) -> None:
+def _heatmap(ax: Axes, table: pd.DataFrame, norm: CenteredNorm, marked: Any = False) -> None:
     """Colour and print a table's cells, with a star on those that are `marked`."""
     values = table.to_numpy()
     ax.imshow(values, cmap="RdBu", norm=norm, aspect="auto")
@@ -86,7 +88,12 @@ def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **opt
 
 
 def calibration(
-    fits: Fits, new: Any = None, *, alternative: Any = None, bins: int = 10, ax: Axes | None = None
+    fits: Fits,
+    new: NewData = None,
+    *,
+    alternative: Label = None,
+    bins: int = 10,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot how often alternatives were chosen against their predicted probability.
 

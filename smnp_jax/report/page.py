@@ -10,8 +10,9 @@ from typing import Any
 import jinja2
 
 from smnp_jax.analysis.comparison import compare
-from smnp_jax.analysis.economics.covariates import is_categorical, require_price
+from smnp_jax.analysis.economics.covariates import Changes, is_categorical, require_price
 from smnp_jax.analysis.products import has_loadings
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
@@ -23,7 +24,11 @@ _COUNTS = dict.fromkeys(("offered", "chosen", "ess_bulk", "ess_tail"), ",.0f")
 
 
 def render(
-    fits: Fits, variable: str | None, title: str, changes: Any, market: dict[str, Any]
+    fits: Fits,
+    variable: str | None,
+    title: str,
+    changes: Mapping[str, Changes] | None,
+    market: dict[str, Any],
 ) -> str:
     # The simpler model is the yardstick, and the richer one is described.
     named = dict(
@@ -86,8 +91,8 @@ def write_report(
     variable: str | None = None,
     title: str = "Demand report",
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
-    costs: Mapping[Any, float] | None = None,
-    own: Sequence[Any] | None = None,
+    costs: ByLabel[float] | None = None,
+    own: Sequence[Label] | None = None,
     market_size: float = _MARKET,
 ) -> None:
     """Write one HTML page, which needs no other file and no network.

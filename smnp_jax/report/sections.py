@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.covariates import goods, observed
+from smnp_jax.analysis.economics.covariates import Changes, goods, observed
 from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
 from smnp_jax.analysis.products import nearest
 from smnp_jax.analysis.skewness import findings
@@ -25,7 +25,7 @@ _MOST_CROSSED = 12  # products in a table of each against each, and products wit
 _LIKELY = 0.9  # the probability from which a gain, or a loss, is called likely
 
 
-def _own_responses(elasticities: Any, diversion: Any) -> tables.Table:
+def _own_responses(elasticities: pd.DataFrame, diversion: pd.DataFrame) -> tables.Table:
     """Return a row for each product, where a table of each against each would be too large."""
     rivals, rows = None if diversion is None else nearest(diversion, 3)["mean"], []
     for name in elasticities["mean"].columns:
@@ -116,7 +116,7 @@ def households(main: Fit) -> Section:
     return {"findings": [told], "table": table}
 
 
-def _outcomes(result: Any, name: str) -> tables.Table:
+def _outcomes(result: pd.DataFrame, name: str) -> tables.Table:
     """Return one scenario's table, with the changes unless it is the baseline."""
     texts: dict[str, tables.Format] = {}
     for quantity in result["p_better"].columns:
@@ -137,7 +137,7 @@ def _outcomes(result: Any, name: str) -> tables.Table:
     return tables.Table("", [x.split("_")[-1].capitalize() for x in texts], rows)
 
 
-def scenarios(main: Fit, changes: Any, options: Mapping[str, Any]) -> Section:
+def scenarios(main: Fit, changes: Mapping[str, Changes], options: Mapping[str, Any]) -> Section:
     result, told = main.scenarios(changes, **options), []
     quantity, names = result["p_better"].columns[-1], result.index.unique("scenario")
     for name in (x for x in names[1:] if (x, TOTAL) in result.index):

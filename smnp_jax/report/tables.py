@@ -26,7 +26,7 @@ def signed(value: float) -> str:
 def plain(
     frame: pd.DataFrame, corner: str, formats: Mapping[str, str], usual: Format = number
 ) -> Table:
-    def cell(column: Any, value: float) -> str:
+    def cell(column: str, value: float) -> str:
         if np.isnan(value):
             return "-"
         return format(value, formats[column]) if column in formats else usual(value)
@@ -45,7 +45,7 @@ def ranged(mean: float, lower: float, upper: float, text: Format) -> tuple[str, 
     return text(mean), f"{text(lower)} to {text(upper)}"
 
 
-def with_intervals(frame: Any, corner: str, text: Format = "{:+.2f}".format) -> Table:
+def with_intervals(frame: pd.DataFrame, corner: str, text: Format = "{:+.2f}".format) -> Table:
     cells = np.stack([frame[name].to_numpy() for name in ("mean", "lower", "upper")], axis=2)
     rows = [
         (str(name), [ranged(mean, lower, upper, text) for mean, lower, upper in row])

@@ -20,6 +20,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 from smnp_jax import cache_folder, source
 from smnp_jax.files import replacing
@@ -55,7 +56,7 @@ def _installation() -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def entry(description: tuple[Any, ...]) -> Path | None:
+def entry(description: tuple[object, ...]) -> Path | None:
     """Return where a program belongs, if it can be kept."""
     settings = jax.config.values
     if jax.process_count() > 1 or not settings["jax_enable_compilation_cache"]:
@@ -72,7 +73,7 @@ def entry(description: tuple[Any, ...]) -> Path | None:
     return folder / f"{cache_folder.PREFIX}{key.hexdigest()}"
 
 
-def fetch(path: Path | None, devices: Sequence[Any]) -> Any:
+def fetch(path: Path | None, devices: Sequence[Label]) -> PyTree:
     """Return the stored program, or None."""
     try:
         if path is None or not cache_folder.is_private(path):
@@ -90,7 +91,7 @@ def fetch(path: Path | None, devices: Sequence[Any]) -> Any:
         return None
 
 
-def store(path: Path | None, compiled: Any) -> Any:
+def store(path: Path | None, compiled: Any) -> PyTree:
     """Keep a program if that is possible, and return it."""
     if path is not None:
         with suppress(Exception):

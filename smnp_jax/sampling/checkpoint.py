@@ -6,10 +6,10 @@ import math
 import time
 import zipfile
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
@@ -28,17 +28,17 @@ _LEAST_GAP = 2.0  # seconds between writes
 _MOST_OVERHEAD = 0.03  # the share of the time that writing may take
 
 
-def _name(prefix: str, path: Any) -> str:
+def _name(prefix: str, path: tuple[object, ...]) -> str:
     fields = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
     return ".".join([prefix, *(STORED_NAMES.get(field, field) for field in fields)])
 
 
-def flatten(prefix: str, tree: Any) -> Arrays:
+def flatten(prefix: str, tree: PyTree) -> Arrays:
     """Name each array by its path in the tree."""
     return {_name(prefix, path): np.asarray(x) for path, x in jax.tree.leaves_with_path(tree)}
 
 
-def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: Any) -> Any:
+def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
     """Undo `flatten`, given the shapes of one lane.
 
     Arrays are padded or cut to those shapes, since rows and households are padded, and a lattice's
@@ -75,7 +75,7 @@ def pack(run: Run) -> Arrays:
     return arrays | flatten("run", counters)
 
 
-def unpack(arrays: Arrays, state: Any, info: Any) -> Run:
+def unpack(arrays: Arrays, state: PyTree, info: PyTree) -> Run:
     """Undo `pack`, given the structure of the kernel's state and info."""
     counters, draws = under("run", arrays), []
     for index in range(len(counters["going"])):
@@ -96,7 +96,7 @@ def unpack(arrays: Arrays, state: Any, info: Any) -> Run:
     )
 
 
-def digest(tree: Any) -> str:
+def digest(tree: PyTree) -> str:
     """Return a fingerprint of some arrays, blind to their last bits, which vary between hosts."""
     summed = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
@@ -134,7 +134,7 @@ def predates_origins(path: PathLike | None) -> bool:
 class Checkpoint:
     """The checkpoint of the job described by `settings`. Without a path, it does nothing."""
 
-    def __init__(self, path: PathLike | None, settings: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike | None, settings: Mapping[str, object]) -> None:
         self._path = None if path is None else require_writable(path)
         self._settings = json.loads(json.dumps(settings, default=lambda number: number.item()))
         self._due, self._failing, self.version = 0.0, False, FORMAT_VERSION

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 from jax.stages import Compiled, Lowered
+from jaxtyping import PyTree
 
 from smnp_jax.sampling import cache
 
@@ -35,7 +36,7 @@ def compile_tuned(lowered: Lowered, brief: bool = False) -> Compiled:
     return lowered.compile()
 
 
-def shapes(tree: Any, drop: int = 0) -> Any:
+def shapes(tree: PyTree, drop: int = 0) -> PyTree:
     """Describe a pytree without its first `drop` axes."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[drop:], x.dtype), tree)
 
@@ -43,23 +44,23 @@ def shapes(tree: Any, drop: int = 0) -> Any:
 class Built(NamedTuple):
     """The shapes of a program's output, which are known before it has compiled."""
 
-    output: Any
-    compiled: Future[Any]
+    output: PyTree
+    compiled: Future[Compiled]
 
 
 @lru_cache(maxsize=32)
 def _build(
-    make: Callable[..., Any],
+    make: Callable[..., PyTree],
     static: Hashable,
-    tree: Any,
-    leaves: Any,
+    tree: PyTree,
+    leaves: PyTree,
     mesh: Mesh | None,
     brief: bool,
 ) -> Built:
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices)
     entry = cache.entry((make, static, str(tree), str(leaves)))
     if (found := cache.fetch(entry, devices)) is not None:
-        ready: Future[Any] = Future()
+        ready: Future[Compiled] = Future()
         ready.set_result(found)
         return Built(shapes(found.out_info), ready)
     function = make(static)
@@ -75,9 +76,9 @@ def _build(
 
 
 def build(
-    make: Callable[..., Any],
+    make: Callable[..., PyTree],
     static: Hashable,
-    arguments: Any,
+    arguments: PyTree,
     mesh: Mesh | None = None,
     brief: bool = False,
 ) -> Built:

@@ -3,11 +3,11 @@
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jax.experimental import multihost_utils
 
 from smnp_jax.sampling.control_groups import MEMBERSHIP, ROOT, folders, read
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _worker = threading.local()
 
 
@@ -43,10 +45,10 @@ def agree(value: float) -> float:
     return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
 
 
-def in_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over `items` on every core. Ctrl-C drops the calls that have not begun."""
 
-    def call(item: Any) -> Any:
+    def call(item: Item) -> Result:
         with jax.enable_x64(True):  # the setting belongs to a thread
             return function(item)
 

@@ -6,10 +6,10 @@ own training posterior, and each chain discards some steps to forget where it st
 
 from collections import deque
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from smnp_jax.sampling.checkpoint import Arrays, flatten, unflatten
 from smnp_jax.sampling.devices import take
@@ -25,7 +25,7 @@ _STARTS, _APART = 64, 4  # enough to have the modes in about their proportions, 
 class Pilot(NamedTuple):
     """One split's tuning, and some draws from its posterior."""
 
-    tuning: Any
+    tuning: PyTree
     positions: Float[np.ndarray, "starts D"]
 
     @classmethod

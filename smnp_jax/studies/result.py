@@ -193,7 +193,11 @@ def with_skewness(specification: Specification) -> Specification:
 
 
 def assemble(
-    job: Job, results: dict[str, Arrays], overlap: float, oracle: Any = None, truth: Any = None
+    job: Job,
+    results: dict[str, Arrays],
+    overlap: float,
+    oracle: np.ndarray | None = None,
+    truth: np.ndarray | None = None,
 ) -> Study:
     """Label a job's results, and warn of fits that did not converge."""
     data, regressors = job.prepared[:2]

@@ -1,25 +1,29 @@
 """The cases at which a response is measured, and changes to their variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import case_weights, described, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import conform
+from smnp_jax.data.choices.conform import NewData, conform
 from smnp_jax.data.choices.lacking import granted, is_empty, lacking
 from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.data.design.regressors import SPECIFIC, numbers
 from smnp_jax.data.design.validation import categorical_variables
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.errors import InputError, listing, require_option, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
-At = str | Mapping[str, Any]
+Value = ArrayLike | Callable[[np.ndarray], ArrayLike]  # or a function of the old values
+Changes = Mapping[str, Value | ByLabel[Value]]  # by variable, and perhaps by alternative
+At = str | Changes
 
 
 def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool = False) -> str:
@@ -62,7 +66,7 @@ def is_categorical(fit: Estimate, name: str) -> bool:
     return name in categorical_variables(model_of(fit).regressors, fit.data)
 
 
-def place_of(fit: Estimate, alternative: Any) -> int:
+def place_of(fit: Estimate, alternative: Label) -> int:
     return fit.alternatives.index(labels.find("alternative", alternative, fit.alternatives))
 
 
@@ -71,7 +75,7 @@ def goods(fit: Estimate) -> list[str]:
     return [name for name in fit.alternatives if name != fit.data.outside]
 
 
-def good_of(fit: Estimate, alternative: Any) -> int:
+def good_of(fit: Estimate, alternative: Label) -> int:
     """Return the place of an alternative whose attributes are to change."""
     if fit.alternatives[place := place_of(fit, alternative)] == fit.data.outside:
         raise InputError(
@@ -81,7 +85,7 @@ def good_of(fit: Estimate, alternative: Any) -> int:
     return place
 
 
-def unit_costs(fit: Estimate, costs: Any) -> tuple[list[int], np.ndarray]:
+def unit_costs(fit: Estimate, costs: ByLabel[float]) -> tuple[list[int], np.ndarray]:
     """Return the places of the alternatives in `costs`, and their costs."""
     numeric = isinstance(costs, Mapping) and all(
         isinstance(x, int | float | np.number) for x in costs.values()
@@ -160,7 +164,7 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     return case
 
 
-def situation(fit: Estimate, at: At, data: Any) -> ChoiceData:
+def situation(fit: Estimate, at: At, data: NewData) -> ChoiceData:
     """Return the cases that `at` names: "sample", "means", or the means with some values given."""
     cases = conform(data, fit.data, choices=False)
     if isinstance(at, Mapping):
@@ -169,7 +173,7 @@ def situation(fit: Estimate, at: At, data: Any) -> ChoiceData:
     return cases if at == "sample" else _typical(fit, cases)
 
 
-def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> ChoiceData:
+def changed(fit: Estimate, data: ChoiceData, changes: Changes) -> ChoiceData:
     """Apply changes: a value, an array or a function of the old values, or those by alternative."""
     if not isinstance(changes, Mapping):
         raise InputError('Give changes by variable, as in {"price": {"Tide": lambda p: 1.1 * p}}.')
@@ -183,7 +187,7 @@ def changed(fit: Estimate, data: ChoiceData, changes: Mapping[str, Any]) -> Choi
         every = slice(None) if name in fit.data.varying else 0
         edits = (
             [(good_of(fit, x), new) for x, new in change.items()]
-            if by_alternative
+            if isinstance(change, Mapping)
             else [(every, change)]
         )
         for place, new in edits:
@@ -237,11 +241,11 @@ def no_effect_of(name: str, unknown: list[str]) -> list[str]:
     return [text] if unknown else []
 
 
-def withdrawn(fit: Estimate, data: ChoiceData, alternatives: Any) -> ChoiceData:
+def withdrawn(fit: Estimate, data: ChoiceData, alternatives: Label | Sequence[Label]) -> ChoiceData:
     """Make alternatives unavailable."""
     offers = offered(data).copy()
-    several = isinstance(alternatives, list | tuple | set)
-    offers[:, [place_of(fit, x) for x in (alternatives if several else [alternatives])]] = False
+    gone = alternatives if isinstance(alternatives, list | tuple | set) else [alternatives]
+    offers[:, [place_of(fit, x) for x in gone]] = False
     if (empty := ~offers.any(axis=1)).any():
         raise InputError(
             f"That leaves nothing to choose in {cells.describe('case', data.cases, empty)}. "

@@ -3,7 +3,7 @@
 Each returns a table whose ["mean"], ["lower"] and ["upper"] have a row for each alternative.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from smnp_jax.analysis.economics.covariates import (
 )
 from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.estimate import Estimate
 
@@ -50,7 +51,7 @@ def _level_changes(
     fit: Estimate, cases: ChoiceData, name: str
 ) -> dict[str, tuple[ChoiceData, ChoiceData]]:
     """Return the cases at the first level and at each other, for each alternative if it varies."""
-    owners: list[Any] = goods(fit) if name in fit.data.varying else [None]
+    owners: Sequence[str | None] = goods(fit) if name in fit.data.varying else [None]
     first, *others = levels_of(fit, name)
 
     def at(owner: str | None, level: str) -> ChoiceData:
@@ -71,7 +72,7 @@ def elasticities(
     variable: str,
     at: At = "means",
     *,
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -95,7 +96,7 @@ def marginal_effects(
     variable: str,
     at: At = "sample",
     *,
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -123,7 +124,7 @@ def diversion_ratios(
     variable: str,
     at: At = "sample",
     *,
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:

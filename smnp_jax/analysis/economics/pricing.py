@@ -22,6 +22,8 @@ from smnp_jax.analysis.economics.response import Market, Response, Slope
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.inference.estimate import Estimate
 
@@ -59,7 +61,9 @@ class _Game:
     def profits(self, response: Response, logs: np.ndarray) -> Float[np.ndarray, "S G K"]:
         return response.shares[..., self.places] * (np.exp(logs) - self.cost)
 
-    def gains(self, response: Response, logs: np.ndarray, moved: Any) -> Float[np.ndarray, "S G A"]:
+    def gains(
+        self, response: Response, logs: np.ndarray, moved: np.ndarray | list[int]
+    ) -> Float[np.ndarray, "S G A"]:
         """Return the slope of its owner's profit in each moved log price."""
         slopes = response.slopes[:, :, self.places] * self.partners[:, moved]
         revenue = (response.shares[..., self.places] * np.exp(logs))[..., moved]
@@ -172,7 +176,7 @@ def _bounds(names: list[str], cost: np.ndarray, seen: np.ndarray, bounds: Any) -
     return np.log(limits)
 
 
-def _owners(fit: Estimate, places: list[int], owners: Mapping[Any, Any] | None) -> np.ndarray:
+def _owners(fit: Estimate, places: list[int], owners: ByLabel[Label] | None) -> np.ndarray:
     """Return the owner of each price, refusing a seller whom no customer can leave."""
     if not isinstance(owners, Mapping | None):
         raise InputError("owners must give each product's owner, as in {'A': 'us', 'B': 'them'}.")
@@ -197,12 +201,12 @@ def _owners(fit: Estimate, places: list[int], owners: Mapping[Any, Any] | None) 
 def optimal_price(
     fit: Estimate,
     variable: str,
-    costs: Mapping[Any, float],
+    costs: ByLabel[float],
     *,
-    owners: Mapping[Any, Any] | None = None,
-    bounds: tuple[float, float] | Mapping[Any, tuple[float, float]] | None = None,
+    owners: ByLabel[Label] | None = None,
+    bounds: tuple[float, float] | ByLabel[tuple[float, float]] | None = None,
     at: At = "means",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:

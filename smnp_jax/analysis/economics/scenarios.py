@@ -1,6 +1,6 @@
 """Shares when variables change: one scenario, a rise against a cut, and curves over a range."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.covariates import (
     At,
+    Changes,
     changed,
     good_of,
     observed,
@@ -18,6 +19,8 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.response import Market, Response, Slope
+from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate
 
@@ -26,11 +29,11 @@ _CURVE_POINTS = 40
 
 def scenario(
     fit: Estimate,
-    changes: Mapping[str, Any] | None = None,
+    changes: Changes | None = None,
     *,
-    withdraw: Any = (),
+    withdraw: Label | Sequence[Label] = (),
     at: At = "sample",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -58,14 +61,14 @@ def scenario(
     return intervals.noted(fit, intervals.table(draws, interval, *axes))
 
 
-def _target(fit: Estimate, variable: str, alternative: Any) -> tuple[str, int]:
+def _target(fit: Estimate, variable: str, alternative: Label) -> tuple[str, int]:
     name = variable_name(fit, variable, numeric=True, varying=alternative is not None)
     if alternative is None and name in fit.data.varying:
         raise InputError(f"Say whose {name} changes, as in alternative={fit.alternatives[0]!r}.")
     return name, 0 if alternative is None else good_of(fit, alternative)
 
 
-def _change(name: str, alternative: Any, new: Any) -> dict[str, Any]:
+def _change(name: str, alternative: Label, new: Any) -> dict[str, Any]:
     return {name: new if alternative is None else {alternative: new}}
 
 
@@ -84,12 +87,12 @@ def _grid(name: str, values: ArrayLike) -> np.ndarray:
 def asymmetry(
     fit: Estimate,
     variable: str,
-    alternative: Any = None,
+    alternative: Label = None,
     change: ArrayLike = 0.1,
     *,
     relative: bool = True,
     at: At = "means",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -139,10 +142,10 @@ def usual_range(seen: np.ndarray, count: int = _CURVE_POINTS) -> np.ndarray:
 def _curve(
     fit: Estimate,
     variable: str,
-    alternative: Any,
+    alternative: Label,
     values: Any,
     at: At,
-    data: Any,
+    data: NewData,
     interval: float,
     points: int | None,
     slopes: bool,
@@ -165,11 +168,11 @@ def _curve(
 def probability_curve(
     fit: Estimate,
     variable: str,
-    alternative: Any = None,
+    alternative: Label = None,
     values: ArrayLike | None = None,
     *,
     at: At = "means",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -184,11 +187,11 @@ def probability_curve(
 def elasticity_curve(
     fit: Estimate,
     variable: str,
-    alternative: Any = None,
+    alternative: Label = None,
     values: ArrayLike | None = None,
     *,
     at: At = "means",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:

@@ -23,6 +23,8 @@ from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.limits import require_scenarios
 from smnp_jax.errors import InputError, listing, require_positive, warn
 from smnp_jax.inference.budget import require_memory
@@ -33,7 +35,7 @@ _BYTES = 2**18  # for each scenario and alternative, over all draws and their co
 _STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
 
 
-def _applied(fit: Estimate, before: ChoiceData, name: str, written: Any) -> ChoiceData:
+def _applied(fit: Estimate, before: ChoiceData, name: str, written: object) -> ChoiceData:
     """Apply one scenario: changes by variable, with "withdraw" beside them."""
     try:
         if not isinstance(written, Mapping):
@@ -79,12 +81,12 @@ def scenarios(
     fit: Estimate,
     changes: Mapping[str, Mapping[str, Any]],
     *,
-    costs: Mapping[Any, float] | None = None,
-    own: Sequence[Any] | None = None,
+    costs: ByLabel[float] | None = None,
+    own: Sequence[Label] | None = None,
     market_size: float = 1.0,
     price: str | None = None,
     at: At = "sample",
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:

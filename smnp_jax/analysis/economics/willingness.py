@@ -26,6 +26,7 @@ from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data.choices.cases import case_weights, described
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import InputError, listing, require_fraction, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
@@ -148,7 +149,7 @@ def willingness_to_pay(
     at: At = "means",
     *,
     quantiles: Sequence[float] | None = None,
-    data: Any = None,
+    data: NewData = None,
     interval: float = 0.95,
 ) -> pd.DataFrame:
     """Return the rise in each alternative's price that offsets a change in a variable.

@@ -7,13 +7,12 @@ data set, formula or model needs another.
 from collections.abc import Callable
 from functools import cache
 from threading import Lock
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from smnp_jax.model.integration import ghk
 from smnp_jax.model.integration.constraints import ordered_system
@@ -58,7 +57,7 @@ def _shape(size: int) -> tuple[int, int]:
 
 
 @cache
-def _program(size: int, slopes: bool) -> Any:
+def _program(size: int, slopes: bool) -> PyTree:
     blocks, width = _shape(size)
     arguments = (
         jax.ShapeDtypeStruct((blocks, size, width), "float32"),

@@ -4,12 +4,12 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.data import cells, labels
+from smnp_jax.data.labels import Label
 from smnp_jax.data.limits import require_alternatives
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing, unknown, warn
@@ -20,7 +20,7 @@ _NO_PURCHASE = re.compile(
 )
 
 
-def listed(alternatives: Sequence[Any]) -> list[str]:
+def listed(alternatives: Sequence[Label]) -> list[str]:
     """Return the user's list as labels."""
     names = [] if isinstance(alternatives, str) else [labels.text(name) for name in alternatives]
     if not names or "" in names or len(set(names)) < len(names):
@@ -107,7 +107,7 @@ def numbering(column: pd.Series, names: Sequence[str], where: cells.Where) -> di
     )
 
 
-def base_last(names: Sequence[str], base: Any) -> list[str]:
+def base_last(names: Sequence[str], base: Label) -> list[str]:
     if len(names) < 2:
         raise InputError(
             "A choice needs two alternatives or more, but the data show "

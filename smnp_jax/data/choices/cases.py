@@ -1,7 +1,7 @@
 """Choice data in arrays: what both layouts of table become."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -72,6 +72,9 @@ class Cases:
         )
 
 
+Data = TypeVar("Data", bound=Cases)
+
+
 def offered(data: Cases) -> Bool[np.ndarray, "N J+1"]:
     everything = np.broadcast_to(True, (len(data), len(data.alternatives)))
     return everything if data.available is None else data.available
@@ -109,7 +112,7 @@ def values_of(data: Cases, name: str) -> np.ndarray:
     return data.varying[name] if name in data.varying else data.individual[name][:, None]
 
 
-def with_values(data: Any, name: str, values: np.ndarray) -> Any:
+def with_values(data: Data, name: str, values: np.ndarray) -> Data:
     """Replace a variable by values shaped as `values_of` gives them."""
     name = labels.find("variable", name, data.variables)
     varying = {key: x for key, x in data.varying.items() if key != name}
@@ -119,7 +122,7 @@ def with_values(data: Any, name: str, values: np.ndarray) -> Any:
     return replace(data, varying=varying | {name: values}, individual=individual)
 
 
-def where(data: Cases, mask: np.ndarray) -> str:
+def where(data: Cases, mask: np.ndarray | np.bool_) -> str:
     """Name the first cases of a mask (N,) or (N, J + 1) as the user's table does."""
     kind = "case" if data._recipe.get("layout") == "long" else "row"
     return cells.describe(kind, data.cases, mask.reshape(len(data), -1).any(axis=1))
@@ -135,8 +138,8 @@ def column_name(data: Cases, name: str, mask: np.ndarray) -> str:
 
 
 def drop_or_refuse(
-    data: Any, missing: Any, problem: str, drop: bool, hint: str = "", meaning: str = ""
-) -> Any:
+    data: Data, missing: Any, problem: str, drop: bool, hint: str = "", meaning: str = ""
+) -> Data:
     """Drop the cases with a problem if that was asked for, and otherwise refuse.
 
     Args:
@@ -152,12 +155,12 @@ def drop_or_refuse(
     return _dropped(data, missing, found + meaning)
 
 
-def _dropped(data: Any, rows: np.ndarray, reason: str) -> Any:
+def _dropped(data: Data, rows: np.ndarray, reason: str) -> Data:
     warn(f"Dropped {rows.sum():,} of {len(data):,} cases. {reason}")
     return replace(data.take(~rows), dropped=data.dropped + int(rows.sum()))
 
 
-def outside_subset(data: Any, rows: np.ndarray) -> Any:
+def outside_subset(data: Data, rows: np.ndarray) -> Data:
     """Drop the cases that chose an alternative that the subset leaves out."""
     if rows.all():
         raise InputError(f"No case chose any of {listing(data.alternatives)}. Widen subset=.")
@@ -165,7 +168,7 @@ def outside_subset(data: Any, rows: np.ndarray) -> Any:
     return _dropped(data, rows, reason) if rows.any() else data
 
 
-def settle_availability(data: Any, column: str) -> Any:
+def settle_availability(data: Data, column: str) -> Data:
     """Refuse choices that were not on offer, and forget a mask that hides nothing."""
     if data.available is None or data.available.all():
         return replace(data, available=None)

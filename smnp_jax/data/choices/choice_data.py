@@ -1,7 +1,6 @@
 """The labelled data that users build, and that every other part takes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,8 @@ from smnp_jax.data.choices.notices import warn_of_flags
 from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.patterns import Columns
 from smnp_jax.data.choices.wide import read_wide
-from smnp_jax.data.reading.tables import FileOptions, read_table
+from smnp_jax.data.labels import ByLabel, Label
+from smnp_jax.data.reading.tables import FileOptions, Source, read_table
 from smnp_jax.errors import InputError, listing
 
 
@@ -28,21 +28,21 @@ class ChoiceData(Cases):
     @classmethod
     def from_wide(
         cls,
-        table: Any,
+        table: Source,
         choice: Columns | None = "choice",
         varying: Mapping[str, Columns] | None = None,
         *,
-        base: Any = None,
-        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
+        base: Label = None,
+        alternatives: Sequence[Label] | ByLabel[Label] | None = None,
         available: Columns | None = None,
         panel: str | Sequence[str] | None = None,
-        outside: Any = None,
-        codes: Mapping[Any, Any] | None = None,
+        outside: Label = None,
+        codes: ByLabel[Label] | None = None,
         weights: str | None = None,
         counts: Columns | None = None,
-        subset: Sequence[Any] | None = None,
-        reference: Mapping[str, Any] | None = None,
-        blank: Any = None,
+        subset: Sequence[Label] | None = None,
+        reference: Mapping[str, Label] | None = None,
+        blank: Label = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -100,22 +100,22 @@ class ChoiceData(Cases):
     @classmethod
     def from_long(
         cls,
-        table: Any,
+        table: Source,
         case: str | Sequence[str],
         alternative: str | None,
         chosen: str | None = "choice",
         *,
-        base: Any = None,
-        alternatives: Sequence[Any] | Mapping[Any, Any] | None = None,
+        base: Label = None,
+        alternatives: Sequence[Label] | ByLabel[Label] | None = None,
         available: str | None = None,
         panel: str | Sequence[str] | None = None,
-        outside: Any = None,
-        codes: Mapping[Any, Any] | None = None,
+        outside: Label = None,
+        codes: ByLabel[Label] | None = None,
         weights: str | None = None,
         counts: Columns | None = None,
-        subset: Sequence[Any] | None = None,
-        reference: Mapping[str, Any] | None = None,
-        blank: Any = None,
+        subset: Sequence[Label] | None = None,
+        reference: Mapping[str, Label] | None = None,
+        blank: Label = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -211,7 +211,7 @@ def _noticed(data: ChoiceData) -> ChoiceData:
     return data
 
 
-def require_data(data: Any, choices: bool = True) -> None:
+def require_data(data: object, choices: bool = True) -> None:
     """Refuse anything but `ChoiceData`, with choices if they are needed."""
     if not isinstance(data, ChoiceData):
         raise InputError(

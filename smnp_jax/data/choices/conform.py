@@ -16,7 +16,8 @@ from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.outside import doubt_new_attributes
 from smnp_jax.data.choices.patterns import named_by
 from smnp_jax.data.choices.wide import read_wide
-from smnp_jax.data.reading.tables import FileOptions, Table, read_table
+from smnp_jax.data.labels import Label
+from smnp_jax.data.reading.tables import FileOptions, Source, Table, read_table
 from smnp_jax.errors import InputError, listing, warn
 
 
@@ -46,6 +47,9 @@ def _varying_columns(table: Table, like: ChoiceData) -> dict[str, dict[str, str]
             gained = {x: pattern.replace("{alt}", x) for x in lacking.lacking(like, name)}
             found[name] = columns | {x: y for x, y in gained.items() if y and table.has(y)}
     return found
+
+
+NewData = ChoiceData | Source | None
 
 
 def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
@@ -126,7 +130,7 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
     _require_known(new.alternatives, like.alternatives, like.alternatives)
     places = labels.encode(np.array(new.alternatives, object), like.alternatives)
 
-    def move(values: np.ndarray, blank: Any) -> np.ndarray:
+    def move(values: np.ndarray, blank: Label) -> np.ndarray:
         moved = np.full((len(new), len(like.alternatives)), blank, values.dtype)
         moved[:, places] = values
         return moved
@@ -144,7 +148,7 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
 
 
 def conform(
-    new: Any, like: ChoiceData, choices: bool, options: FileOptions | None = None
+    new: NewData, like: ChoiceData, choices: bool, options: FileOptions | None = None
 ) -> ChoiceData:
     """Return `new` with the alternatives of `like`. Those that it lacks are unavailable.
 

@@ -6,14 +6,11 @@ a scenario give it a value.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import Cases, offered, values_of
-
-Data = TypeVar("Data", bound=Cases)
+from smnp_jax.data.choices.cases import Cases, Data, offered, values_of
 
 
 def lacking(data: Cases, name: str) -> list[str]:

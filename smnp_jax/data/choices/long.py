@@ -25,6 +25,7 @@ from smnp_jax.data.choices.outside import (
     with_blanks_as,
 )
 from smnp_jax.data.choices.weights import amounts, with_counts
+from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
 
@@ -42,7 +43,7 @@ class _Grid(NamedTuple):
     slot: np.ndarray
     width: int
 
-    def spread(self, values: np.ndarray, blank: Any) -> np.ndarray:
+    def spread(self, values: np.ndarray, blank: Label) -> np.ndarray:
         table = np.full((len(self.cases), self.width), blank, values.dtype)
         table[self.row, self.slot] = values
         return table
@@ -57,7 +58,7 @@ class _Grid(NamedTuple):
         return values[first], np.bincount(self.row, differs, len(self.cases)) > 0
 
     def constant(
-        self, values: np.ndarray, counted: np.ndarray, column: Any, what: str
+        self, values: np.ndarray, counted: np.ndarray, column: str | Sequence[str], what: str
     ) -> np.ndarray:
         first, differs = self.shared(values, counted)
         if differs.any():
@@ -208,7 +209,9 @@ def read_long(
         data = replace(data, panel=grid.constant(households, slot >= 0, panel, "household"))
     if options.weights is not None:
         weights = amounts(table, options.weights, "weights", ~goods)
-        data = replace(data, weights=grid.constant(weights, goods, recipe["weights"], "weight"))
+        data = replace(
+            data, weights=grid.constant(weights, goods, table.column(options.weights), "weight")
+        )
     if picks is not None:
         picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
         if (several := (picks == 1).sum(axis=1) > 1).any():
@@ -232,5 +235,5 @@ def read_long(
         meaning = _UNMARKED if outside is None else blank_meaning(outside)
         problem = f"Column {chosen!r} marks no choice"
         data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, meaning=meaning)
-        data = outside_subset(data, data.choice >= size)
+        data = outside_subset(data, np.asarray(data.choice) >= size)
     return settle_availability(data, f"column {available!r}")

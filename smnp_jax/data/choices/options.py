@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import alternatives as alts
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError
 
@@ -18,17 +19,17 @@ class Options(NamedTuple):
             nowhere.
     """
 
-    alternatives: Sequence[Any] | Mapping[Any, Any] | None = None
-    base: Any = None
+    alternatives: Sequence[Label] | ByLabel[Label] | None = None
+    base: Label = None
     drop_missing: bool = False
     panel: str | Sequence[str] | None = None
-    outside: Any = None
-    codes: Mapping[Any, Any] | None = None
+    outside: Label = None
+    codes: ByLabel[Label] | None = None
     weights: str | None = None
     counts: Any = None
-    subset: Sequence[Any] | None = None
-    reference: Mapping[str, Any] | None = None
-    blank: Any = None
+    subset: Sequence[Label] | None = None
+    reference: Mapping[str, Label] | None = None
+    blank: Label = None
     excluded: Sequence[str] = ()
     outside_by_rows: bool = False
 

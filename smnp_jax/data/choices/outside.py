@@ -9,6 +9,7 @@ from jaxtyping import Bool
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import Cases, is_unlabelled, offered
+from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError, listing, warn
 
 Data = TypeVar("Data", bound=Cases)
@@ -99,7 +100,7 @@ def warn_of_zero_rows(data: Cases, used: Iterable[str]) -> None:
     warn(f"{subject} zero in {listing(sorted(names))}, and is read as a free product. {remedy}")
 
 
-def with_blanks_as(data: Data, blank: str | None) -> Data:
+def with_blanks_as(data: Data, blank: Label) -> Data:
     """Give the cases without a choice the alternative that a blank stands for."""
     if blank is None or data.choice is None:
         return data

@@ -7,9 +7,10 @@ from typing import Any
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.alternatives import outside_hint
+from smnp_jax.data.labels import ByLabel
 from smnp_jax.errors import InputError, listing, unknown
 
-Columns = str | Mapping[Any, str | None]  # a pattern such as "price.{alt}", or one by alternative
+Columns = str | ByLabel[str | None]  # a pattern such as "price.{alt}", or one by alternative
 Keys = Mapping[str, str]  # what stands for each alternative in the columns' names
 _ALTERNATIVE = re.compile(
     r"a|alt(ernative)?|opt(ion)?|choice|concept|prod(uct)?|profile|brand|item|plan|mode", re.I
@@ -43,7 +44,7 @@ def named_by(specs: Sequence[Columns], columns: Sequence[str], delimited: bool) 
     ]
 
 
-def require_pattern(spec: Any) -> None:
+def require_pattern(spec: object) -> None:
     if not isinstance(spec, Mapping) and "{alt}" not in str(spec):
         raise InputError(f"The pattern {spec!r} needs {{alt}} in it, as in 'price.{{alt}}'.")
 

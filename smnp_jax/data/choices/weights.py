@@ -8,13 +8,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.data import cells
-from smnp_jax.data.choices.cases import drop_or_refuse, offered, where
+from smnp_jax.data.choices.cases import Data, drop_or_refuse, offered, where
+from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
 
 
 def amounts(
-    table: Table, name: Any, kind: str, optional: Any = False, alone: bool = True
+    table: Table, name: Label, kind: str, optional: Any = False, alone: bool = True
 ) -> Float[np.ndarray, " rows"]:
     """Read a column of "weights" or "counts". Rows that are `optional` may be blank.
 
@@ -39,7 +40,7 @@ def amounts(
     return values
 
 
-def with_counts(data: Any, counts: np.ndarray, columns: list[str]) -> Any:
+def with_counts(data: Data, counts: np.ndarray, columns: list[str]) -> Data:
     """Attach each case's count (N,), or split it by each alternative's count (N, J + 1)."""
     source = f"Column{'s' * (len(columns) > 1)} {listing(columns, 3)}"
     counts, drop = np.nan_to_num(counts), data._recipe["drop_missing"]

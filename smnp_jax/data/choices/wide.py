@@ -22,12 +22,13 @@ from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.outside import blank_meaning, real_values, with_blanks_as
 from smnp_jax.data.choices.patterns import Columns, named_by
 from smnp_jax.data.choices.weights import amounts, with_counts
+from smnp_jax.data.labels import Label
 from smnp_jax.data.limits import require_alternatives
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing, unknown, warn
 
 
-def _by_alternative(spec: Any) -> bool:
+def _by_alternative(spec: object) -> bool:
     return isinstance(spec, Mapping) or "{alt}" in str(spec)
 
 
@@ -57,7 +58,7 @@ def _one_hot(table: Table, spec: Columns, options: Options) -> tuple[pd.Series, 
 
 
 def _discover(
-    table: Table, chosen: pd.Series | None, specs: list[Columns], columns: list[str], outside: Any
+    table: Table, chosen: pd.Series | None, specs: list[Columns], columns: list[str], outside: Label
 ) -> list[str]:
     """Return the alternatives that were chosen, and those that only have columns."""
     seen = [] if chosen is None else alts.found_in(chosen)
@@ -277,5 +278,5 @@ def read_wide(
         problem = f"Column {chosen.name!r} has no choice"
         other = f"{NAMED_NA} If a blank means no purchase, pass outside='none' and blank='none'."
         data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, other, hint)
-        data = outside_subset(data, data.choice >= len(names))
+        data = outside_subset(data, np.asarray(data.choice) >= len(names))
     return settle_availability(data, f"columns {listing(offers.values(), 3)}")

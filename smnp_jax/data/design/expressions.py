@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from smnp_jax.data import labels
 from smnp_jax.errors import InputError
@@ -20,7 +21,7 @@ _UNARY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 _BINARY = ("minimum", "maximum")
 LEARNING = ("center", "scale")
 FUNCTIONS = (*_UNARY, *_BINARY, *LEARNING, "I", "C")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., PyTree]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,

@@ -1,5 +1,6 @@
 """Data and a formula, checked and turned into the arrays that the kernels take."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,7 +78,7 @@ def prepare_data(
     data: ChoiceData,
     formula: str,
     drop_missing: bool = False,
-    keep: Any = (),
+    keep: Sequence[str] = (),
     random: Random = None,
     correlated: bool = True,
 ) -> Prepared:

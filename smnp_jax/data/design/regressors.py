@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import Cases, column_name, described, offered, values_of, where
@@ -264,7 +265,9 @@ class Regressors:
         """The term behind each entry of β. The intercepts' is empty."""
         return [tuple(factor for factor, _ in column.factors) for column, _ in self.entries]
 
-    def evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None = None) -> Any:
+    def evaluate(
+        self, factor: Factor, data: Cases, given: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
         """Return a factor's values, or its levels' numbers. `given` replaces some variables."""
         if given or (known := _RESOLVED.get()) is None:
             return self._evaluate(factor, data, given)
@@ -272,7 +275,9 @@ class Regressors:
             known[key] = self._evaluate(factor, data, None), (self, data)  # so no id is reused
         return known[key][0]
 
-    def _evaluate(self, factor: Factor, data: Cases, given: Mapping[str, Any] | None) -> Any:
+    def _evaluate(
+        self, factor: Factor, data: Cases, given: Mapping[str, np.ndarray] | None
+    ) -> np.ndarray:
         if factor.text in self.levels:
             return self._level_numbers(factor, data)
 
@@ -281,7 +286,7 @@ class Regressors:
                 return (given or {})[found]
             return numbers(data, name) if numeric else values_of(data, name)
 
-        def moments(argument: str, values: Any) -> tuple[float, float]:
+        def moments(argument: str, values: ArrayLike) -> tuple[float, float]:
             if argument not in self.moments:
                 counted = relevant(data, *expressions.names(factor.tree))
                 values, offers = np.broadcast_arrays(values, counted)
@@ -310,7 +315,7 @@ class Regressors:
         return np.where(codes < 0, np.nan, codes)
 
     def values(
-        self, data: Cases, given: Mapping[str, Any] | None = None
+        self, data: Cases, given: Mapping[str, np.ndarray] | None = None
     ) -> list[Float[np.ndarray, "N J+1"]]:
         """Return each column's values. An unavailable alternative gets the mean of the others.
 
@@ -336,7 +341,10 @@ class Regressors:
         return columns
 
     def by_utility(
-        self, data: Cases, weights: Float[np.ndarray, "N J+1"], given: Mapping[str, Any] | None
+        self,
+        data: Cases,
+        weights: Float[np.ndarray, "N J+1"],
+        given: Mapping[str, np.ndarray] | None,
     ) -> Float[np.ndarray, "J+1 k"]:
         """Return the weighted sum of what each coefficient multiplies in each utility."""
         own = np.eye(len(self.alternatives))
@@ -347,7 +355,7 @@ class Regressors:
         return np.hstack(blocks)
 
     def features(
-        self, data: Cases, given: Mapping[str, Any] | None = None
+        self, data: Cases, given: Mapping[str, np.ndarray] | None = None
     ) -> Float[np.ndarray, "M N"]:
         """Return the features that `layout` describes."""
         return self.arranged(np.ones(len(data)), self.values(data, given))

@@ -1,13 +1,12 @@
 """Checks that the values a formula needs are there, and are fit for their part of it."""
 
-from typing import Any
-
 import numpy as np
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.alternatives import outside_hint
 from smnp_jax.data.choices.cases import (
     Cases,
+    Data,
     column_name,
     drop_or_refuse,
     offered,
@@ -70,7 +69,7 @@ def categorical_variables(regressors: Regressors, data: Cases) -> list[str]:
     return [labels.find("variable", name, data.variables) for name in names]
 
 
-def complete_cases(regressors: Regressors, data: Any, drop: bool | None) -> Any:
+def complete_cases(regressors: Regressors, data: Data, drop: bool | None) -> Data:
     """Refuse missing values, or drop their cases. `drop` is None where that is not on offer."""
     levelled = categorical_variables(regressors, data)
     for name in regressors.formula.variables:

@@ -3,18 +3,17 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from smnp_jax.data import labels
+from smnp_jax.data.labels import ByLabel
 from smnp_jax.data.limits import MOST_SHEET_CELLS, require_cells
 from smnp_jax.data.reading.delimited import with_header
 from smnp_jax.errors import InputError, listing
 from smnp_jax.files import require_expansion
 
-ValueLabels = dict[str, Mapping[Any, str]]  # by column, each stored value's label
+ValueLabels = dict[str, ByLabel[str]]  # by column, each stored value's label
 _FROM_R = 'In R, save the table with write.csv(x, "table.csv").'
 _FOREIGN = {
     (b"RDX", b"RDA2", b"RDA3"): f"It is an RData file. {_FROM_R}",

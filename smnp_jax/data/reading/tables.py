@@ -3,12 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from smnp_jax.data import cells, labels
+from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.numbers import amounts_in, maybe_thousands, plain_numbers, unclear_mark
 from smnp_jax.data.reading import binary
 from smnp_jax.data.reading.delimited import read_delimited
@@ -46,10 +48,10 @@ class Table(NamedTuple):
     def columns(self) -> list[str]:
         return list(self.names.columns)
 
-    def column(self, name: Any) -> str:
+    def column(self, name: Label) -> str:
         return labels.find("column", name, self.columns)
 
-    def has(self, name: Any) -> bool:
+    def has(self, name: Label) -> bool:
         return labels.match(name, self.columns) is not None
 
     def where(self, mask: np.ndarray) -> str:
@@ -111,6 +113,16 @@ def _read_file(path: PathLike, options: FileOptions) -> _Source:
         ) from error
 
 
+class Frame(Protocol):
+    """A data frame of any library that Narwhals knows, such as pandas or polars."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Source = PathLike | Frame | Mapping[str, ArrayLike]
+
+
 def _from_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
@@ -138,7 +150,7 @@ def _tidy(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _distinct_labels(given: Mapping[Any, str]) -> dict[Any, str]:
+def _distinct_labels(given: ByLabel[str]) -> dict[Any, str]:
     """Tell apart two values that share a label."""
     uses = Counter(map(labels.key, given.values()))
     return {
@@ -149,7 +161,7 @@ def _distinct_labels(given: Mapping[Any, str]) -> dict[Any, str]:
     }
 
 
-def _spell_their_numbers(named: Mapping[Any, str]) -> bool:
+def _spell_their_numbers(named: ByLabel[str]) -> bool:
     """Whether labels only dress the stored numbers, as "15 dollars" does 15."""
     amounts = amounts_in(named.values())
     return amounts is not None and all(

@@ -6,11 +6,13 @@ Under a uniform random shift every point is uniform, so an average over the latt
 import itertools
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from smnp_jax.model.small import host
 
 
 class Lattice(NamedTuple):
@@ -46,8 +48,7 @@ def lattice(size: int, dimension: int) -> Lattice:
         best = np.argmin(np.round(table @ product / size, 11))
         generator.append(candidates[best])
         product = product * (1 + 0.3 / (axis + 1) ** 1.5 * table[best])
-    arrays: tuple[Any, Any] = np.int32(size), np.array(generator, np.int32)
-    return Lattice(*arrays)
+    return Lattice(host(np.int32(size)), host(np.array(generator, np.int32)))
 
 
 def prime_near(size: float) -> int:

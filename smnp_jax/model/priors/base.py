@@ -88,7 +88,7 @@ class BasePrior(ABC):
             "sigma": scale_matrices(theta),
         }
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
         """Return the constructor's arguments as plain JSON values."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
@@ -111,12 +111,12 @@ def _argument(errors: str) -> str:
     return "factors=" if errors == "factors" else f'errors="{errors}"'
 
 
-def by_name(name: str, **settings: Any) -> BasePrior:
+def by_name(name: str, **settings: object) -> BasePrior:
     require_option("prior", name, BasePrior._by_name)
     return BasePrior._by_name[name](**settings)
 
 
-def to_json(prior: BasePrior) -> dict[str, Any]:
+def to_json(prior: BasePrior) -> dict[str, object]:
     """The paper's prior goes unnamed, as it does in files of format 1."""
     return prior._settings() | ({} if prior.name == "paper" else {"name": prior.name})
 

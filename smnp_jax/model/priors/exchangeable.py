@@ -86,7 +86,9 @@ class ExchangeableDensity:
     def in_units(self, units: Float[Array, "k k"]) -> "ExchangeableDensity":
         raise NotImplementedError("This prior always applies to standardised variables.")
 
-    def _draw_errors(self, generator: np.random.Generator, count: int) -> tuple[Any, Any]:
+    def _draw_errors(
+        self, generator: np.random.Generator, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Propose δ and Σᵤ for M = I, and return those that are exact draws given tr(Σ) = J.
 
         δ and Σᵤ's direction come from their own priors. They leave one value for Σᵤ's trace, whose
