@@ -73,7 +73,7 @@ def entry(description: tuple[object, ...]) -> Path | None:
     return folder / f"{cache_folder.PREFIX}{key.hexdigest()}"
 
 
-def fetch(path: Path | None, devices: Sequence[Label]) -> PyTree:
+def fetch(path: Path | None, devices: Sequence[jax.Device]) -> PyTree:
     """Return the stored program, or None."""
     try:
         if path is None or not cache_folder.is_private(path):
