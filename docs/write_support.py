@@ -13,6 +13,8 @@ FEATURES = {
     "iid": '`errors="iid"`',
     "random": "`random=`",
     "weights": "weights or counts",
+    "dual": "a dual response",
+    "money": "`money=`",
     "exchangeable": "`ExchangeablePrior()`",
 }
 

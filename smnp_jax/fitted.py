@@ -7,6 +7,9 @@ from functools import cached_property
 from smnp_jax.analysis import dispersion, export, households, prediction, products, scores
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
+from smnp_jax.analysis.economics.importance import importance
+from smnp_jax.analysis.markets.any_market import for_any_market
+from smnp_jax.analysis.markets.assortment import best_assortment
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.analysis.statistics import standard_errors, statistics
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -50,26 +53,29 @@ class Fit(Estimate):
 
     save = storage.save
     to_arviz = export.to_arviz
-    predict = prediction.predict
-    utilities = prediction.utilities
-    score = scores.score
+    predict = for_any_market(prediction.predict)
+    utilities = for_any_market(prediction.utilities)
+    score = for_any_market(scores.score, choices=True)
     skewness = skewness
     pairwise_skewness = pairwise_skewness
     statistics = statistics
     standard_errors = standard_errors
     loadings = products.loadings
     nearest_rivals = products.nearest_rivals
+    part_worths = households.part_worths
+    importance = importance
+    best_assortment = for_any_market(best_assortment, priced=True)
     panel_effects = households.panel_effects
-    elasticities = effects.elasticities
-    marginal_effects = effects.marginal_effects
-    diversion_ratios = effects.diversion_ratios
-    willingness_to_pay = willingness.willingness_to_pay
-    scenario = changes.scenario
-    scenarios = simulator.scenarios
-    asymmetry = changes.asymmetry
-    probability_curve = changes.probability_curve
-    elasticity_curve = changes.elasticity_curve
-    optimal_price = pricing.optimal_price
+    elasticities = for_any_market(effects.elasticities)
+    marginal_effects = for_any_market(effects.marginal_effects)
+    diversion_ratios = for_any_market(effects.diversion_ratios)
+    willingness_to_pay = for_any_market(willingness.willingness_to_pay, priced=True)
+    scenario = for_any_market(changes.scenario)
+    scenarios = for_any_market(simulator.scenarios, priced=True)
+    asymmetry = for_any_market(changes.asymmetry)
+    probability_curve = for_any_market(changes.probability_curve)
+    elasticity_curve = for_any_market(changes.elasticity_curve)
+    optimal_price = for_any_market(pricing.optimal_price, priced=True)
 
     @cached_property
     def _cautions(self) -> list[str]:
@@ -83,6 +89,7 @@ def fit(
     *,
     random: Random = None,
     correlated: bool = True,
+    money: str | None = None,
     errors: str | None = None,
     factors: int | None = None,
     sampler: str = "auto",
@@ -110,8 +117,11 @@ def fit(
             or "-lognormal". It needs data read with `panel=`.
         correlated: False makes the random coefficients independent. For intercepts, that is
             as differences from the base, which then matters.
-        errors: "full", the default, lets the errors have any covariance. "iid" makes them
-            independent with equal variances, but for an outside option's own variance and skew.
+        money: A price, in whose units the other coefficients are to be stated. Its own is then
+            negative. If it is random, it is lognormal and scales a household's whole utility.
+        errors: "full", the default unless the alternatives have no names, lets the errors have
+            any covariance. "iid" makes them independent with equal variances, but for an outside
+            option's own variance and skew.
         factors: Make the errors' covariance this many factors plus a diagonal, for many
             alternatives. It takes the exchangeable prior.
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
@@ -135,7 +145,7 @@ def fit(
         progress: Show a progress bar on standard error.
         checkpoint: A file that keeps the run. The same call resumes from it.
     """
-    options = Options.among(locals())
+    options = Options.among(locals()).resuming(checkpoint)
     prepared = options.prepare(data, formula)
     settings = options.settings(prepared, model)
     if random is None and repeats_households(prepared.data):

@@ -63,6 +63,8 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
         return f"PSIS-LOO is left out above {_LOO_CASES:,} cases. Score held-out data instead."
     if not all(model_of(fit).settings.sampler.exact for fit in fits.values()):
         return "PSIS-LOO is left out for approximate fits. Score held-out data instead."
+    if len({fit.data.runner_up is None for fit in fits.values()}) > 1:
+        return "PSIS-LOO is left out, since only some fits saw a dual response's second answer."
     if any(fit.data.weights is not None for fit in fits.values()):
         return "PSIS-LOO is left out with survey weights. Score held-out data instead."
     if any(fit.posterior["beta"][..., 0].size < _FEWEST_LOO_DRAWS for fit in fits.values()):

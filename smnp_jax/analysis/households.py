@@ -11,7 +11,7 @@ from smnp_jax.inference.estimate import Estimate, model_of
 
 
 def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
-    """Return each fitted household's random coefficients, in the data's units.
+    """Return each fitted household's random coefficients, in the data's units, or in money.
 
     ["mean"], ["lower"] and ["upper"] are each households by coefficients. They are whole
     coefficients, not differences from the population's, and a short history is pulled towards that.
@@ -28,6 +28,19 @@ def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     if sample.origin is not None:  # a household's slope on a logarithm moves its intercepts too
         own = sample.origin.units[np.ix_(terms.places, terms.places)].astype(own.dtype) @ own
     draws = (own + sample.beta[:, terms.places, None].astype(own.dtype)).mT
+    draws *= terms.reporting_units(sample.beta)[:, None, terms.places].astype(own.dtype)
     names = terms.names(model.regressors.coefficients)
     axes = ids.households(fit.data)[1], intervals.named("random", names)
     return intervals.table(draws, interval, *axes).astype(float)
+
+
+def part_worths(fit: Estimate) -> pd.DataFrame:
+    """Return each respondent's posterior mean of every coefficient, shared ones too.
+
+    With `money=` they are in money.
+    """
+    own, names = panel_effects(fit)["mean"], model_of(fit).regressors.coefficients
+    shared = model_of(fit).free_values[..., : len(names)].mean(axis=(0, 1))
+    table = pd.DataFrame([shared] * len(own), own.index, intervals.named("coefficient", names))
+    table.update(own)
+    return table

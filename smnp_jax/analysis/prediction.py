@@ -56,13 +56,12 @@ def _locations(
     sample: Sample, rows: Rows, strangers: np.ndarray | float = 0.0
 ) -> Float[np.ndarray, "S J+1 n"]:
     """Return Xβ with each known household's own β. Others' deviations are `strangers`."""
-    location = sample.locations(rows.features)
     if (terms := sample.specification.random) is None:
-        return location
+        return sample.locations(rows.features)
     own = 0.0 if sample.own is None else sample.own[..., rows.household]
     deviations = np.where(rows.household >= 0, own, strangers)
-    deviations = np.broadcast_to(deviations, (len(sample), terms.size, len(rows.household)))
-    return location + np.einsum("rjn,srn->sjn", sample.regressors(rows.features), deviations)
+    shape = len(sample), terms.size, len(rows.household)
+    return sample.with_deviations(rows.features, np.broadcast_to(deviations, shape))
 
 
 @partial(jax.jit, static_argnames="count")
@@ -209,7 +208,11 @@ def utilities(
     sample = sample.averaged() if interval is None else sample
     lift = HALF_NORMAL_MEAN * np.pad(sample.delta, ((0, 0), (0, 1)))[..., None]
     chunks = np.array_split(np.arange(len(data)), 1 + len(data) * lift.size // _CELLS)
-    draws = (_locations(sample, rows.take(chunk)) + lift for chunk in chunks)
+    strangers = np.zeros(())
+    if (terms := sample.specification.random) is not None and sample.covariance is not None:
+        # A coefficient that goes with a household's scale weighs more in the population's mean.
+        strangers = (sample.covariance @ terms.is_scale * ~terms.lognormal)[..., None]
+    draws = (_locations(sample, rows.take(chunk), strangers) + lift for chunk in chunks)
     parts = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
     values = np.where(rows.available, np.concatenate(parts, -1), -np.inf)
     return _labelled(values, data, interval, _whose_tastes(rows))
@@ -224,4 +227,4 @@ def log_likelihood(
     require_memory(
         40 * len(sample) * len(fit.data), "The pointwise log likelihood", "Leave it out."
     )
-    return chosen_logs(sample, rows, np.asarray(fit.data.choice))
+    return chosen_logs(sample, rows, np.asarray(fit.data.choice), fit.data.runner_up)

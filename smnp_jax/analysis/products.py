@@ -8,6 +8,7 @@ import pandas as pd
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.covariates import At
 from smnp_jax.analysis.economics.effects import diversion_ratios
+from smnp_jax.analysis.markets.any_market import for_any_market
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.inference.estimate import Estimate, model_of
 
@@ -56,4 +57,6 @@ def nearest_rivals(
     The other arguments are as in `diversion_ratios`.
     """
     require_count("count", count)
-    return intervals.noted(fit, nearest(diversion_ratios(fit, variable, at, **options), count))
+    return intervals.noted(
+        fit, nearest(for_any_market(diversion_ratios)(fit, variable, at, **options), count)
+    )

@@ -64,9 +64,11 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
     else:
         sample = sample_of(fit, None, _points(fit), own=True).averaged()
         rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
-        value = chosen_logs(sample, rows, np.asarray(data.choice))[0] @ weights
+        value = chosen_logs(sample, rows, np.asarray(data.choice), data.runner_up)[0] @ weights
         where = "the posterior mean" + (", given each household's own" if structure.random else "")
     null = -weights @ np.log(offered(data).sum(axis=1))
+    if data.runner_up is not None:
+        null -= weights @ np.log(np.where(data.runner_up < 0, 1, offered(data).sum(axis=1) - 1))
     figures = {
         "log_likelihood": value,
         "null_log_likelihood": null,

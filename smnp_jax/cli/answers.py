@@ -15,6 +15,7 @@ from smnp_jax.files import PathLike
 
 app = typer.Typer()
 At = Annotated[str, typer.Option(help="means for one typical case, or sample for all of them.")]
+MarketFile = Annotated[Path | None, typer.Option(help="A market, in place of the fitted cases.")]
 Variable = Annotated[o.Text, typer.Option(help="The variable. By default the price.")]
 
 
@@ -32,8 +33,9 @@ def _open(path: Path, given: dict[str, Any], *inputs: PathLike | None) -> "smnp.
 
 def _price(fitted: "smnp.Fit", variable: str | None) -> str:
     from smnp_jax.analysis.economics.covariates import require_price
+    from smnp_jax.analysis.markets.any_market import as_product
 
-    return require_price(fitted, variable, "variable")
+    return require_price(as_product(fitted), variable, "variable")
 
 
 def _market(
@@ -81,17 +83,20 @@ def scenario(
     file: Annotated[Path | None, typer.Argument(help="A TOML or JSON file of scenarios.")] = None,
     variable: Variable = None,
     at: At = "sample",
+    data: MarketFile = None,
     **given: Any,
 ) -> None:
     """Print shares, revenue and profit under some changes."""
     import pandas as pd
 
-    fitted = _open(fit, given, file)
+    fitted = _open(fit, given, file, data)
     named, options = _market(fitted, file, given)
     if not named:
         raise InputError('Give a file of scenarios, or a change such as --set "price.A=-10%".')
     price = _price(fitted, variable)
-    table = fitted.scenarios(named, price=price, at=at, interval=given["interval"], **options)
+    table = fitted.scenarios(
+        named, price=price, at=at, data=data, interval=given["interval"], **options
+    )
     parts = {
         quantity: table.xs(quantity, axis=1, level=1)[["mean", "lower", "upper"]]
         .join(
@@ -141,6 +146,49 @@ def price(
 
 
 @app.command()
+@o.taking({name: o.MARKET[name] for name in ("cost", "market_size")}, o.OUTPUT)
+def assortment(
+    fit: o.FitFile,
+    candidates: Annotated[Path, typer.Argument(help="A table with a row for each product.")],
+    size: Annotated[int, typer.Option(help="How many to offer.")],
+    data: MarketFile = None,
+    variable: Variable = None,
+    **given: Any,
+) -> None:
+    """Print the best sets of products to launch."""
+    table = _open(fit, given, candidates, data).best_assortment(
+        candidates,
+        size,
+        costs=numbers("cost", given["cost"]),
+        data=data,
+        price=variable,
+        market_size=1.0 if given["market_size"] is None else given["market_size"],
+        interval=given["interval"],
+    )
+    names = ["_".join(filter(None, (x, kind))).removesuffix("_mean") for kind, x in table.columns]
+    write_table(flat(table.set_axis(names, axis=1), table), given["form"], given["out"])
+
+
+@app.command()
+@o.taking(o.OUTPUT)
+def importance(fit: o.FitFile, **given: Any) -> None:
+    """Print how much each attribute matters."""
+    table = _open(fit, given).importance(interval=given["interval"])
+    write_table(flat(table, table), given["form"], given["out"])
+
+
+@app.command(name="part-worths")
+def part_worths(
+    fit: o.FitFile,
+    out: Annotated[
+        Path | None, typer.Option(help="The CSV file. By default, standard output.")
+    ] = None,
+) -> None:
+    """Write each respondent's coefficients as CSV."""
+    write_csv(_open(fit, {"out": out}).part_worths(), out)
+
+
+@app.command()
 @o.taking(o.MARKET)
 def report(
     fits: Annotated[list[Path], typer.Argument(help="A fit, or two to compare.")],
@@ -180,13 +228,14 @@ def predict(
     **given: Any,
 ) -> None:
     """Write each case's choice probabilities as CSV."""
-    from smnp_jax.data.choices.conform import conform
+    from smnp_jax.analysis import prediction
+    from smnp_jax.analysis.markets.any_market import on_market
     from smnp_jax.data.reading.tables import FileOptions
 
     fitted = _open(fit, {"out": out}, new)
-    cases = conform(new, fitted.data, False, FileOptions(**given))
-    table = fitted.predict(
-        cases, interval=interval, conditional=conditional, method=method, draws=draws
+    view, cases = on_market(fitted, new, False, FileOptions(**given))
+    table = prediction.predict(
+        view, cases, interval=interval, conditional=conditional, method=method, draws=draws
     )
     if note := getattr(table, "headline", ""):
         say(note.replace("conditional=False", "--no-conditional"), error=True)

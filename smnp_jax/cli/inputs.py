@@ -11,6 +11,7 @@ from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, require_file, require_writable
 
 _WIDE, _LONG = {"choice", "varying"}, {"case", "alternative", "chosen", "unlabelled"}
+_PURCHASES = "choice", "market", "varying", "unsold", "base", "panel", "weights"
 
 
 def pick(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
@@ -68,6 +69,14 @@ def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
+def _purchases(source: str, given: dict[str, Any]) -> "smnp.ChoiceData":
+    """Here --varying names plain columns."""
+    if extra := given.keys() - {*_PURCHASES, *FILE}:
+        raise InputError(f"A log of purchases takes no --{min(extra).replace('_', '-')}.")
+    given |= {name: items(given[name]) for name in given.keys() & {"market", "varying"}}
+    return smnp.ChoiceData.from_purchases(source, given.pop("choice", "choice"), **given)
+
+
 def read_data(options: Mapping[str, Any]) -> tuple["smnp.ChoiceData", str]:
     """Return the data and the formula."""
     from smnp_jax.data.examples import NAMES  # here, so that --help does not wait for pandas
@@ -89,6 +98,10 @@ def read_data(options: Mapping[str, Any]) -> tuple["smnp.ChoiceData", str]:
     require_file(source)
     if formula is None:
         raise InputError('Give the model with --formula, as in --formula "log(price)".')
+    if "market" in given:
+        return _purchases(source, given), formula
+    if "unsold" in given:
+        raise InputError("--unsold is for a log of purchases. Name its markets with --market.")
     if not given.keys() & _LONG:
         return smnp.ChoiceData.from_wide(source, **_arguments(given)), formula
     if given.keys() & _WIDE or "case" not in given:
@@ -118,5 +131,5 @@ def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "prior": prior,
         "random": random or None,
-        **pick(options, "correlated", "errors", "factors"),
+        **pick(options, "correlated", "money", "errors", "factors"),
     }

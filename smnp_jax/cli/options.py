@@ -32,6 +32,7 @@ MODEL = {
     "random": _model(
         Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
     ),
+    "money": _model(Text, "A price, in whose units to state the other coefficients."),
     "errors": _model(Text, "full, or iid for independent errors of equal variance."),
     "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
     "correlated": _model(bool, "Let the random coefficients be correlated.", True),
@@ -50,6 +51,9 @@ TABLE = {
     "panel": _table(Several, "The column of household ids. Repeatable."),
     "outside": _table(Text, "The label of the choice to buy nothing."),
     "blank": _table(Text, "The alternative that a blank choice stands for."),
+    "would_buy": _table(Text, "Dual response: the column that says if the pick would be bought."),
+    "market": _table(Several, "A log of purchases: a column that defines markets. Repeatable."),
+    "unsold": _table(Text, "A log of purchases: unavailable or usual, for what sold nothing."),
     "codes": _table(Several, 'What coded choices mean, as in "1=Acme,2=Bolt,0=".'),
     "weights": _table(Text, "The column of survey weights."),
     "counts": _table(Text, "The column, or pattern, of units chosen."),

@@ -5,6 +5,9 @@ price.hunts = "-10%"        # or "+0.05", or a new value such as 1.19
 
 ["Del Monte leaves"]
 withdraw = "delmonte"
+
+["A new brand"]
+launch.dune = { like = "hunts", price = 1.05 }
 """
 
 import json

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from smnp_jax.data.choices.cases import is_unlabelled
 from smnp_jax.data.choices.choice_data import reading_notes
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.errors import listing
@@ -26,8 +27,8 @@ def _household_notes(estimate: "Estimate") -> list[str]:
         estimate._regressors,
     )
     lines = specification.tastes.notes(regressors.coefficients, specification.layout, data.base)
-    if not lines and repeats_households(data):
-        return [INDEPENDENT]
+    if specification.random is None and repeats_households(data):
+        return [*lines, INDEPENDENT]
     terms = specification.random
     random = [regressors.entries[place][0] for place in (terms.coefficients if terms else ())]
     if centred := sorted({x.label for x in random if x.key in regressors.origins}):
@@ -86,5 +87,10 @@ def notes(estimate: "Estimate") -> list[str]:
     if estimate.divergences > 0.01 * estimate._draws.theta.beta[..., 0].size * settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     lines += settings.specification.errors.notes(estimate.model == "smnp")
+    if is_unlabelled(data) and settings.specification.errors.name == "iid":
+        lines.append(
+            "That is the default here, since the alternatives are only positions. "
+            'errors="full" gives each position its own covariance.'
+        )
     lines += estimate._cautions + reading_notes(data)
     return lines + _household_notes(estimate) + _weight_notes(estimate) + _mode_notes(estimate)

@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from smnp_jax.data.choices.cases import is_unlabelled
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import Prepared, prepare_data
-from smnp_jax.data.design.random_terms import Random
+from smnp_jax.data.design.random_terms import Random, money_place, with_scale
 from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
 from smnp_jax.errors import InputError, require_count, require_option, warn
+from smnp_jax.files import PathLike
 from smnp_jax.inference.samplers import SAMPLERS
 from smnp_jax.inference.samplers.base import Sampler
 from smnp_jax.inference.settings import Settings
@@ -29,6 +31,7 @@ from smnp_jax.model.priors.paper import Prior
 from smnp_jax.model.specification import Model, Specification
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.sampling.checkpoint import predates_origins
 
 Function = TypeVar("Function", bound=Callable[..., object])
 MODELS = ("smnp", "mnp")
@@ -42,6 +45,7 @@ class Options:
 
     random: Random = None
     correlated: bool = True
+    money: str | None = None
     errors: str | None = None
     factors: int | None = None
     sampler: str = "auto"
@@ -60,10 +64,28 @@ class Options:
         return cls(**{x.name: arguments[x.name] for x in fields(cls)})
 
     def prepare(self, data: ChoiceData, formula: str, keep: Sequence[str] = ()) -> Prepared:
-        return prepare_data(data, formula, self.drop_missing, keep, self.random, self.correlated)
+        prepared = prepare_data(
+            data, formula, self.drop_missing, keep, self.random, self.correlated
+        )
+        if self.money is None or prepared.random is None:
+            return prepared
+        return prepared._replace(random=with_scale(prepared.random, self._money(prepared)))
+
+    def _money(self, prepared: Prepared) -> int:
+        return money_place(str(self.money), prepared.regressors, prepared.data)
 
     def settings(self, prepared: Prepared, model: str) -> Settings:
-        return make_settings(prepared.design, model, prepared.random, self)
+        common = Tastes(money=None if self.money is None else self._money(prepared))
+        # A covariance among positions on a screen means nothing, but the paper's model has one.
+        papers = self.sampler == "gibbs" or isinstance(self.prior, Prior)
+        open_ = self.errors is None and self.factors is None and not papers
+        given = replace(self, errors="iid") if open_ and is_unlabelled(prepared.data) else self
+        return make_settings(prepared.design, model, prepared.random or common, given)
+
+    def resuming(self, checkpoint: PathLike | None) -> "Options":
+        """A checkpoint from before iid errors has a full covariance."""
+        older = self.errors is None and self.factors is None and predates_origins(checkpoint)
+        return replace(self, errors="full") if older else self
 
 
 def taking_options(function: Function) -> Function:
@@ -109,7 +131,11 @@ def _error_terms(layout: Layout, skewed: bool, name: str | None, factors: int | 
 def _prior(prior: BasePrior | None, specification: Specification) -> BasePrior:
     """The paper's prior is the default for the paper's model alone."""
     if prior is None:
-        return Prior() if specification.features <= {"full", "weights"} else ExchangeablePrior()
+        return (
+            Prior()
+            if specification.features <= {"full", "weights", "money"}
+            else ExchangeablePrior()
+        )
     if not isinstance(prior, BasePrior):
         raise InputError(
             f"prior must be smnp_jax.ExchangeablePrior(...) or smnp_jax.Prior(...), not {prior!r}."
@@ -139,7 +165,7 @@ def make_settings(
         if (value := getattr(given, name)) is not None or name == "seed":
             require_count(name, value, least)
     errors = _error_terms(design.layout, model == "smnp", given.errors, given.factors)
-    specification = Specification(errors, tastes or Tastes(), Choices(design.weight is not None))
+    specification = Specification(errors, tastes or Tastes(), Choices.of(design))
     prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, errors)
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
     sampler.require(specification, prior, given)
@@ -177,5 +203,6 @@ def stored_settings(stored: Mapping[str, Any], layout: Layout) -> Settings:
     tastes = RandomTerms.from_json(plain.pop("random")) if "random" in plain else Tastes()
     plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]
     plain["start"] = start if isinstance(start, str) else tuple(start)
-    observation = Choices(plain.pop("weighted", False))
+    observation = Choices(plain.pop("weighted", False), plain.pop("dual", False))
+    tastes = replace(tastes, money=plain.pop("money", None))
     return Settings(model, Specification(errors, tastes, observation), **plain)

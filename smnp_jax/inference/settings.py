@@ -95,7 +95,7 @@ class Settings:
         plain = {x: y for x, y in vars(self).items() if x not in ("model_name", "specification")}
         stored = plain | named | {"prior": base.to_json(self.prior)}
         stored |= parts.errors.to_json() | parts.tastes.to_json()
-        return stored | ({"weighted": True} if parts.observation.weighted else {})
+        return stored | parts.observation.to_json()
 
     def bytes_needed(self, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""

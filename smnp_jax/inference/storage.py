@@ -22,7 +22,7 @@ from smnp_jax.model.small import host
 from smnp_jax.sampling.checkpoint import Arrays, under
 
 _EXTRAS: dict[str, Any] = {"households": HouseholdDraw, "factors": Factors}
-_PLAIN = ("available", "weights", "counts")
+_PLAIN = ("available", "weights", "counts", "runner_up")
 Result = TypeVar("Result")
 
 
@@ -87,6 +87,7 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
         arrays.get("weights"),
         arrays.get("counts"),
         header.get("outside"),
+        arrays.get("runner_up"),
     )
 
 
@@ -100,6 +101,7 @@ def save(fit: Estimate, path: PathLike) -> None:
         "settings": fit._settings.to_json(),
         "omitted": fit._regressors.omitted,
         "origins": fit._regressors.origins,
+        "spanning": fit._regressors.spanning,
         "timing": fit.timing,
         "data": described,
     }
@@ -127,6 +129,7 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             data.outside,
             header.get("omitted", {}),
             header.get("origins", {}),
+            header.get("spanning", []),
         )
         drawn = _tight(groups["posterior"])
         none = drawn["beta"][..., :0]  # for errors that keep no Σ

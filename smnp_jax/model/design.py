@@ -160,6 +160,7 @@ class Design:
             `padded` fills it in. It is zero for one that has no row that counts.
         offset: What centring took from each feature. A household's own coefficients multiply
             the features as they were, or centring would give it random intercepts.
+        runner_up: In a dual response, the alternative that was second, or -1 if that is unknown.
         origin: Where `standardise` is to put the zero of logarithms, or None once it has.
     """
 
@@ -174,6 +175,7 @@ class Design:
     household_weight: Float[Array, " H"] | None = None
     offset: Float[Array, " M"] | None = None
     origin: Origin | None = None
+    runner_up: Int[Array, " N"] | None = None
 
     @property
     def counted(self) -> Float[Array, " N"]:
@@ -195,6 +197,7 @@ class Design:
             features=self.features[:, rows],
             mask=self.mask[rows] & mask,
             available=None if self.available is None else self.available[:, rows],
+            runner_up=None if self.runner_up is None else self.runner_up[rows],
             weight=None if self.weight is None else self.weight[rows],
             household=None if self.household is None else self.household[rows],
         )

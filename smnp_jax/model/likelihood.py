@@ -75,11 +75,15 @@ class Likelihood(NamedTuple):
             return mean
         place = np.full(layout.coefficients + 1, terms.size)
         place[terms.places] = np.arange(terms.size)
+        scale = None
+        if terms.is_scale.any():
+            place[terms.money] = terms.size
+            scale = 1 + cases.deviations[int(terms.is_scale.argmax())] / beta[terms.money]
         plain = cases.features + self.offset.astype(mean.dtype)[:, None]
         for own, rows in zip(place[coefficient], feature, strict=True):
             if (own < terms.size).any():
                 mean += _rows(cases.deviations, own) * _rows(plain, rows)
-        return mean
+        return mean if scale is None else scale * mean
 
     def order(self, inputs: Inputs, cases: Cases) -> Order:
         """Return the best order of each case's inequalities."""

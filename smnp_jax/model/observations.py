@@ -14,10 +14,27 @@ from smnp_jax.model.design import Design
 
 
 class Event(NamedTuple):
-    """That each case chooses `choice` from the alternatives available to it."""
+    """That each case chooses `choice` from the alternatives available to it.
+
+    Where `runner_up` is not -1, that alternative is known to beat all the others.
+    """
 
     choice: Int[Array, " n"]
     available: Bool[Array, "J+1 n"] | None
+    runner_up: Int[Array, " n"] | None = None
+
+    @property
+    def pivot(self) -> Int[Array, " n"]:
+        """The alternative with which every other is compared."""
+        if self.runner_up is None:
+            return self.choice
+        return jnp.where(self.runner_up < 0, self.choice, self.runner_up)
+
+    def sides(self, count: int) -> Int[Array, "J+1 n"]:
+        """Return 1 for an alternative below the pivot, -1 for one above it, and otherwise 0."""
+        index = jnp.arange(count)[:, None]
+        sides = jnp.where(index == self.pivot, 0, jnp.where(index == self.choice, -1, 1))
+        return sides if self.available is None else sides * self.available
 
     def slots(self, count: int) -> Int[Array, "K n"]:
         """Return the first `count` slots that have an inequality: all but the best one's."""
@@ -26,7 +43,9 @@ class Event(NamedTuple):
 
     def superiors(self, slots: Int[Array, "K n"]) -> Int[Array, "#K n"]:
         """Return the alternative that each of these is known to be below."""
-        return self.choice[None]
+        if self.runner_up is None:
+            return self.choice[None]
+        return jnp.where(slots == self.pivot, self.choice, self.pivot)
 
     def binding(self, slots: Int[Array, "K n"]) -> Bool[Array, "K n"] | bool:
         if self.available is None:
@@ -37,13 +56,24 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Choices:
-    """The best alternative alone is seen. A `weighted` case counts for more or less than one."""
+    """The best alternative is seen, and in a `dual` response at times the second too.
+
+    A `weighted` case counts for more or less than one.
+    """
 
     weighted: bool = False
+    dual: bool = False
+
+    @classmethod
+    def of(cls, design: Design) -> "Choices":
+        return cls(design.weight is not None, design.runner_up is not None)
+
+    def to_json(self) -> dict[str, bool]:
+        return {name: True for name, value in vars(self).items() if value}
 
     @property
     def features(self) -> set[str]:
-        return {"weights"} if self.weighted else set()
+        return {name for name, x in (("weights", self.weighted), ("dual", self.dual)) if x}
 
     def event(self, design: Design) -> Event:
-        return Event(design.choice, design.available)
+        return Event(design.choice, design.available, design.runner_up)

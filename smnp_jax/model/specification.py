@@ -62,7 +62,12 @@ class Specification:
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         """Return what the summary lists, and convergence is judged by."""
-        parts = draws.theta.beta, self.errors.free_values(draws), self.tastes.free_values(draws)
+        beta = np.asarray(draws.theta.beta)
+        parts = (
+            beta * self.tastes.reporting_units(beta),
+            self.errors.free_values(draws),
+            self.tastes.free_values(draws),
+        )
         return np.concatenate(parts, axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:

@@ -95,10 +95,9 @@ def skewness(main: Fit) -> Section:
 
 
 def households(main: Fit) -> Section:
-    sd = main.posterior["random_sd"]
-    names = sd["random"].to_numpy().tolist()
-    mean = main.posterior["beta"].sel(coefficient=names)
-    draws = np.stack([x.to_numpy().reshape(-1, len(names)) for x in (mean, sd)], axis=2)
+    model, names = model_of(main), main.posterior["random"].to_numpy().tolist()
+    places = [[model.free_names.index(x) for x in (name, f"sd[{name}]")] for name in names]
+    draws = np.concatenate(model.free_values)[:, places]
     summary = intervals.table(
         draws, 0.95, pd.Index(names), pd.Index(["Mean", "Standard deviation"])
     )

@@ -13,7 +13,7 @@ from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.simulation import Truth, simulate
-from smnp_jax.errors import require_count
+from smnp_jax.errors import InputError, require_count
 from smnp_jax.files import PathLike
 from smnp_jax.inference.options import Options, taking_options
 from smnp_jax.model.error_terms.full import FullErrors
@@ -54,7 +54,9 @@ def simulation_study(
     `split_study`.
     """
     require_count("datasets", datasets)
-    given = Options(seed=seed, **options)
+    given = Options(seed=seed, **options).resuming(checkpoint)
+    if given.money is not None and given.random is not None:
+        raise InputError("simulate draws no households in money. Leave out money or random.")
     first = simulate(
         data,
         formula,

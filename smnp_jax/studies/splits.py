@@ -129,7 +129,7 @@ def split_study(
     splits = (1 if holdout == "last" else _SPLITS) if splits is None else splits
     require_count("splits", splits)
     require_option("value of until", until, ("parameters", "scores"))
-    given = Options(seed=seed, **options)
+    given = Options(seed=seed, **options).resuming(checkpoint)
     if given.chains is None and until == "scores" and given.sampler != "approximate":
         given = replace(given, chains=stopping.CHAINS)
     prepared = given.prepare(data, formula, [] if group is None else [group])

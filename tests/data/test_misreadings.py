@@ -41,14 +41,11 @@ def test_an_undeclared_row_of_zeros_warns():
     prepare_data(ChoiceData.from_long(table, "id", None, outside=4), "price + feat | 0")
 
 
-def test_a_fourth_product_is_not_taken_for_none_and_a_rows_place_is_said_to_matter():
+def test_with_a_covariance_among_positions_a_fourth_product_is_refused():
     table = with_none(np.arange(60), price=0, feat=0)
     fit = fit_at(ChoiceData.from_long(table, "id", None, outside=4), "price | 0", [1, -1])
     with refused("Row 4", "outside option"), pytest.warns(DataWarning, match="order"):
         fit.predict(pd.DataFrame({"id": 1, "price": [1.0, 2, 3, 0.5]}))
-    fit = fit_at(ChoiceData.from_long(LONG, "id", None), "price | 0", [-1])
-    with pytest.warns(DataWarning, match="order"):
-        fit.predict(pd.DataFrame({"id": 1, "price": [1.0, 2, 3]}))
 
 
 def test_a_status_quo_with_prices_is_not_an_outside_option():

@@ -27,6 +27,12 @@ def _optimal_price(fit, unit):
     return table[["price", "share", "profit"]] / [unit, 1, unit]
 
 
+def _best_assortment(fit, unit):
+    """An entrant goes through the same steps as one that a scenario launches."""
+    candidates = {"new": {"like": "b", "price": 0.9 * unit}}
+    return fit.best_assortment(candidates, 1, costs={"new": 0.3 * unit})["mean"] / [1, unit]
+
+
 def _curve(curve, unit):
     return curve("price", "a", unit * np.array([0.8, 1.3]), **FINE)["mean"].reset_index(drop=True)
 
@@ -60,13 +66,23 @@ ANALYSES = {
     "probability_curve": lambda fit, new, unit: _curve(fit.probability_curve, unit),
     "elasticity_curve": lambda fit, new, unit: _curve(fit.elasticity_curve, unit),
     "optimal_price": lambda fit, new, unit: _optimal_price(fit, unit),
+    "importance": lambda fit, new, unit: fit.importance()["mean"],
+    "best_assortment": lambda fit, new, unit: _best_assortment(fit, unit),
     "pairwise_skewness": lambda fit, new, unit: (
         fit.pairwise_skewness()["mean"].loc[GOODS, GOODS] if fit.model == "smnp" else pd.Series()
     ),
 }
 # These state parameters, which are relative to the base or in the variables' units, or else they
 # give no answer. Other tests hold them.
-NOT_INVARIANT = {"skewness", "loadings", "panel_effects", "standard_errors", "extend", "save"}
+NOT_INVARIANT = {
+    "skewness",
+    "loadings",
+    "panel_effects",
+    "standard_errors",
+    "extend",
+    "save",
+    "part_worths",
+}
 
 
 def answers(fit, new, unit=1):

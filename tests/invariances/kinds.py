@@ -20,6 +20,8 @@ class Kind(NamedTuple):
     options: dict
     outside: bool = False
     gaps: bool = False
+    dual: bool = False
+    formula: str = FORMULA
 
     @property
     def alternatives(self):
@@ -28,7 +30,9 @@ class Kind(NamedTuple):
     def table(self):
         table = wide_table(HOUSEHOLDS * CASES).filter(regex="choice|price|feat|income")
         table["household"] = [f"h{x // CASES:02}" for x in table.index]
-        if self.outside:
+        if self.dual:
+            table["buy"] = np.where(table.index % 5, "yes", "no")
+        elif self.outside:
             table.loc[::5, "choice"] = "none"
         for place, name in enumerate(GOODS):
             missing = self.gaps & (table.index % 7 == place) & (table["choice"] != name)
@@ -37,7 +41,8 @@ class Kind(NamedTuple):
 
     def read(self, table, **options):
         usual = {"available": "stocked.{alt}", "alternatives": self.alternatives}
-        return smnp.ChoiceData.from_wide(table, **usual | self.reading | options)
+        usual |= self.reading | ({"would_buy": None} if "choice" in options else {})
+        return smnp.ChoiceData.from_wide(table, **usual | options)
 
     def read_long(self, table):
         long = pd.wide_to_long(
@@ -52,7 +57,11 @@ class Kind(NamedTuple):
     @property
     def reading(self):
         panel = "household" if "random" in self.options else None
-        return {"panel": panel, "outside": "none" if self.outside else None}
+        return {
+            "panel": panel,
+            "outside": "none" if self.outside else None,
+            "would_buy": "buy" if self.dual else None,
+        }
 
 
 KINDS = {
@@ -67,7 +76,10 @@ KINDS = {
     "iid with none and households": Kind(
         {"model": "mnp", "errors": "iid", "random": SLOPES}, outside=True, gaps=True
     ),
-    "skewed iid": Kind({"model": "smnp", "errors": "iid"}, outside=True),
+    "skewed iid, dual": Kind({"model": "smnp", "errors": "iid"}, outside=True, dual=True),
+    "money": Kind(
+        {"model": "mnp", "random": "1 + price", "money": "price"}, formula="price + feat | income"
+    ),
     "factors with households": Kind({"model": "mnp", "factors": 1, "random": SLOPES}),
 }
 

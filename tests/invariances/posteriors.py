@@ -14,7 +14,6 @@ from smnp_jax.kernels.collapsed.target import Target
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.random import make_key
-from tests.invariances.kinds import FORMULA
 
 ROWS, POINTS = 128, 1021
 
@@ -52,10 +51,10 @@ def _log_density(target, point):
 class Posterior:
     """A point is a position, followed by any households' effects."""
 
-    def __init__(self, data, options):
-        options = {"prior": smnp.ExchangeablePrior()} | options
+    def __init__(self, data, kind):
+        options = {"prior": smnp.ExchangeablePrior()} | kind.options
         model, options = options.pop("model"), Options(**options)
-        prepared = options.prepare(data, FORMULA)
+        prepared = options.prepare(data, kind.formula)
         self.data, self.regressors, self.design, self.terms = prepared
         self.settings = options.settings(prepared, model)
         self.households = [] if self.terms is None else list(ids.households(self.data)[1])
@@ -68,7 +67,9 @@ class Posterior:
             coordinates = self.target.model.coordinates
             position = np.array(coordinates.neutral())
         position += 0.2 * np.random.default_rng(seed).normal(size=len(position))
-        slope = coordinates.shape_size + self.regressors.coefficients.index("log(price)")
+        slope = coordinates.shape_size + self.regressors.coefficients.index(
+            self.regressors.columns[0].label
+        )
         position[slope] = -0.8
         if self.terms is None:
             return position

@@ -19,30 +19,36 @@ def shoppers(fit, table):
     sigma, delta = draw["sigma"].to_numpy(), draw["delta"].to_numpy()
     errors = random.multivariate_normal(0 * delta, sigma - np.outer(delta, delta), SHOPPERS)
     errors = np.pad(errors + np.abs(random.normal(size=(SHOPPERS, 1))) * delta, ((0, 0), (0, 1)))
-    own = {}
+    own, slope, scale = {}, "price" if "price" in beta else "log(price)", 1
     if "random_sd" in draw:
         terms, sd = list(draw["random"].to_numpy()), draw["random_sd"].to_numpy()
         normal = random.multivariate_normal(0 * sd, draw["random_correlation"], SHOPPERS)
         own = dict(zip(terms, (normal * sd).T, strict=True))
-        if "Lognormal" in fit.summary().headline:
+        if "Lognormal" in fit.summary().headline and "money" not in draw:
             variance = np.log1p((sd[0] / beta["log(price)"]) ** 2)
             own["log(price)"] = beta["log(price)"] * np.expm1(
                 normal[:, 0] * variance**0.5 - variance / 2
             )
+        if "money" in draw:  # the price's own is lognormal, and scales everything
+            variance = np.log1p((sd[-1] / beta["price"]) ** 2)
+            scale = np.exp(-normal[:, -1:] * variance**0.5 - variance / 2)
     stocked = table.filter(like="stocked").to_numpy() == 1
     typical = np.log(table.filter(like="price").to_numpy()[stocked]).mean()
 
     def shares(case):
-        utility = errors.copy()
+        utility = np.zeros_like(errors)
         for j, x in enumerate(names):
             utility[:, j] += beta.get(f"intercept[{x}]", 0) + own.get(f"intercept[{x}]", 0)
             utility[:, j] += beta.get(f"income[{x}]", 0) * case["income"]
             if x in GOODS:
                 price = np.log(case[f"price.{x}"])
-                utility[:, j] += beta["log(price)"] * price + beta["feat"] * case[f"feat.{x}"]
+                utility[:, j] += beta[slope] * (case[f"price.{x}"] if slope == "price" else price)
+                utility[:, j] += beta["feat"] * case[f"feat.{x}"]
                 utility[:, j] += own.get("log(price)", 0) * (price - typical)
                 utility[:, j] -= 1e9 * (1 - case[f"stocked.{x}"])
-        return np.bincount(utility.argmax(axis=1), minlength=len(names)) / SHOPPERS
+        return (
+            np.bincount((scale * utility + errors).argmax(axis=1), minlength=len(names)) / SHOPPERS
+        )
 
     return shares, beta
 

@@ -27,12 +27,12 @@ def test_a_combination_has_a_density_and_an_elasticity_or_is_refused(errors, tas
     plain = kind.read(kind.table())
     readings = {"": plain, "weights": replace(plain, counts=np.full(len(plain), 2.0))}
     for (weighting, data), sampler in itertools.product(readings.items(), SAMPLERS.values()):
-        options = kind.options | {"sampler": sampler.name, "prior": None}
+        fitted = kind._replace(options=kind.options | {"sampler": sampler.name, "prior": None})
         if obstacles := [x for x in sampler.refuses if x in (errors, tastes, weighting)]:
             with refused(sampler.refuses[obstacles[0]]):
-                Posterior(data, options)
+                Posterior(data, fitted)
             continue
-        posterior = Posterior(data, options)
+        posterior = Posterior(data, fitted)
         point = posterior.point(0)
         assert np.isfinite(posterior.log_density(point))
         own = np.diag(posterior.fit(point).elasticities("price", points=31)["mean"])

@@ -74,7 +74,7 @@ CHANGES = [
 
 def evaluated(name, data):
     kind = KINDS[name]
-    posterior = Posterior(data, kind.options)
+    posterior = Posterior(data, kind)
     fit = posterior.fit(posterior.point(0))
     return posterior, fit, answers(fit, market(kind.table()))
 
@@ -89,7 +89,7 @@ def test_a_change_leaves_the_density_and_every_answer(name, change):
     kind = KINDS[name]
     pair = change(kind, kind.table())
     one, _, expected = plain(name) if pair.one is None else evaluated(name, pair.one)
-    other = Posterior(pair.other, kind.options)
+    other = Posterior(pair.other, kind)
     if one.data.alternatives == other.data.alternatives:
         points = [(other.point(seed), 0) for seed in range(2)]
     else:
@@ -147,13 +147,13 @@ def test_fits_with_different_bases_score_a_markets_counts_alike(name):
     table, random = kind.table().drop(columns="choice")[::CASES], np.random.default_rng(0)
     for x in kind.alternatives:
         table[f"units.{x}"] = random.integers(1, 30, len(table)) * table.get(f"stocked.{x}", 1)
-    posteriors = [Posterior(kind.read(kind.table(), base=x), kind.options) for x in "ab"]
+    posteriors = [Posterior(kind.read(kind.table(), base=x), kind) for x in "ab"]
     point = posteriors[0].point(0)
     points = point, posteriors[1].counterpart(posteriors[0], point)[0]
     fits = {}
     for base, posterior, at in zip("ab", posteriors, points, strict=True):
         counted = kind.read(table, choice=None, counts="units.{alt}", base=base)
-        fits[base] = Posterior(counted, kind.options).fit_of(posterior.draw(at))
+        fits[base] = Posterior(counted, kind).fit_of(posterior.draw(at))
     scores = smnp.compare(fits, table).loc["LS"]
     assert scores["a"] == pytest.approx(scores["b"], abs=2e-3)
     assert scores["b"] == pytest.approx(fits["b"].score(table)["LS"])

@@ -1,7 +1,7 @@
 """Shares when variables change: one scenario, a rise against a cut, and curves over a range."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.response import Market, Response, Slope
+from smnp_jax.analysis.markets.launching import assumptions, launch_in, launched, make_room
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError
@@ -42,12 +43,17 @@ def scenario(
     Args:
         changes: New values by variable: a number, an array, a function of the old values, or
             those by alternative, as in {"price": {"Tide": lambda p: 1.1 * p}, "income": 50}.
+            "launch" adds products, as in `scenarios`.
         withdraw: An alternative, or a list of them, to take off the market.
 
     The other arguments are as in `elasticities`.
     """
-    before = situation(fit, at, data)
-    after = withdrawn(fit, changed(fit, before, {} if changes is None else changes), withdraw)
+    rest, entrants = launch_in(fit, {} if changes is None else changes)
+    notes = assumptions(entrants, fit)
+    fit, before = make_room(fit, situation(fit, at, data), [entrants])
+    after = withdrawn(
+        fit, changed(fit, launched(fit, before, entrants), cast(Changes, rest)), withdraw
+    )
 
     def compared(response: Response) -> np.ndarray:
         old, new = response.shares.swapaxes(0, 1)
@@ -58,7 +64,7 @@ def scenario(
         intervals.named("alternative", fit.alternatives),
         pd.Index(["baseline", "scenario", "difference"]),
     )
-    return intervals.noted(fit, intervals.table(draws, interval, *axes))
+    return intervals.noted(fit, intervals.table(draws, interval, *axes), *notes)
 
 
 def _target(fit: Estimate, variable: str, alternative: Label) -> tuple[str, int]:

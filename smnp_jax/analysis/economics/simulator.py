@@ -19,6 +19,14 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.response import Market, Response
+from smnp_jax.analysis.markets.launching import (
+    Entrant,
+    assumptions,
+    launch_in,
+    launched,
+    make_room,
+    sources,
+)
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described
@@ -35,7 +43,9 @@ _BYTES = 2**18  # for each scenario and alternative, over all draws and their co
 _STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
 
 
-def _applied(fit: Estimate, before: ChoiceData, name: str, written: object) -> ChoiceData:
+def _applied(
+    fit: Estimate, before: ChoiceData, name: str, written: object, entrants: Mapping[str, Entrant]
+) -> ChoiceData:
     """Apply one scenario: changes by variable, with "withdraw" beside them."""
     try:
         if not isinstance(written, Mapping):
@@ -44,7 +54,7 @@ def _applied(fit: Estimate, before: ChoiceData, name: str, written: object) -> C
         if list(changes) == ["changes"] and not labels.match("changes", fit.data.variables):
             changes = changes["changes"]
         gone = () if "withdraw" in changes else written.get("withdraw", ())
-        after = withdrawn(fit, changed(fit, before, changes), gone)
+        after = withdrawn(fit, changed(fit, launched(fit, before, entrants), changes), gone)
         rows_of(fit, after)
     except InputError as error:
         raise InputError(f"In the scenario {name!r}: {error}") from None
@@ -99,6 +109,8 @@ def scenarios(
     Args:
         changes: By name, each as for `scenario`, with any "withdraw" beside the variables:
             {"cut": {"price": {"Tide": lambda p: 0.9 * p}}, "exit": {"withdraw": "Wisk"}}.
+            "launch" adds products: {"launch": {"Dune": {"like": "Tide", "price": 3.0}}}. An
+            entrant's "similarity", from 0 to 1, is how much of that one's error it shares.
         costs: Unit costs. Profit is blank for an alternative without one.
         own: Your products. By default those in `costs`.
         market_size: The number of choices that revenue and profit are for.
@@ -116,10 +128,14 @@ def scenarios(
     require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
     require_positive("market_size", market_size)
     price, before = require_price(fit, price), situation(fit, at, data)
+    plans = {name: launch_in(fit, written) for name, written in changes.items()}
+    entrants = {x: each for _, launch in plans.values() for x, each in launch.items()}
+    notes = [f"Revenue is {price!r} times units sold.", *assumptions(entrants, fit)]
+    fit, before = make_room(fit, before, (launch for _, launch in plans.values()))
     costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
     mine, settings = _own(fit, own, costed), {BASELINE: before}
-    for name, written in changes.items():
-        settings[str(name)] = _applied(fit, before, name, written)
+    for name, plan in plans.items():
+        settings[str(name)] = _applied(fit, before, name, *plan)
         _warn_of_range(fit, price, name, before, settings[str(name)])
     unit = np.full(len(fit.alternatives), np.nan)
     unit[costed] = cost
@@ -145,4 +161,7 @@ def scenarios(
     better = np.where(np.isnan(differences[0]), np.nan, (differences > 0).mean(axis=0))
     better[: len(names)] = np.nan
     table[[("p_better", name) for name in quantities]] = better
-    return intervals.noted(fit, table, f"Revenue is {price!r} times units sold.")
+    for name in (str(x) for x, (_, launch) in plans.items() if launch):
+        moved = table["mean"]["share_change"][name].drop(TOTAL, errors="ignore")
+        notes.append(sources(name, moved.to_dict()))
+    return intervals.noted(fit, table, *notes)

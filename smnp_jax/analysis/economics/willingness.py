@@ -22,24 +22,29 @@ from smnp_jax.analysis.economics.covariates import (
     variable_name,
 )
 from smnp_jax.analysis.economics.response import derivative
-from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import case_weights, described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import InputError, listing, require_fraction, warn
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 
 Coefficients = Float[np.ndarray, "n k"]
 Offset = Callable[[Coefficients], Float[np.ndarray, "n J+1"]]
 # Logarithms of new over old prices: dense near no change, and out to a billion times either way.
 _LOG_RATIOS = 0.1 * np.sinh(np.linspace(-6, 6, 401))
 _HOUSEHOLDS = 1024  # drawn from the population under each posterior draw
+_BRANDS = "intercept"
 _CHUNK = 4096  # sets of coefficients whose utilities over the grid are held at once
 _UNCLEAR = 0.005  # a ratio is unstable once this share of its denominators has the wrong sign
 
 
-def _regressors(fit: Estimate, cases: ChoiceData, given: Any = None) -> Float[np.ndarray, "J+1 k"]:
+def mean_regressors(
+    fit: Estimate, cases: ChoiceData, given: Any = None
+) -> Float[np.ndarray, "J+1 k"]:
     """Return the mean over the cases of what each coefficient multiplies in each utility."""
     weights = described(cases) * (1 if (w := case_weights(cases)) is None else w[:, None])
     weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
@@ -48,7 +53,7 @@ def _regressors(fit: Estimate, cases: ChoiceData, given: Any = None) -> Float[np
 
 def _slopes(fit: Estimate, cases: ChoiceData, name: str) -> Float[np.ndarray, "J+1 k"]:
     values = np.nan_to_num(full_values(fit, cases, name), nan=1)
-    return derivative(lambda x: _regressors(fit, cases, {name: x}), values, np.ones(()), name)
+    return derivative(lambda x: mean_regressors(fit, cases, {name: x}), values, np.ones(()), name)
 
 
 def _nearest_root(
@@ -81,8 +86,8 @@ def _offset(fit: Estimate, before: ChoiceData, after: ChoiceData, price: str) ->
     below_zero = -1 - np.exp(_LOG_RATIOS[::-8])
     grid = np.concatenate([below_zero, np.expm1(_LOG_RATIOS)])[:, None] * unit
     with np.errstate(all="ignore"):
-        moves = np.stack([_regressors(fit, after, {price: prices + change}) for change in grid])
-    moves -= _regressors(fit, before)
+        moves = np.stack([mean_regressors(fit, after, {price: prices + change}) for change in grid])
+    moves -= mean_regressors(fit, before)
 
     def solve(beta: Coefficients) -> np.ndarray:
         roots = np.zeros((len(beta), len(unit)))
@@ -101,6 +106,12 @@ def _offset(fit: Estimate, before: ChoiceData, after: ChoiceData, price: str) ->
 
 def _offsets(fit: Estimate, cases: ChoiceData, name: str, price: str) -> dict[str, Offset]:
     """Return a solver for each move between levels, or the one for the rate at the margin."""
+    if name == _BRANDS and name not in fit.data.variables:
+        layout, cost = model_of(fit).specification.layout, -_slopes(fit, cases, price)
+        own = np.eye(layout.dimension + 1, layout.coefficients) * (
+            np.arange(layout.coefficients) < layout.dimension
+        )
+        return {f"against {fit.data.base}": lambda beta: (beta @ own.T) / (beta @ cost.T)}
     if is_categorical(fit, name):
         first, *others = levels_of(fit, name)
         moves: dict[str, Any] = {f"{level} vs {first}": (first, level) for level in others}
@@ -115,16 +126,25 @@ def _offsets(fit: Estimate, cases: ChoiceData, name: str, price: str) -> dict[st
     }
 
 
-def _coefficients(fit: Estimate) -> Float[np.ndarray, "S households k"]:
-    """Return the coefficients of households drawn evenly from the population, under each draw."""
-    if (terms := model_of(fit).specification.random) is None:
-        return sample_of(fit, None).beta[:, None]
+def population_coefficients(
+    fit: Estimate, count: int = _HOUSEHOLDS
+) -> Float[np.ndarray, "S households k"]:
+    """Return the coefficients of households drawn evenly from the population, under each draw.
+
+    Each household's are known up to its own scale, and the intercepts include the errors' mean.
+    """
+    terms, layout = model_of(fit).specification.random, model_of(fit).specification.layout
+    sample = sample_of(fit, None if terms is None else DRAWS)
+    lift = np.eye(layout.dimension, layout.coefficients) * layout.intercept * HALF_NORMAL_MEAN
+    beta = (sample.beta + sample.delta @ lift)[:, None]
+    if terms is None:
+        return beta
     from scipy.stats import qmc  # slow to import
 
-    sample, normal = sample_of(fit), qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0)
-    beta = np.repeat(sample.beta[:, None], _HOUSEHOLDS, axis=1)
-    beta[..., terms.places] += sample.households(normal.random(_HOUSEHOLDS))
-    return beta
+    normals = qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0).random(count)
+    beta, own = np.repeat(beta, count, axis=1), sample.scaled(sample.households(normals))[1]
+    mix = np.eye(layout.coefficients) if sample.origin is None else sample.origin.units
+    return beta + own @ mix[:, terms.places].T
 
 
 def _summary(draws: Float[np.ndarray, "S G C"], interval: float, names: list[str]) -> np.ndarray:
@@ -158,6 +178,7 @@ def willingness_to_pay(
     is from 0 to 1. The price is then solved for, under any formula. For a continuous variable the
     figure is a rate at the margin: money for each unit, for a small change.
 
+    "intercept" gives each brand's own worth against the base, at the margin.
     For an individual variable it is relative to the base. With at="sample", all cases get the
     same rise, which leaves their mean utility unchanged.
 
@@ -167,7 +188,10 @@ def willingness_to_pay(
 
     The other arguments are as in `elasticities`.
     """
-    name = variable_name(fit, variable)
+    brands = variable in ("1", _BRANDS) and not labels.match(variable, fit.data.variables)
+    if brands and not model_of(fit).specification.layout.intercept:
+        raise InputError("This formula has no intercepts. Name one of its variables instead.")
+    name = _BRANDS if brands else variable_name(fit, variable)
     price = variable_name(fit, price, numeric=True, varying=True)
     cases, names = situation(fit, at, data), goods(fit)
     places, random = [*map(fit.alternatives.index, names)], model_of(fit).specification.random
@@ -183,7 +207,7 @@ def willingness_to_pay(
     rows_of(fit, cases)
     cases, unknown = at_zero(fit, cases, name)
     places = [fit.alternatives.index(x) for x in names if x not in unknown]
-    beta = _coefficients(fit)
+    beta = population_coefficients(fit)
     columns: dict[str, np.ndarray] = {}
     chunks = np.array_split(flat := beta.reshape(-1, beta.shape[2]), 1 + len(flat) // _CHUNK)
     for label, solve in _offsets(fit, cases, name, price).items():

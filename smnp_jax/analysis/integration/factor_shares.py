@@ -57,8 +57,11 @@ class _Column(NamedTuple):
 
 
 def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
-    def integrate_one(column: _Column, which: Array, rule: Lattice) -> tuple[Array, Array]:
+    def integrate_one(
+        column: _Column, terms: tuple[Array, Array], rule: Lattice
+    ) -> tuple[Array, Array]:
         (loadings, skew, sd), rank = column.errors, column.errors.loadings.shape[1]
+        which, is_scale = terms
         shift = common_shift(column.number, len(rule.generator) + 1, column.mean[:1])
 
         def visit(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,8 +69,9 @@ def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
             effects = (column.root * z[rank + skewed :]).sum(axis=1)
             ratios = jnp.expm1(jnp.minimum(effects - (column.root**2).sum(axis=1) / 2, 30))
             deviations = jnp.where(column.size != 0, column.size * ratios, effects)
-            centre = column.mean + (loadings * z[:rank]).sum(axis=1)
-            centre += (column.regressors * deviations[:, None]).sum(axis=0)
+            scale, deviations = 1 + (ratios * is_scale).sum(), deviations * (1 - is_scale)
+            centre = scale * (column.mean + (column.regressors * deviations[:, None]).sum(axis=0))
+            centre += (loadings * z[:rank]).sum(axis=1)
             centre += skew * half_normal(z[rank]) if skewed else 0
             centre -= centre.max()
             low, high = (centre - _REACH * sd).max(), (centre + _REACH * sd).max()
@@ -82,14 +86,14 @@ def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
                 1 - np.eye(len(sd), dtype="f")
             )
             flows = ties.sum(axis=1)[:, None] * change - jnp.matmul(ties, change, precision=HIGHEST)
-            return sums[0] + (hazards * mass).sum(axis=1), sums[1] + flows
+            return sums[0] + (hazards * mass).sum(axis=1), sums[1] + scale * flows
 
         return lax.fori_loop(0, rule.size, visit, (0 * column.mean, 0 * column.shared))
 
     def integrate(
-        columns: _Column, count: Array, which: Array, rule: Lattice
+        columns: _Column, count: Array, terms: tuple[Array, Array], rule: Lattice
     ) -> tuple[Array, Array]:
-        return each_of_first(count, lambda column: integrate_one(column, which, rule), columns)
+        return each_of_first(count, lambda column: integrate_one(column, terms, rule), columns)
 
     return integrate
 
@@ -135,6 +139,8 @@ def shares_and_flows(
     regressors = np.broadcast_to(regressors, (len(regressors), size, rows))
     dimension = sample.factors.loadings.shape[2] + skewed + len(regressors)
     rule, which = lattice(points if dimension else 1, dimension), moves.which.astype("int32")
+    random = sample.specification.random
+    is_scale = (random.is_scale if random and len(regressors) else np.zeros(0)).astype("float32")
     each = size * ((1 + len(which)) * moves.shared.shape[2] + len(regressors) + 1)
     width, parts = max(min(_ENTRIES // size, _MOST_ENTRIES // each), 1), []
     for first in range(0, draws * rows, width):
@@ -152,7 +158,7 @@ def shares_and_flows(
             ),
         )
         columns = _Column._make([*arrays, host(numbers[draw, row].astype("uint32"))])
-        arguments = columns, np.int32(min(width, draws * rows - first)), which, rule
+        arguments = columns, np.int32(min(width, draws * rows - first)), (which, is_scale), rule
         with _COMPILING:
             program = build(_integrator, skewed, arguments).compiled.result()
         parts.append(jax.device_get(program(*arguments)))

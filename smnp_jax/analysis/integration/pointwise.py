@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from threading import Lock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +15,7 @@ from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
+from smnp_jax.model.small import host
 from smnp_jax.sampling.compilation import build
 
 WIDTH, _DRAWS = 128, 50  # cases and draws in one call
@@ -43,13 +43,17 @@ def _integrator(errors: ErrorTerms) -> Callable[..., Array]:
 
 
 def log_likelihoods(
-    sample: Sample, rows: Rows, choice: Int[np.ndarray, " n"]
+    sample: Sample, rows: Rows, seen: Int[np.ndarray, "2 n"]
 ) -> Float[np.ndarray, "S n"]:
-    """Return them for up to `WIDTH` rows whose coefficients are known."""
-    errors, count = sample.specification.errors, len(choice)
+    """Return them for up to `WIDTH` rows whose coefficients are known.
+
+    `seen` holds each row's choice, and its runner-up or -1.
+    """
+    errors, count = sample.specification.errors, seen.shape[1]
     padded = np.minimum(np.arange(WIDTH), count - 1)
     rows, dimension = rows.take(padded), errors.lattice_dimension
-    event = jax.tree.map(np.asarray, Event._make([choice[padded].astype("int32"), rows.available]))
+    choice, second = map(host, seen[:, padded].astype("int32"))
+    event = Event(choice, host(rows.available), second)
     means = np.clip(own_locations(sample, rows)[:, :-1], -LARGEST_MEAN, LARGEST_MEAN)
     inputs = errors.inputs_of(sample.theta, sample.factors)
     numbers = shift_numbers(sample, rows, 1)[:, 0].astype("uint32")

@@ -36,6 +36,7 @@ class Nodes(NamedTuple):
     """
 
     log_weights: Float[np.ndarray, "S Q"]
+    scales: Float[np.ndarray, "S Q"]  # of the whole mean utility
     deviations: Float[np.ndarray, "S Q R"]  # from β
     root: Float[np.ndarray, "S R N"]  # of the covariance that the normal coefficients have left
 
@@ -171,6 +172,24 @@ class Sample:
         assert self.covariance is not None
         return self._deviations(normals @ np.linalg.cholesky(self.covariance).mT)
 
+    def scaled(
+        self, deviations: Float[np.ndarray, "S Q R"]
+    ) -> tuple[Float[np.ndarray, "S Q"], Float[np.ndarray, "S Q R"]]:
+        """Part households' deviations into the scale of a price in money, and all the others."""
+        terms = self.specification.random
+        if terms is None or not terms.is_scale.any():
+            return np.ones(deviations.shape[:2]), deviations
+        scales = 1 + deviations @ terms.is_scale / self.beta[:, terms.money, None]
+        return scales, deviations * (1 - terms.is_scale)
+
+    def with_deviations(
+        self, features: Float[np.ndarray, "M n"], deviations: Float[np.ndarray, "S R n"]
+    ) -> Float[np.ndarray, "S J+1 n"]:
+        """Return the locations of households that have these deviations."""
+        scales, rest = self.scaled(deviations.mT)
+        own = np.einsum("rjn,snr->sjn", self.regressors(features), rest)
+        return scales[:, None] * (self.locations(features) + own)
+
     def _deviations(self, normal: Float[np.ndarray, "S Q R"]) -> Float[np.ndarray, "S Q R"]:
         terms = self.specification.random
         assert terms is not None
@@ -197,7 +216,12 @@ class Sample:
     def tastes(self) -> Nodes:
         terms, count = self.specification.random, len(self)
         if terms is None or self.covariance is None:
-            return Nodes(np.zeros((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 0, 0)))
+            return Nodes(
+                np.zeros((count, 1)),
+                np.ones((count, 1)),
+                np.zeros((count, 1, 0)),
+                np.zeros((count, 0, 0)),
+            )
         order, size = np.argsort(~terms.lognormal, kind="stable"), int(terms.lognormal.sum())
         root = np.linalg.cholesky(self.covariance[:, order][:, :, order])[:, np.argsort(order)]
         rule = lattice(self.nodes, size)
@@ -206,7 +230,9 @@ class Sample:
         normals = _LOGISTIC_SCALE * np.log(points / (1 - points))
         logs = (-0.5 * normals**2 - np.log(points * (1 - points))).sum(axis=2)
         logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
-        return Nodes(logs, self._deviations(normals @ root[..., :size].mT), root[..., size:])
+        return Nodes(
+            logs, *self.scaled(self._deviations(normals @ root[..., :size].mT)), root[..., size:]
+        )
 
 
 def sample_of(

@@ -69,12 +69,10 @@ def shift_numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S 
 
 def own_locations(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
     """Return Xβ, with each household's own β if the rows have one. All must, or none."""
-    mean = sample.locations(rows.features)
     if rows.household[0] < 0:
-        return mean
+        return sample.locations(rows.features)
     assert sample.own is not None
-    own = sample.own[..., rows.household]
-    return mean + np.einsum("rjn,srn->sjn", sample.regressors(rows.features), own)
+    return sample.with_deviations(rows.features, sample.own[..., rows.household])
 
 
 def _by_factors(
@@ -96,6 +94,7 @@ def _utilities(sample: Sample, rows: Rows) -> _Utilities:
         log_weights, root = tastes.log_weights, tastes.root
         if sample.nodes > 1:
             mean = mean + np.einsum("rjn,sqr->jsqn", regressors, tastes.deviations, optimize=True)
+            mean *= tastes.scales[..., None]
     covariance = np.zeros((size + 1, size + 1, len(sample), 1, 1))
     covariance[: size - 1, : size - 1, :, 0, 0] = np.moveaxis(sample.sigma, 0, -1)
     covariance[: size - 1, -1, :, 0, 0] = covariance[-1, : size - 1, :, 0, 0] = -sample.delta.T
@@ -106,6 +105,7 @@ def _utilities(sample: Sample, rows: Rows) -> _Utilities:
 
     spread = with_v(np.einsum("rjn,sra->jasn", regressors, root, optimize=True))[:, :, :, None]
     if root.shape[-1]:
+        spread = spread * tastes.scales[..., None] if (tastes.scales != 1).any() else spread
         covariance = covariance + np.einsum("ia...,ja...->ij...", spread, spread)
     numbers = shift_numbers(sample, rows, log_weights.shape[1])
     mean = with_v(np.clip(mean, -LARGEST_MEAN, LARGEST_MEAN))
@@ -229,6 +229,7 @@ def log_slopes(
         for r, move in enumerate(own_moves[:, i] - own_moves[:, j]):
             if move.any():
                 change = change + deviations[:, :, r, None] * move
+        change = change * sample.tastes.scales[..., None, None]
         both = rows.available[i] & rows.available[j]
         for one, sign in ((i, 1), (j, -1)):
             ratio = np.exp(

@@ -57,15 +57,19 @@ def by_row(sample: Sample, rows: Rows, reduce: Callable[[np.ndarray], np.ndarray
 
 
 def chosen_logs(
-    sample: Sample, rows: Rows, choice: Int[np.ndarray, " N"]
+    sample: Sample,
+    rows: Rows,
+    choice: Int[np.ndarray, " N"],
+    runner_up: Int[np.ndarray, " N"] | None = None,
 ) -> Float[np.ndarray, "S N"]:
-    """Return the log probability of each row's choice alone."""
-    first, kind = distinct_rows(*rows, choice)
+    """Return the log probability of each row's choice, and of any runner-up of a fitted row."""
+    seen = np.stack([choice, np.full(len(choice), -1) if runner_up is None else runner_up])
+    first, kind = distinct_rows(*rows, seen)
     known = (rows.household[first] >= 0) | (sample.covariance is None)
     logs = np.empty((len(sample), len(first)))
 
     def of_known(tile: np.ndarray) -> np.ndarray:
-        return pointwise.log_likelihoods(sample, rows.take(tile), choice[tile])
+        return pointwise.log_likelihoods(sample, rows.take(tile), seen[:, tile])
 
     def of_strangers(tile: np.ndarray) -> np.ndarray:
         return log_chosen(sample, rows.take(tile), choice[tile[0]])

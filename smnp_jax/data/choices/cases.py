@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from smnp_jax.data import cells, labels
 from smnp_jax.errors import InputError, listing, warn
 
-BY_CASE = ("choice", "available", "panel", "weights", "counts")  # the optional arrays
+BY_CASE = ("choice", "available", "panel", "weights", "counts", "runner_up")  # the optional arrays
 NAMED_NA = (
     " If an alternative is named NA or None, pass the file's path, or read it with "
     "keep_default_na=False."
@@ -33,6 +33,8 @@ class Cases:
         weights: Each case's survey weight, as given, or None.
         counts: How many units made each case's choice, or None for one each.
         outside: The name of the alternative that is to buy nothing, or None.
+        runner_up: In a dual response, the place of the product that was best though it would not
+            be bought, and -1 in the other cases. Otherwise None.
     """
 
     alternatives: tuple[str, ...]
@@ -47,6 +49,7 @@ class Cases:
     weights: Float[np.ndarray, " N"] | None = None
     counts: Float[np.ndarray, " N"] | None = None
     outside: str | None = None
+    runner_up: Int[np.ndarray, " N"] | None = None
 
     def __len__(self) -> int:
         return len(self.cases)

@@ -1,16 +1,19 @@
 """The labelled data that users build, and that every other part takes."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import Cases, case_weights, described, offered, values_of
+from smnp_jax.data.choices.dual import with_dual_response
 from smnp_jax.data.choices.long import read_long
 from smnp_jax.data.choices.notices import warn_of_flags
 from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.patterns import Columns
+from smnp_jax.data.choices.purchases import shelves
 from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.reading.tables import FileOptions, Source, read_table
@@ -43,6 +46,7 @@ class ChoiceData(Cases):
         subset: Sequence[Label] | None = None,
         reference: Mapping[str, Label] | None = None,
         blank: Label = None,
+        would_buy: str | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -76,6 +80,8 @@ class ChoiceData(Cases):
             reference: The level that a categorical variable's others are compared with, as in
                 {"size": "small"}. By default the first in sorted order.
             blank: The alternative that a blank choice stands for, as in blank="none".
+            would_buy: For a dual response, the column that says whether the product picked would
+                really be bought. It needs `outside`.
             drop_missing: Drop, and count, the cases that lack a choice or a value that the
                 formula needs. By default they are refused.
             encoding, delimiter, decimal, sheet: Only for a table that is ambiguous.
@@ -95,7 +101,9 @@ class ChoiceData(Cases):
             blank,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
-        return _noticed(read_wide(cls, read, choice, varying, available, options))
+        return _noticed(
+            with_dual_response(read_wide(cls, read, choice, varying, available, options), would_buy)
+        )
 
     @classmethod
     def from_long(
@@ -116,6 +124,7 @@ class ChoiceData(Cases):
         subset: Sequence[Label] | None = None,
         reference: Mapping[str, Label] | None = None,
         blank: Label = None,
+        would_buy: str | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -153,7 +162,50 @@ class ChoiceData(Cases):
             blank,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
-        return _noticed(read_long(cls, read, case, alternative, chosen, available, options))
+        return _noticed(
+            with_dual_response(
+                read_long(cls, read, case, alternative, chosen, available, options), would_buy
+            )
+        )
+
+    @classmethod
+    def from_purchases(
+        cls,
+        table: Source,
+        choice: str,
+        *,
+        market: str | Sequence[str],
+        varying: Sequence[str] = ("price",),
+        unsold: str = "unavailable",
+        base: Label = None,
+        panel: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        sheet: str | int | None = None,
+        header_rows: int | None = None,
+    ) -> "ChoiceData":
+        """Read a log with a row for each purchase, which has only the price that was paid.
+
+        Every product gets the median of what its buyers paid in the same market. So does the one
+        that was bought, since a coupon would otherwise seem to explain the choice.
+
+        Args:
+            choice: The column that names the product bought.
+            market: The column, or columns, within which a product has one price, such as the
+                store and the week.
+            varying: The columns that describe the product bought.
+            unsold: What to do where a product sold nothing in a market. "unavailable" takes it to
+                have been off the shelf, and "usual" gives it its median over all markets.
+
+        The other arguments are as in `from_wide`.
+        """
+        read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
+        filled = shelves(read, choice, market, varying, unsold)
+        options = Options(base=base, panel=panel, weights=weights)
+        data = read_wide(cls, filled.table, choice, filled.patterns, filled.available, options)
+        return _noticed(replace(data, _recipe=data._recipe | {"filling": filled.notes}))
 
     def describe(self) -> pd.DataFrame:
         """Return how often each alternative was offered and chosen, and its variables' means."""
@@ -195,6 +247,12 @@ def reading_notes(data: Cases) -> list[str]:
         notes.append(f"{data.outside} is to buy nothing, and has no attributes.")
     if recipe.get("outside_by_rows"):
         notes.append(f"{data.outside} is on offer only in the cases where it has a row.")
+    if data.runner_up is not None:
+        notes.append(
+            f"A dual response: in {(data.runner_up >= 0).sum():,} cases the best product would not "
+            "be bought, and both facts are used."
+        )
+    notes += recipe.get("filling", [])
     if recipe.get("blank"):
         notes.append(f"A blank choice is read as {recipe['blank']}.")
     if recipe.get("excluded"):

@@ -9,8 +9,9 @@ import pandas as pd
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import lacking
-from smnp_jax.data.choices.cases import is_unlabelled, offered
+from smnp_jax.data.choices.cases import is_unlabelled, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
+from smnp_jax.data.choices.dual import with_dual_response
 from smnp_jax.data.choices.long import read_long
 from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.outside import doubt_new_attributes
@@ -18,18 +19,19 @@ from smnp_jax.data.choices.patterns import named_by
 from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import FileOptions, Source, Table, read_table
-from smnp_jax.errors import InputError, listing, warn
+from smnp_jax.errors import InputError, listing
 
 
 def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[str]) -> None:
     if unseen := [name for name in names if labels.match(name, known) is None]:
         raise InputError(
             f"The new data have the alternative {listing(unseen)}, which the model has never "
-            f"seen. It knows {listing(fitted, 12)}. Remove it, or fit again with it."
+            f"seen. It knows {listing(fitted, 12)}. To add it, use 'launch' in a scenario. Or "
+            "fit with errors='iid' and no intercepts, which takes any products."
         )
 
 
-def _case_columns(table: Table, like: ChoiceData) -> list[str]:
+def case_columns(table: Table, like: ChoiceData) -> list[str]:
     """A market that is typed in has no respondent, and may have no id at all.
 
     Where alternatives have names, ids that no longer tell cases apart show up as duplicates.
@@ -81,7 +83,7 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
     offers = present(recipe["available"])
     if recipe["layout"] == "long":
         chosen = recipe["chosen"] if choices else None
-        layout = _case_columns(table, like), recipe["alternative"], chosen, offers
+        layout = case_columns(table, like), recipe["alternative"], chosen, offers
         return read_long(ChoiceData, table, *layout, options)
     found = named_by(recipe["patterns"], table.columns, True)
     _require_known(found, [*names, *recipe["ignored"]], names)
@@ -142,13 +144,26 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
         new,
         alternatives=like.alternatives,
         choice=None if new.choice is None else places[new.choice],
+        runner_up=None if new.runner_up is None else np.append(places, -1)[new.runner_up],
         varying={k: move(x, "" if x.dtype == object else np.nan) for k, x in new.varying.items()},
         available=None if offers.all() else offers,
     )
 
 
+def table_like(source: Source, like: ChoiceData, options: FileOptions | None = None) -> Table:
+    """Read a file as the fitted one was read."""
+    return read_table(source, options or FileOptions(), FileOptions(**like._recipe.get("file", {})))
+
+
+def as_profile(data: ChoiceData, names: Sequence[str]) -> ChoiceData:
+    """Let some variables be the attributes of the one product that is answered yes or no."""
+    for name in filter(lambda x: labels.match(x, data.individual), names):
+        data = with_values(data, name, np.tile(values_of(data, name), 2))
+    return replace(data, _recipe=data._recipe | {"profile": list(names)}) if names else data
+
+
 def conform(
-    new: NewData, like: ChoiceData, choices: bool, options: FileOptions | None = None
+    new: NewData | Table, like: ChoiceData, choices: bool, options: FileOptions | None = None
 ) -> ChoiceData:
     """Return `new` with the alternatives of `like`. Those that it lacks are unavailable.
 
@@ -159,19 +174,13 @@ def conform(
     if new is None:
         return like
     if not isinstance(new, ChoiceData):
-        table = read_table(
-            new, options or FileOptions(), FileOptions(**like._recipe.get("file", {}))
-        )
+        table = new if isinstance(new, Table) else table_like(new, like, options)
         new = _read_like(table, like, choices)
+        new = with_dual_response(new, like._recipe.get("would_buy") if choices else None)
         if not choices and like._recipe.get("split_by_choice"):
             new = _sized(new, table, like)
-        if not choices and is_unlabelled(like):
-            warn(
-                "The alternatives have no names, so the fit's covariance belongs to the rows' "
-                "positions, and these shares depend on the order in which each case lists its "
-                "products. Average over several orders before you compare products."
-            )
     require_data(new, choices)
+    new = as_profile(new, like._recipe.get("profile", ()))
     _require_meaning(new, like)
     new = replace(_rearranged(new, like), outside=like.outside)
     return lacking.as_in(new, like._recipe.get("lacking", {}))

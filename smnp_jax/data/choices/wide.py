@@ -229,6 +229,7 @@ def read_wide(
         },
         "stencils": texts,
         "patterns": complete,
+        "strays": [x for spec in complete for x in named_by([spec], table.columns, True)],
         "ignored": named_by(complete, table.columns, True),
     }
     for name, each in sources.items():

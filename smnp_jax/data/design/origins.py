@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from smnp_jax.data.choices.cases import Cases, case_weights, described, offered
 from smnp_jax.data.design import expressions
-from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, PURCHASE, Column, Regressors
+from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Column, Regressors
 from smnp_jax.errors import warn
 from smnp_jax.model.design import Origin
 
@@ -39,9 +39,11 @@ def origin_of(regressors: Regressors) -> Origin | None:
     values = [np.array([regressors.origins.get(x.key, [0.0] * size)]) for x in regressors.columns]
     features = regressors.arranged(np.zeros(1), values)[:, 0]
     shifts = np.append(features, 0)[layout.columns(range(layout.coefficients))].T
-    constants = _constants(regressors)
+    absorbed = np.linalg.lstsq(_constants(regressors), shifts, rcond=None)[0]
+    if regressors.spanning:
+        absorbed = np.outer(regressors.spanning, absorbed)
     units = np.eye(layout.coefficients)
-    units[: constants.shape[1]] -= np.linalg.lstsq(constants, shifts, rcond=None)[0]
+    units[: len(absorbed)] -= absorbed
     return Origin(features, units)
 
 
@@ -57,7 +59,7 @@ def _constants(regressors: Regressors) -> Float[np.ndarray, "J constants"]:
 def _is_absorbed(regressors: Regressors, column: Column, typical: np.ndarray) -> bool:
     if regressors.formula.intercept:
         return True
-    purchase = any(x.label == PURCHASE and not x.factors for x in regressors.columns)
+    purchase = regressors.outside is not None
     goods = np.array(regressors.alternatives, object) != regressors.outside
     return purchase and column.part == GENERIC and np.ptp(typical[goods]) == 0
 

@@ -63,6 +63,7 @@ def raw_design(regressors: Regressors, data: ChoiceData, households: bool = Fals
         np.eye(regressors.layout.coefficients),
     )
     extras: dict[str, Any] = {"weight": case_weights(data), "origin": origin_of(regressors)}
+    extras["runner_up"] = data.runner_up
     if households:
         extras["household"] = number = ids.households(data)[0]
         if data.weights is not None:

@@ -1,6 +1,8 @@
 """The argument `random`, read against a formula and its data."""
 
+import ast
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from smnp_jax.data import labels
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import Cases
 from smnp_jax.data.design.formula import Term, parse_terms
-from smnp_jax.data.design.regressors import Regressors
+from smnp_jax.data.design.regressors import GENERIC, Regressors
 from smnp_jax.data.limits import require_random
 from smnp_jax.errors import InputError, listing, require_option
 from smnp_jax.model.tastes.normal import DISTRIBUTIONS, RandomTerms
@@ -81,3 +83,27 @@ def read_random(
     require_random(len(signs))
     places = tuple(sorted(signs))
     return RandomTerms(places, tuple(signs[x] for x in places), bool(correlated), len(households))
+
+
+def money_place(name: str, regressors: Regressors, data: Cases) -> int:
+    """Return the place in β of a price, which must be a plain generic term and in no other."""
+    name = labels.find("variable in the formula", name, data.variables)
+    using = [k for k, (x, _) in enumerate(regressors.entries) if labels.match(name, x.variables)]
+    column = regressors.entries[using[0]][0]
+    plain = len(column.factors) == 1 and isinstance(column.factors[0][0].tree, ast.Name)
+    if len(using) > 1 or not plain or column.part != GENERIC or column.factors[0][1] is not None:
+        raise InputError(
+            f"money={name!r} needs it as a plain number before the first bar, and in no other "
+            f'term, as in "{name} + size". Otherwise leave money out, and use willingness_to_pay().'
+        )
+    return using[0]
+
+
+def with_scale(terms: RandomTerms, money: int) -> RandomTerms:
+    """A random price in money is lognormal, and negative."""
+    signs = dict(zip(terms.coefficients, terms.signs, strict=True))
+    if signs.get(money, 0) > 0:
+        raise InputError('The price in money= is negative. Write "-lognormal", or name no shape.')
+    return replace(
+        terms, signs=tuple(-1 if k == money else x for k, x in signs.items()), money=money
+    )

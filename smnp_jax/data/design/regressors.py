@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -152,6 +152,8 @@ class Regressors:
 
     `omitted` lists, for a variable in the third part, the alternatives for which it is always zero.
     `origins` has some columns' typical values, by part and label: see `origins.py`.
+    `spanning` is the mix of the columns that is one for every product, if the formula has one. It
+    then needs no constant for buying.
     """
 
     formula: Formula
@@ -161,6 +163,7 @@ class Regressors:
     outside: str | None = None
     omitted: dict[str, list[str]] = field(default_factory=dict)
     origins: dict[str, list[float]] = field(default_factory=dict)
+    spanning: list[float] = field(default_factory=list)
 
     @classmethod
     def learn(cls, formula: Formula, data: Cases) -> "Regressors":
@@ -182,7 +185,17 @@ class Regressors:
             unused = ~(offered(data) & (values != 0)).any(axis=0) & offered(data).any(axis=0)
             if column.part == SPECIFIC and 0 < unused.sum() < len(unused):
                 learned.omitted[column.label] = np.array(data.alternatives, object)[unused].tolist()
-        return learned
+        return replace(learned, spanning=learned._spanning(data))
+
+    def _spanning(self, data: Cases) -> list[float]:
+        if self.outside is None or self.formula.intercept or len(self.columns) < 2:
+            return []
+        generic = np.array([x.part == GENERIC for x in self.columns[1:]])
+        values = np.transpose([x[described(data)] for x in self.values(data)[1:]])
+        values = values[np.isfinite(values).all(axis=1)] * generic
+        mix = np.linalg.lstsq(values.T @ values, values.sum(axis=0), rcond=None)[0]
+        spans = len(values) > values.shape[1] and np.allclose(values @ mix, 1, atol=1e-6)
+        return mix.round(9)[generic].tolist() if spans else []
 
     def _require_size(self) -> None:
         size = len(self.alternatives)
@@ -216,7 +229,7 @@ class Regressors:
         def label(factor: Factor, level: int | None) -> str:
             return factor.text + ("" if level is None else f"[T.{self.levels[factor.text][level]}]")
 
-        buying = self.outside is not None and not self.formula.intercept
+        buying = self.outside is not None and not self.formula.intercept and not self.spanning
         return [Column(PURCHASE, GENERIC, ())] * buying + [
             Column(":".join(map(label, term, levels)), part, tuple(zip(term, levels, strict=True)))
             for part, terms in enumerate(self.formula.parts)

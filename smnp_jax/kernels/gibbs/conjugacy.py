@@ -9,6 +9,8 @@ REFUSES = {
     "factors": "has no steps for factors",
     "iid": "has no steps for iid errors",
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
+    "dual": "has no steps for a dual response",
+    "money": "has no steps for coefficients in money",
     "exchangeable": "needs the paper's prior, under which its steps are conjugate",
 }
 

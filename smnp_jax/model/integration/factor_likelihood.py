@@ -67,14 +67,15 @@ def log_probability_and_scores(
     rule: Lattice,
 ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
     """Return each case's log probability, and its own gradients in the means and the errors."""
-    chosen = (jnp.arange(len(mean))[:, None] == event.choice).astype(mean.dtype)
-    rival = (chosen == 0) if event.available is None else (chosen == 0) & event.available
+    chosen = (jnp.arange(len(mean))[:, None] == event.pivot).astype(mean.dtype)
+    sides = event.sides(len(mean)).astype(mean.dtype)
+    rival = sides != 0
     columns = [*errors.loadings.T, *[errors.skew] * skewed]
-    precision = jnp.where(rival, 1 / errors.sd[:, None], 0)
+    precision = sides / errors.sd[:, None]
     # Each rival's bound is `level` plus `slopes` times the factors, w, and the winner's error.
     level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
-    slopes = [(x[event.choice] - x[:, None]) * precision for x in columns]
-    slopes = list(_keep((*slopes, errors.sd[event.choice] * precision)))
+    slopes = [(x[event.pivot] - x[:, None]) * precision for x in columns]
+    slopes = list(_keep((*slopes, errors.sd[event.pivot] * precision)))
     size = len(slopes)
 
     def variables(z: Array) -> list[Array]:
@@ -130,7 +131,7 @@ def log_probability_and_scores(
 
     by_columns = [shared_out(x) for x in moments[1:-1]]
     bounds = level * moments[0] + sum(x * y for x, y in zip(slopes, moments[1:], strict=True))
-    by_sd = chosen * (moments[-1] * precision).sum(axis=0) - bounds * precision
+    by_sd = chosen * (moments[-1] * precision).sum(axis=0) - bounds * jnp.abs(precision)
     by_skew = by_columns.pop() if skewed else 0 * mean
     by_loadings = jnp.stack([*by_columns, by_sd], axis=1)[:, :-1]  # there may be no factor
     logs = peak + jnp.log(total / rule.size.astype(mean.dtype)) + volume

@@ -62,7 +62,7 @@ def log_probability_and_scores(
     Only the hazards h = φ/Φ are computed, since log Φ is log φ less log h.
     """
     index = jnp.arange(len(mean))[:, None]
-    chosen, later = index == event.choice, index[:-1] >= event.choice
+    chosen, later = index == event.pivot, index[:-1] >= event.pivot
     rule = next(x for most, x in _FOR_UP_TO.items() if len(mean) <= most)
     rule = _FOR_UNEQUAL if unequal else rule
 
@@ -71,12 +71,12 @@ def log_probability_and_scores(
 
     def by_alternative(rivals: Array, winner: Array) -> Array:
         before, after = (jnp.pad(rivals, (x, (0, 0))) for x in ((0, 1), (1, 0)))
-        return jnp.where(chosen, winner, jnp.where(index < event.choice, before, after))
+        return jnp.where(chosen, winner, jnp.where(index < event.pivot, before, after))
 
-    offered = True if event.available is None else of_rivals(event.available)
-    precision = jnp.where(offered, 1 / of_rivals(sd[:, None]), 0)
+    sides = of_rivals(event.sides(len(mean))).astype(mean.dtype)
+    precision = sides / of_rivals(sd[:, None])
     gaps = _total(jnp.where(chosen, mean, 0)) - of_rivals(mean)
-    level = _keep(jnp.where(offered, gaps * precision, _NEVER))
+    level = _keep(jnp.where(sides != 0, gaps * precision, _NEVER))
     slope = _keep(_total(jnp.where(chosen, sd[:, None], 0)) * precision)
 
     def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ def log_probability_and_scores(
     first, by_sd = average(hazards), 0 * mean
     if unequal:  # otherwise the sds are constants
         second = average(hazards * e)
-        by_sd = by_alternative(-level * first - slope * second, _total(second))
+        by_sd = by_alternative(-sides * (level * first + slope * second), _total(second))
     scores = Factors(jnp.zeros((len(mean), 0, len(zero)), mean.dtype), 0 * mean, by_sd)
     constant = len(mean) * math.log(2 * math.pi) / 2
     return peak + jnp.log(total) - constant, by_alternative(-first, _total(first)), scores

@@ -4,7 +4,7 @@ The tastes own the last entries of a position, their *spread*.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +19,14 @@ Variables = tuple[dict[str, tuple[tuple[str, ...], np.ndarray]], dict[str, list[
 
 @dataclass(frozen=True)
 class Tastes:
+    """`money` is the place of a price in β. That is negative, and the rest are stated over it."""
+
+    money: int | None = field(default=None, kw_only=True)
+
     @property
     def features(self) -> set[str]:
         """Their names in the samplers' refusals."""
-        return set()
+        return set() if self.money is None else {"money"}
 
     @property
     def free(self) -> int:
@@ -32,8 +36,23 @@ class Tastes:
     def mean_coefficients(
         self, b: Float[Array, " k"]
     ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-        """Turn a position's b into the population's mean, and give the log Jacobian."""
-        return b, jnp.zeros(())
+        """Turn a position's b into the population's mean, and give the log Jacobian.
+
+        b holds the logarithm of the size of any coefficient whose sign is fixed.
+        """
+        if not (signs := self._signs(len(b))).any():
+            return b, jnp.zeros(())
+        logs = jnp.where(signs != 0, b, 0)
+        return jnp.where(signs != 0, signs * jnp.exp(logs), b), logs.sum()
+
+    def _signs(self, count: int) -> Float[np.ndarray, " k"]:
+        return -1.0 * (np.arange(count) == self.money)
+
+    def reporting_units(self, beta: Float[np.ndarray, "*draws k"]) -> Float[np.ndarray, "*draws k"]:
+        """Return what turns each coefficient into the figure that is reported."""
+        if self.money is None:
+            return np.ones(beta.shape)
+        return np.where(self._signs(beta.shape[-1]), 1, -1 / beta[..., self.money, None])
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         return np.asarray(draws.theta.beta)[..., :0]
@@ -43,10 +62,19 @@ class Tastes:
 
     def variables(self, draws: Draws, coefficients: Sequence[str]) -> Variables:
         """Return what they add to `Fit.posterior`."""
-        return {}, {}
+        if self.money is None:
+            return {}, {}
+        beta = np.asarray(draws.theta.beta)
+        return {"money": (("coefficient",), -beta / beta[..., self.money, None])}, {}
 
     def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
-        return []
+        if self.money is None:
+            return []
+        name = coefficients[self.money]
+        return [
+            f"Coefficients and their sds are in the money of {name!r}: each is a willingness to "
+            f"pay. That of {name!r} itself is the utility of one unit of money."
+        ]
 
     def to_json(self) -> dict[str, object]:
-        return {}
+        return {} if self.money is None else {"money": self.money}

@@ -62,18 +62,17 @@ class RandomTerms(Tastes):
 
     @property
     def features(self) -> set[str]:
-        return {"random"}
+        return super().features | {"random"}
 
-    def mean_coefficients(
-        self, b: Float[Array, " k"]
-    ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-        """b holds logarithms for the lognormal coefficients."""
-        if not any(self.signs):
-            return super().mean_coefficients(b)
-        signs = np.zeros(len(b))
+    def _signs(self, count: int) -> Float[np.ndarray, " k"]:
+        signs = super()._signs(count)
         signs[self.places] = self.signs
-        logs = jnp.where(signs != 0, b, 0)
-        return jnp.where(signs != 0, signs * jnp.exp(logs), b), logs.sum()
+        return signs
+
+    @property
+    def is_scale(self) -> Float[np.ndarray, " R"]:
+        """One for a price in money. Its e scales a household's whole mean utility."""
+        return 1.0 * (self.places == self.money)
 
     def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "R R"], Float[Array, ""]]:
         """Return the factor of the households' covariance, on b's scale, and its log Jacobian."""
@@ -109,6 +108,7 @@ class RandomTerms(Tastes):
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         sd, correlation = self.moments(draws)
+        sd = sd * self.reporting_units(np.asarray(draws.theta.beta))[..., self.places]
         return np.concatenate([sd, correlation[..., *self._pairs]], axis=-1)
 
     def free_names(self, coefficients: Sequence[str]) -> list[str]:
@@ -120,7 +120,9 @@ class RandomTerms(Tastes):
         sd, correlation = self.moments(draws)
         axes = "random", "random_2"
         values = {"random_sd": (axes[:1], sd), "random_correlation": (axes, correlation)}
-        return values, dict.fromkeys(axes, self.names(coefficients))
+        return super().variables(draws, coefficients)[0] | values, dict.fromkeys(
+            axes, self.names(coefficients)
+        )
 
     def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
         lines = [
@@ -136,7 +138,8 @@ class RandomTerms(Tastes):
                 f"With correlated=False, households' effects are independent relative to {base}, "
                 "so another base would be another model."
             )
-        return lines
+        return lines + super().notes(coefficients, layout, base)
 
     def to_json(self) -> dict[str, object]:
-        return {"random": asdict(self)}
+        terms = {name: x for name, x in asdict(self).items() if name != "money"}
+        return super().to_json() | {"random": terms}

@@ -17,6 +17,8 @@ def population_move(
 ) -> Position:
     """Propose from the conditional under a flat prior on b, and accept by that prior's ratio."""
     model, (draw_key, accept_key) = target.model, random.split(key, 2)
+    if model.random is None or model.random.is_scale.any():  # a new scale changes every utility
+        return position
     values = model.coordinates.at(position)
     proposal = model.redrawn_population(draw_key, position, values, effects, target.design)
     gain = model.log_prior(model.coordinates.at(proposal)) - model.log_prior(values)

@@ -1,0 +1,1 @@
+"""Markets with other products than the fitted ones."""

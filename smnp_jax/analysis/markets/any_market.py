@@ -1,0 +1,115 @@
+"""New data whose products are not the fitted ones."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar, cast
+
+import numpy as np
+
+from smnp_jax.analysis.economics.covariates import goods, is_categorical
+from smnp_jax.analysis.markets.relisting import Kin, Relisted, relisted
+from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import described, is_unlabelled
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData, as_profile, conform, table_like
+from smnp_jax.data.choices.markets import listing_of
+from smnp_jax.data.design.regressors import GENERIC, numbers
+from smnp_jax.data.reading.tables import FileOptions
+from smnp_jax.errors import warn
+from smnp_jax.inference.estimate import Estimate, model_of
+
+Analysis = TypeVar("Analysis", bound=Callable[..., object])
+_FAR = 0.5  # of a variable's fitted range, beyond either end
+
+
+def is_anonymous(fit: Estimate) -> bool:
+    """Whether nothing in the model is tied to an alternative's name or position."""
+    structure, regressors = model_of(fit)[:2]
+    generic = all(x.part == GENERIC for x, _ in regressors.entries)
+    return generic and structure.errors.name == "iid" and bool(fit.data.varying)
+
+
+def template(fit: Estimate) -> str:
+    """Return a fitted product that lacks as few variables as any."""
+    gaps = [x for each in fit.data._recipe.get("lacking", {}).values() for x in each]
+    return min(goods(fit), key=gaps.count)
+
+
+def warn_of_extrapolation(fit: Estimate, market: ChoiceData) -> None:
+    for name in (x for x in fit.data.varying if not is_categorical(fit, x)):
+        seen, given = (
+            np.broadcast_to(numbers(x, name), described(x).shape)[described(x, name)]
+            for x in (fit.data, market)
+        )
+        if (
+            far := np.abs(given - np.clip(given, seen.min(), seen.max())) > _FAR * np.ptp(seen)
+        ).any():
+            warn(
+                f"The {name} {given[far][0]:.4g} is far outside the fitted range of "
+                f"{seen.min():.4g} "
+                f"to {seen.max():.4g}. There the answer rests on the model's form, not on data."
+            )
+
+
+def on_market(
+    fit: Estimate, new: NewData, choices: bool = False, options: FileOptions | None = None
+) -> tuple[Estimate, ChoiceData]:
+    """Return the fit restated for the products in `new`, if they differ, and those cases."""
+    if new is None or isinstance(fit, Relisted) or not is_anonymous(fit):
+        if is_unlabelled(fit.data) and not (
+            choices or isinstance(new, ChoiceData | None) or is_anonymous(fit)
+        ):
+            warn(
+                "The alternatives have no names, but this fit has intercepts or a covariance for "
+                "the rows' positions. So these shares depend on the order of each case's products. "
+                'Fit with errors="iid" and a formula that ends in "| 0".'
+            )
+        return fit, conform(new, fit.data, choices, options)
+    source = new if isinstance(new, ChoiceData) else table_like(new, fit.data, options)
+    view = fit
+    if (found := listing_of(source, fit.data)) is not None:
+        own, other = goods(fit), template(fit)
+        products = {x: Kin(x if x in own else other) for x in found.products}
+        if found.outside is not None and fit.data.outside is not None:
+            products[found.outside] = Kin(fit.data.outside)
+        view, source = relisted(fit, products, fit.data.outside and found.outside), found.source
+    cases = conform(source, view.data, choices)
+    warn_of_extrapolation(fit, cases)
+    return view, cases
+
+
+def as_product(fit: Estimate) -> Estimate:
+    """With one profile and a yes or a no, the variables before the first bar are its attributes."""
+    model = model_of(fit)
+    names = {
+        x for column in model.regressors.columns if column.part == GENERIC for x in column.variables
+    }
+    names = {x for name in names if (x := labels.match(name, fit.data.individual))}
+    if len(goods(fit)) > 1 or not names:
+        return fit
+    data = as_profile(fit.data, sorted(names))
+    return Relisted(
+        data, model.regressors, model.settings, model.draws, fit._states, fit.timing, fit
+    )
+
+
+def for_any_market(analysis: Analysis, choices: bool = False, priced: bool = False) -> Analysis:
+    """Let an analysis take any products in its `new` or `data`, if the fit can.
+
+    Args:
+        priced: It needs a product's own price, which a yes-or-no survey has as a plain column.
+    """
+    signature = inspect.signature(analysis)
+    name = "new" if "new" in signature.parameters else "data"
+
+    @wraps(analysis)
+    def restated(fit: Estimate, *arguments: object, **options: object) -> object:
+        bound = signature.bind(fit, *arguments, **options)
+        view, given = as_product(fit) if priced else fit, bound.arguments.get(name)
+        if given is not None:
+            view, bound.arguments[name] = on_market(view, given, choices)
+        bound.arguments["fit"] = view
+        return analysis(*bound.args, **bound.kwargs)
+
+    return cast(Analysis, restated)

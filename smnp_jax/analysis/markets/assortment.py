@@ -1,0 +1,242 @@
+"""Which products to offer.
+
+Simulated shoppers, the same for every assortment, sift the many. The few best are then integrated
+draw by draw, like any other market, and that decides.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.covariates import (
+    full_values,
+    good_of,
+    goods,
+    require_price,
+    situation,
+    withdrawn,
+)
+from smnp_jax.analysis.economics.response import Market
+from smnp_jax.analysis.integration.sample import DRAWS, sample_of
+from smnp_jax.analysis.markets.any_market import is_anonymous
+from smnp_jax.analysis.markets.launching import Entrant, entrants_of, launched, make_room
+from smnp_jax.analysis.prediction import rows_of
+from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import is_unlabelled, offered
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.labels import ByLabel
+from smnp_jax.data.limits import require_alternatives
+from smnp_jax.data.reading.tables import FileOptions, Source, read_table
+from smnp_jax.errors import InputError, listing, require_count, require_positive, warn
+from smnp_jax.inference.estimate import Estimate
+
+Subset = tuple[int, ...]
+_SIFTING_DRAWS, _SHOPPERS = 100, 1000  # under each: an error of about 0.001 in a share
+_MOST_SUBSETS = 5000  # that are all tried, in a few seconds
+_STARTS, _FINALISTS, _SHOWN = 3, 12, 5
+_POINTS = 31  # which all assortments share, so that their differences are far more accurate
+
+
+class _Shoppers(NamedTuple):
+    """Each one's utility of each candidate, less that of the best that is there anyway."""
+
+    gains: Float[np.ndarray, "candidates n"]
+    margins: Float[np.ndarray, " candidates"]
+
+    def chosen(self, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
+        """Return each shopper's best gain, and the margin on it."""
+        best, margin = np.zeros((2, self.gains.shape[1]), "float32")
+        for j in subset:
+            margin += (self.gains[j] > best) * (self.margins[j] - margin)
+            best = np.maximum(best, self.gains[j])
+        return best, margin
+
+    def with_each(self, subset: Subset, others: list[int]) -> dict[Subset, float]:
+        """Return the value of the subset with each of some other candidates added."""
+        best, margin = self.chosen(subset)
+        return {
+            tuple(sorted((*subset, j))): float(
+                margin.mean()
+                + (self.gains[j] > best).astype("float32") @ (self.margins[j] - margin) / len(best)
+            )
+            for j in others
+        }
+
+
+def _shoppers(
+    fit: Estimate, market: ChoiceData, places: list[int], margins: np.ndarray
+) -> _Shoppers:
+    sample, random = sample_of(fit, _SIFTING_DRAWS), np.random.default_rng(0)
+    features, shape = rows_of(fit, market).features, (len(sample), _SHOPPERS)
+    utilities = np.repeat(sample.locations(features), _SHOPPERS, axis=2)
+    if sample.covariance is not None:
+        deviations = sample.households(random.normal(size=(*shape, sample.covariance.shape[1])))
+        utilities = sample.with_deviations(np.tile(features, _SHOPPERS), deviations.mT)
+    root = np.linalg.cholesky(sample.sigma - sample.delta[..., None] * sample.delta[:, None])
+    noise = random.standard_normal((shape[0], root.shape[1] + 1, shape[1]), np.float32)
+    utilities[:, :-1] += root.astype("float32") @ noise[:, 1:] + sample.delta[..., None] * np.abs(
+        noise[:, :1]
+    )
+    utilities = np.concatenate(utilities.astype("float32"), axis=1)
+    rivals = offered(market)[0] & ~np.isin(np.arange(len(utilities)), places)
+    return _Shoppers(utilities[places] - utilities[rivals].max(axis=0), margins.astype("float32"))
+
+
+def _every_subset(shoppers: _Shoppers, size: int) -> dict[Subset, float]:
+    count = len(shoppers.margins)
+    values: dict[Subset, float] = {}
+    for subset in itertools.combinations(range(count - 1), size - 1):
+        values |= shoppers.with_each(subset, list(range(max(subset, default=-1) + 1, count)))
+    return values
+
+
+def _searched(shoppers: _Shoppers, size: int) -> dict[Subset, float]:
+    """Add the best product again and again, and then swap one at a time while that gains."""
+    count, values = len(shoppers.margins), {}
+
+    def best_with(subset: Subset) -> Subset:
+        found = shoppers.with_each(subset, [j for j in range(count) if j not in subset])
+        values.update(found if len(subset) == size - 1 else {})
+        return max(found, key=found.__getitem__)
+
+    for start in range(_STARTS):
+        held = tuple(
+            np.random.default_rng(start).permutation(count)[: size // 2 * bool(start)].tolist()
+        )
+        while len(held) < size:
+            held = best_with(held)
+        before: Subset = ()
+        while held != before:
+            for product in (before := held):
+                swapped = best_with(tuple(j for j in held if j != product))
+                held = swapped if values[swapped] > values[held] + 1e-7 else held
+    return values
+
+
+def _candidates(
+    fit: Estimate, given: Source | Mapping[str, Mapping[str, object]]
+) -> dict[str, dict[str, object]]:
+    """A table has a row for each, named by its column "product" or else by its index."""
+    if isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values()):
+        return {labels.text(name): dict(x) for name, x in given.items()}  # type: ignore[arg-type]
+    table = read_table(given, FileOptions())  # type: ignore[arg-type]
+    names = table.names[table.column("product")] if table.has("product") else table.names.index
+    if not pd.Index(names).is_unique:
+        raise InputError("Two candidates have the same name. Give each its own.")
+    columns = {
+        x: table.column(x)
+        for x in (*fit.data.varying, "like", "similarity", "cost")
+        if table.has(x)
+    }
+    rows = table.values[[*columns.values()]].set_axis([*columns], axis=1).to_dict("records")
+    return {
+        labels.text(name): {str(x): y for x, y in row.items() if labels.text(y)}
+        for name, row in zip(names, rows, strict=True)
+    }
+
+
+def _outcomes(
+    fit: Estimate, market: ChoiceData, launch: Mapping[str, Entrant], margins: np.ndarray
+) -> Float[np.ndarray, "S 2"]:
+    view, before = make_room(fit, market, [launch])
+    response = Market(view, [launched(view, before, launch, quietly=True)])
+    shares = response.respond(sample_of(view, DRAWS, _POINTS)).shares[
+        :, 0, [good_of(view, x) for x in launch]
+    ]
+    return np.column_stack([shares.sum(axis=1), shares @ margins])
+
+
+def _rivals(fit: Estimate, data: NewData) -> ChoiceData:
+    """Positions on a screen are no rivals, so without data only the outside option is left."""
+    market = replace(situation(fit, "means", data), counts=None)
+    if data is None and is_unlabelled(fit.data):
+        if fit.data.outside is None or not is_anonymous(fit):
+            raise InputError(
+                "Give the rivals as data=, laid out like one case of the fitted table."
+            )
+        return withdrawn(fit, market, goods(fit))
+    return market
+
+
+def best_assortment(
+    fit: Estimate,
+    candidates: Source | Mapping[str, Mapping[str, object]],
+    size: int,
+    *,
+    costs: ByLabel[float] | None = None,
+    data: NewData = None,
+    price: str | None = None,
+    market_size: float = 1.0,
+    interval: float = 0.95,
+) -> pd.DataFrame:
+    """Return the best sets of `size` products to launch, by expected profit or else by share.
+
+    "p_best" is the posterior probability of being the best among the leading sets.
+
+    Args:
+        candidates: Products by name, each as for "launch" in `scenarios`. Or a table with a row
+            for each, and columns for the variables and for any of "product", "like" and "cost".
+        costs: Each candidate's unit cost. Without any costs, the aim is the largest joint share.
+        data: The rivals, as one case to predict. By default they are the fitted products at their
+            means, or nothing but the outside option if those had no names.
+        price, market_size: As in `scenarios`.
+    """
+    require_count("size", size)
+    require_positive("market_size", market_size)
+    written = _candidates(fit, candidates)
+    if not size <= len(written):
+        raise InputError(f"There are only {len(written)} candidates. Use a size up to that.")
+    require_alternatives(len(written), "candidates")
+    given = (
+        {}
+        if "cost" in fit.data.variables
+        else {x: y.pop("cost") for x, y in written.items() if "cost" in y}
+    )
+    given |= {labels.find("candidate", x, written): y for x, y in (costs or {}).items()}
+    entrants, market = entrants_of(fit, written), _rivals(fit, data)
+    view, before = make_room(fit, market, [entrants])
+    after, names = launched(view, before, entrants), list(entrants)
+    places, margins = [good_of(view, x) for x in names], np.ones(len(names))
+    if given:
+        unit = pd.to_numeric(pd.Series(given).reindex(names), errors="coerce")
+        if unit.isna().any():
+            raise InputError(
+                f"Give a cost for every candidate, as a number. {listing(unit.index[unit.isna()])} "
+                f"has none."
+            )
+        margins = full_values(view, after, require_price(fit, price))[0, places] - unit.to_numpy()
+    if (margins <= 0).any():
+        warn(
+            f"{listing(np.array(names, object)[margins <= 0])} would sell at no more than its cost."
+        )
+    subsets = math.comb(len(names), size)
+    sift = _every_subset if subsets <= _MOST_SUBSETS else _searched
+    values = sift(_shoppers(view, after, places, margins), size)
+    finalists = sorted(values, key=values.__getitem__, reverse=True)[:_FINALISTS]
+    draws = np.stack(
+        [
+            _outcomes(fit, market, {names[j]: entrants[names[j]] for j in x}, margins[[*x]])
+            for x in finalists
+        ],
+        axis=1,
+    )
+    draws[..., 1] *= market_size
+    rows = intervals.named("assortment", [", ".join(names[j] for j in x) for x in finalists])
+    columns = pd.Index(["share", "profit"][: 1 + bool(given)])
+    table = intervals.table(draws[..., : len(columns)], interval, rows, columns)
+    table["p_best"] = np.bincount(draws[..., 1].argmax(axis=1), minlength=len(rows)) / len(draws)
+    table = table.iloc[np.argsort(-draws[..., 1].mean(axis=0), kind="stable")[:_SHOWN]]
+    how = (
+        f"Every one of the {subsets:,} sets was tried."
+        if sift is _every_subset
+        else f"A search tried {len(values):,} of the {subsets:.3g} sets, so a better one may exist."
+    )
+    return intervals.noted(fit, table, f"The best for {columns[-1]} is {table.index[0]}. {how}")

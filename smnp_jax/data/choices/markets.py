@@ -1,0 +1,98 @@
+"""Which products a new market lists, for a fit that can take any."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smnp_jax.data import cells, labels
+from smnp_jax.data.choices import alternatives as alts
+from smnp_jax.data.choices.cases import is_unlabelled
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import case_columns
+from smnp_jax.data.choices.patterns import named_by
+from smnp_jax.data.limits import require_alternatives
+from smnp_jax.data.reading.tables import Table
+from smnp_jax.errors import InputError, listing, warn
+
+
+class Listing(NamedTuple):
+    """A market's products, the name that buying nothing has among them, and what to read."""
+
+    products: list[str]
+    outside: str | None
+    source: Table | ChoiceData
+
+
+def _goods(data: ChoiceData) -> list[str]:
+    return [name for name in data.alternatives if name != data.outside]
+
+
+def _with_unseen(names: list[str], like: ChoiceData, source: Table | ChoiceData) -> Listing | None:
+    known = [*like.alternatives, *like._recipe.get("excluded", ())]
+    unseen = [x for x in names if labels.match(x, known) is None]
+    return Listing([*_goods(like), *unseen], like.outside, source) if unseen else None
+
+
+def _by_position(table: Table, like: ChoiceData) -> Listing | None:
+    """A row with nothing but zeros and blanks is the outside option's own."""
+    keys = case_columns(table, like)
+    cases = table.names.groupby(
+        [table.column(x) for x in keys] or np.zeros(len(table.names)), sort=False
+    )
+    place = cases.cumcount().to_numpy() + 1
+    parsed = [cells.parse(table.values[table.column(x)]) for x in like.varying]
+    bare = np.all([~text & (np.nan_to_num(x) == 0) for x, text in parsed], axis=0)
+    bare &= like.outside is not None
+    numbered = labels.encode(place, like.alternatives)
+    at_outside = numbered == like.alternatives.index(like.outside) if like.outside else False
+    if (numbered >= 0).all() and (bare == at_outside).all():
+        return None
+    count = int(np.bincount(cases.ngroup(), ~bare).max())
+    products = [str(x + 1) for x in range(count)]
+    outside = like.outside and ("none" if like.outside.isdigit() else like.outside)
+    return Listing(
+        products, outside, table._replace(names=table.names[~bare], values=table.values[~bare])
+    )
+
+
+def _by_columns(table: Table, like: ChoiceData) -> Listing | None:
+    recipe = like._recipe
+    patterns = [x for name, x in recipe.get("stencils", {}).items() if name in like.varying]
+    if len(patterns) < len(like.varying):
+        return None
+    whole = named_by(patterns, table.columns, True)
+    known = [*recipe["ignored"], *recipe.get("strays", ()), *like.alternatives]
+    some = {x for pattern in patterns for x in named_by([pattern], table.columns, True)}
+    if partial := sorted(x for x in some if not labels.match(x, [*whole, *known])):
+        warn(
+            f"{listing(partial)} has only some of the columns {listing(patterns)}, and is left "
+            "out of the market. Add the others if it is a product."
+        )
+    unseen = [x for x in whole if not labels.match(x, known)]
+    present = [
+        x for x in _goods(like) if any(table.has(y.get(x)) for y in recipe["varying"].values())
+    ]
+    same = not unseen and len(present) == len(_goods(like))
+    return None if same else Listing([*present, *unseen], like.outside, table)
+
+
+def listing_of(new: Table | ChoiceData, like: ChoiceData) -> Listing | None:
+    """Return None if the market can be read with the fitted alternatives alone."""
+    if isinstance(new, ChoiceData):
+        found = _with_unseen(_goods(new), like, new)
+        if is_unlabelled(like) and (found or new.outside != like.outside):
+            found = Listing(_goods(new), new.outside or (like.outside and "none"), new)
+    elif is_unlabelled(like):
+        found = _by_position(new, like)
+    elif like._recipe["layout"] == "wide":
+        found = _by_columns(new, like)
+    else:
+        column = alts.decoded(
+            new, new.column(like._recipe["alternative"]), like._recipe.get("codes")
+        )
+        found = _with_unseen(labels.distinct(column), like, new)
+    if found is not None:
+        if len(found.products) + (like.outside is not None) < 2:
+            raise InputError("The market has nothing to choose between. List more products.")
+        require_alternatives(len(found.products), "The market")
+    return found

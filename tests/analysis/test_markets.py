@@ -1,0 +1,164 @@
+"""Markets that nobody has seen, against shoppers simulated in plain NumPy."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smnp_jax as smnp
+from tests.helpers import fit_at, long_table, refused, run_command, wide_table
+
+pytestmark = pytest.mark.xdist_group("markets")
+WIDE = wide_table(60).filter(regex="choice|price|feat|household")
+LONG = long_table(wide_table(60))
+BETA, SPREAD = np.array([2.0, -2, 0.5]), np.array([[0.4, 0.1], [0.1, 0.3]])
+SIGMA = np.array([[1.0, 0.3], [0.3, 1.6]])
+
+
+@pytest.fixture(scope="module")
+def survey():
+    table = LONG.assign(choice=LONG["choice"] * (LONG["id"] % 4 > 0))
+    data = smnp.ChoiceData.from_long(
+        table, ["household", "id"], None, panel="household", outside="none"
+    )
+    return fit_at(
+        data, "price + feat | 0", BETA, covariance=SPREAD, errors="iid", random="price + feat"
+    )
+
+
+def products(count):
+    random = np.random.default_rng(count)
+    return pd.DataFrame(
+        {"id": 0, "price": random.uniform(0.7, 1.5, count), "feat": random.integers(0, 2, count)}
+    )
+
+
+def simulated(market, shoppers=1_000_000):
+    """Return everyone's utilities, with that of buying nothing last."""
+    random = np.random.default_rng(0)
+    own = random.multivariate_normal(BETA[1:], SPREAD, shoppers)
+    means = np.pad(BETA[0] + own @ market[["price", "feat"]].to_numpy().T, ((0, 0), (0, 1)))
+    return means + random.normal(0, 0.5**0.5, means.shape)
+
+
+@pytest.mark.parametrize("count", [2, 5, 12])
+def test_any_number_of_products_get_their_shares_in_any_order(survey, count):
+    market = products(count)
+    shares = survey.predict(market, points=4093).dropna(axis=1).iloc[0].loc[lambda x: x > 0]
+    np.testing.assert_allclose(
+        shares, np.bincount(simulated(market).argmax(axis=1)) / 1e6, atol=0.002
+    )
+    backwards = survey.predict(market[::-1], points=4093).iloc[0].to_numpy()
+    np.testing.assert_allclose(backwards[:count][::-1], shares[:count], atol=1e-5)
+    none = pd.DataFrame({"id": [0], "price": 0, "feat": 0})
+    listed = survey.predict(pd.concat([none, market], ignore_index=True), points=4093)
+    assert listed["none"].item() == pytest.approx(shares["none"], abs=1e-5)
+
+
+def test_a_wide_market_may_add_and_drop_brands_and_a_half_described_one_is_named():
+    fit = fit_at(smnp.ChoiceData.from_wide(WIDE), "price + feat | 0", [-2, 0.5], errors="iid")
+    market = pd.DataFrame([{f"{name}.{x}": 1 for name in ("price", "feat") for x in "bcde"}])
+    pd.testing.assert_series_equal(
+        fit.predict(market).iloc[0], pd.Series(0.25, [*"bcde"]), check_names=False
+    )
+    with pytest.warns(smnp.DataWarning, match="'e' has only some"):
+        assert list(fit.predict(market.drop(columns="feat.e"))) == [*"bcd"]
+    with pytest.warns(smnp.DataWarning, match="far outside the fitted range"):
+        fit.elasticities("price", data=market.assign(**{"price.e": 9}), points=1)
+    with refused("never seen", "launch"):
+        fit_at(fit.data, "price + feat", [0, 0, -2, 0.5], errors="iid").predict(market)
+
+
+@pytest.mark.parametrize("errors", ["full", "iid"])
+@pytest.mark.parametrize("like", ["a", "c"])
+def test_a_perfect_copy_splits_its_originals_share_and_takes_nothing_else(errors, like):
+    data = smnp.ChoiceData.from_wide(WIDE, panel="household")
+    sigma = SIGMA if errors == "full" else None
+    fit = fit_at(data, "price", [0.3, 0, -1], sigma, None, np.eye(2), errors, random="1")
+    copy = {"launch": {"copy": {"like": like, "similarity": 1}}}
+    before, after = (
+        fit.scenario(copy, at="means", points=1021)["mean"].T.iloc[:2].to_dict("records")
+    )
+    assert after["copy"] == pytest.approx(after[like], abs=0.002)
+    after[like] += after.pop("copy")
+    np.testing.assert_allclose([*after.values()], [before[x] for x in after], atol=0.002)
+
+
+def test_an_entrant_under_a_full_covariance_is_that_of_iid_errors_when_it_is_theirs():
+    launch = {
+        "entry": {
+            "launch": {"d": {"like": "c", "price": 0.9}, "e": {"like": "a", "similarity": 0.5}}
+        }
+    }
+    full, iid = (
+        fit_at(smnp.ChoiceData.from_wide(WIDE), "price", [0.3, 0, -1], errors=x).scenarios(
+            launch, at="means", points=1021
+        )
+        for x in ("full", "iid")
+    )
+    np.testing.assert_allclose(full["mean"], iid["mean"], atol=1e-3)
+    prices, random = WIDE.filter(like="price").mean().to_numpy(), np.random.default_rng(0)
+    noise = random.normal(0, 0.5**0.5, (1_000_000, 5))
+    noise[:, 3] = 0.5 * noise[:, 0] + 0.75**0.5 * noise[:, 3]
+    means = np.array([0.3, 0, 0, 0.3, 0]) - [*prices[:2], 0.9, prices[0], prices[2]]
+    shares = np.bincount((means + noise).argmax(axis=1)) / 1e6
+    np.testing.assert_allclose(full["mean"]["share"]["entry"], shares, atol=0.002)
+    assert "the share that moves comes from: a" in full.headline
+
+
+def test_an_entrant_must_be_described_in_the_fits_own_terms():
+    table = WIDE.assign(
+        **{f"size.{x}": np.roll(["small", "large", "large"] * 20, j) for j, x in enumerate("abc")}
+    )
+    fit = fit_at(smnp.ChoiceData.from_wide(table), "price + size", [0, 0, -1, 1])
+    for written, words in (
+        ({"price": 1}, "is like"),
+        ({"like": "a", "size": "huge"}, "'huge'"),
+        ({"like": "a", "similarity": 2}, "from 0 to 1"),
+        ({"like": "z"}, "'z'"),
+    ):
+        with refused(words):
+            fit.scenarios({"entry": {"launch": {"d": written}}})
+
+
+def test_the_best_assortment_is_that_of_enumeration_and_a_search_finds_it(survey, monkeypatch):
+    table = products(15).assign(cost=np.random.default_rng(1).uniform(0.2, 0.6, 15))
+    utilities, margins = (
+        simulated(table, 200_000).astype("float32"),
+        np.append(table["price"] - table["cost"], 0),
+    )
+    profits = {
+        ", ".join(map(str, x)): margins[[*x, 15]][utilities[:, [*x, 15]].argmax(axis=1)].mean()
+        for x in itertools.combinations(np.sort(np.argsort(-margins)[:10]), 4)
+    }
+    found = survey.best_assortment(table, 4)
+    assert "Every one of the 1,365" in found.headline
+    assert profits[found.index[0]] == pytest.approx(max(profits.values()), abs=0.002)
+    assert found["mean"]["profit"].iloc[0] == pytest.approx(max(profits.values()), abs=0.02)
+    monkeypatch.setattr("smnp_jax.analysis.markets.assortment._MOST_SUBSETS", 0)
+    searched = survey.best_assortment(table, 4)
+    assert "A search" in searched.headline
+    assert searched.index[0] == found.index[0]
+
+
+def test_the_command_line_predicts_launches_and_picks(survey, tmp_path, capsys):
+    survey.save(fit := tmp_path / "fit.nc")
+    products(5).to_csv(market := tmp_path / "market.csv", index=False)
+    (plans := tmp_path / "plans.toml").write_text("[entry]\nlaunch.dune = { price = 1, feat = 1 }")
+    assert run_command(capsys, "predict", fit, market).out.startswith("id,1,2,3,4,5,none")
+    assert "dune" in run_command(capsys, "scenario", fit, plans, "--data", market).out
+    assert "The best for share" in run_command(capsys, "assortment", fit, market, "--size", 2).out
+    assert "feat" in run_command(capsys, "importance", fit).out
+    assert run_command(capsys, "part-worths", fit).out.startswith("household,purchase,price,feat")
+    run_command(capsys, "report", fit, "--scenarios", plans, "--out", page := tmp_path / "r.html")
+    assert "dune" in page.read_text("utf-8")
+
+
+def test_importance_and_a_brands_worth_are_the_textbook_ones():
+    fit = fit_at(smnp.ChoiceData.from_wide(WIDE), "price + feat", [0.6, -0.2, -2, 0.5])
+    spans = np.array([2 * np.ptp(fit.data.varying["price"]), 0.5])
+    np.testing.assert_allclose(fit.importance()["mean"], spans / spans.sum())
+    np.testing.assert_allclose(
+        fit.willingness_to_pay("intercept")["mean"].squeeze(), [0.3, -0.1, 0]
+    )
