@@ -155,7 +155,7 @@ def test_a_study_takes_approximate_fits(small):
         (41, {"factors": 1, "sampler": "collapsed"}, "approximate"),
         (3, {"factors": 2}, "at most 1"),
         (4, {"factors": 1, "prior": smnp.Prior()}, "ExchangeablePrior"),
-        (4, {"factors": 1, "random": "1"}, "cannot be combined"),
+        (4, {"factors": 1, "errors": "iid"}, "Leave one of them out"),
         (4, {"sampler": "approximate", "chains": 2}, "no chains"),
         (4, {"sampler": "approximate", "checkpoint": "run"}, "resume"),
     ],

@@ -124,11 +124,15 @@ def _searched(shoppers: _Shoppers, size: int) -> dict[Subset, float]:
 def _candidates(
     fit: Estimate, given: Source | Mapping[str, Mapping[str, object]]
 ) -> dict[str, dict[str, object]]:
-    """A table has a row for each, named by its column "product" or else by its index."""
+    """A table has a row for each, named by its column "product" or else by its index.
+
+    Numbers get a "#", since the fitted alternatives may be numbered too.
+    """
     if isinstance(given, Mapping) and all(isinstance(x, Mapping) for x in given.values()):
         return {labels.text(name): dict(x) for name, x in given.items()}  # type: ignore[arg-type]
     table = read_table(given, FileOptions())  # type: ignore[arg-type]
     names = table.names[table.column("product")] if table.has("product") else table.names.index
+    names = names.map("#{}".format) if pd.api.types.is_numeric_dtype(names) else names
     if not pd.Index(names).is_unique:
         raise InputError("Two candidates have the same name. Give each its own.")
     columns = {
