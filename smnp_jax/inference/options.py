@@ -154,6 +154,11 @@ def _sampler(name: str, errors: ErrorTerms) -> Sampler:
     return SAMPLERS["collapsed" if name == "auto" else name]
 
 
+def _as_sampled(specification: Specification, sampler: Sampler) -> Specification:
+    errors = specification.errors.for_chains(specification.random is not None)
+    return replace(specification, errors=errors) if sampler.exact else specification
+
+
 def make_settings(
     design: Design, model: str, tastes: Tastes | None = None, options: Options | None = None
 ) -> Settings:
@@ -169,6 +174,7 @@ def make_settings(
     prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, errors)
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
     sampler.require(specification, prior, given)
+    specification = _as_sampled(specification, sampler)
     chains = int(given.chains or sampler.usual_chains)
     settings = Settings(
         model_name=model,
@@ -205,4 +211,6 @@ def stored_settings(stored: Mapping[str, Any], layout: Layout) -> Settings:
     plain["start"] = start if isinstance(start, str) else tuple(start)
     observation = Choices(plain.pop("weighted", False), plain.pop("dual", False))
     tastes = replace(tastes, money=plain.pop("money", None))
-    return Settings(model, Specification(errors, tastes, observation), **plain)
+    return Settings(
+        model, _as_sampled(Specification(errors, tastes, observation), plain["sampler"]), **plain
+    )

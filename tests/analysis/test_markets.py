@@ -129,7 +129,9 @@ def test_the_best_assortment_is_that_of_enumeration_and_a_search_finds_it(survey
         np.append(table["price"] - table["cost"], 0),
     )
     profits = {
-        ", ".join(map("#{}".format, x)): margins[[*x, 15]][utilities[:, [*x, 15]].argmax(axis=1)].mean()
+        ", ".join(map("#{}".format, x)): margins[[*x, 15]][
+            utilities[:, [*x, 15]].argmax(axis=1)
+        ].mean()
         for x in itertools.combinations(np.sort(np.argsort(-margins)[:10]), 4)
     }
     found = survey.best_assortment(table, 4)

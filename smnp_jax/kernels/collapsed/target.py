@@ -140,7 +140,7 @@ class Target(NamedTuple):
 
     def order(self, position: Position, effects: Effects | None = None) -> Order:
         """Return each row's best order of constraints."""
-        empty = jnp.zeros((self.model.errors.ordered, len(self.design.choice)), jnp.int8)
+        empty = self.model.errors.blank_order(len(self.design.choice), self.design.features.dtype)
         if not len(empty):
             return empty
         inputs, deviations, _ = self._given(position, effects)

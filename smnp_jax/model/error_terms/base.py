@@ -10,7 +10,8 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws, Factors
@@ -23,7 +24,7 @@ Position = Float[Array, " D"]
 Vector = Float[np.ndarray, " D"]
 Inputs = Float[Array, " P"]
 Mean = Float[Array, "J n"]
-Order = Int[Array, "K n"]
+Order = Shaped[Array, "K n"]  # each case's inequalities in turn, or else where to put its points
 Shift = Float[Array, "d n"]
 
 
@@ -151,7 +152,15 @@ class ErrorTerms(ABC):
     def entries(self) -> int:
         """The numbers that one case has in the integral's largest array."""
 
+    def for_chains(self, households: bool) -> "ErrorTerms":
+        """Return these errors with the integral that HMC should use."""
+        return self
+
+    def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
+        return jnp.zeros((0, cases), jnp.int8)
+
     def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
+        """Return how best to integrate each case. With that held still, gradients are exact."""
         return jnp.zeros((0, mean.shape[1]), jnp.int8)
 
     @abstractmethod

@@ -19,9 +19,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.error_terms.base import Position, Vector
+from smnp_jax.model.error_terms.base import Errors, ErrorTerms, Position, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
 from smnp_jax.model.error_terms.reporting import entry_names, entry_values
+from smnp_jax.model.error_terms.sequential import SequentialErrors
 from smnp_jax.model.parameters import HALF_NORMAL_SD
 
 _START_LOADING = 0.3  # zero loadings are a saddle
@@ -136,8 +137,24 @@ class FactorErrors(IndependentErrors):
     def free_names(self, alternatives: Sequence[str]) -> list[str]:
         return entry_names(alternatives, self.skewed, np.diag_indices(self.layout.dimension))
 
+    def for_chains(self, households: bool) -> ErrorTerms:
+        """Points that were placed for one value of the factors are lost once those have turned.
+
+        One factor cannot turn, and with households its linear cost matters most.
+        """
+        if households and self.rank == 1:
+            return self
+        return _SequentialFactors(self.layout, self.skewed, self.rank)
+
     def notes(self, asked_for_skewness: bool) -> list[str]:
         return [f"factors={self.rank}: only the diagonal of sigma is shown. See loadings()."]
 
     def to_json(self) -> dict[str, int | str]:
         return {"factors": self.rank}
+
+
+@dataclass(frozen=True)
+class _SequentialFactors(SequentialErrors, FactorErrors):
+    def at(self, position: Position) -> Errors:
+        errors = super().at(position)
+        return errors._replace(inputs=self._inputs(errors.delta, errors.sigma_u))

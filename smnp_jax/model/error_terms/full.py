@@ -21,32 +21,19 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from smnp_jax.model.design import HIGHEST
-from smnp_jax.model.draws import Draws, Factors
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import (
     Errors,
-    ErrorTerms,
-    Inputs,
-    Integral,
-    Mean,
-    Order,
     Position,
-    Shift,
     Vector,
 )
 from smnp_jax.model.error_terms.reporting import entry_names, entry_values
-from smnp_jax.model.integration import ghk
-from smnp_jax.model.integration.constraints import pull_back, tightest_first, whiten
-from smnp_jax.model.integration.lattice import Lattice
-from smnp_jax.model.observations import Event
+from smnp_jax.model.error_terms.sequential import SequentialErrors
 from smnp_jax.model.parameters import (
     HALF_NORMAL_MEAN,
     HALF_NORMAL_SD,
-    Parameters,
-    joint_covariance,
-    scale_matrices,
     squared_scale,
 )
 from smnp_jax.model.priors import base
@@ -58,9 +45,7 @@ _START_RADIUS = 1.2  # r for a start in a direction of skewness: clearly skewed,
 
 
 @dataclass(frozen=True)
-class FullErrors(ErrorTerms):
-    """The inputs are the lower triangle of the covariance of (ε, -v), and GHK integrates."""
-
+class FullErrors(SequentialErrors):
     name: ClassVar[str] = "full"
     has_modes: ClassVar[bool] = True
     search_points: ClassVar[int] = 13
@@ -98,7 +83,7 @@ class FullErrors(ErrorTerms):
         units, delta = s * jnp.sqrt(self.layout.typical(jnp.diag(omega))), s * d
         sigma_u = s**2 * (omega - HALF_NORMAL_SD**2 * jnp.outer(d, d))
         sigma = sigma_u + jnp.outer(delta, delta)
-        inputs = joint_covariance(sigma, delta if self.skewed else None)[self._triangle]
+        inputs = self._inputs(delta, sigma_u)
         jacobian += jnp.log(units).sum()
         return Errors(units, delta, sigma_u, jnp.sqrt(squared_scale(sigma)), inputs, jacobian)
 
@@ -130,75 +115,6 @@ class FullErrors(ErrorTerms):
 
     def density(self, prior: base.BasePrior) -> base.Density:
         return base.density(prior, self.layout, self.skewed)
-
-    @property
-    def lattice_dimension(self) -> int:
-        return self.constraints - 1
-
-    @property
-    def ordered(self) -> int:
-        return self.constraints
-
-    @property
-    def entries(self) -> int:
-        return self.constraints**2
-
-    @property
-    def _triangle(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.tril_indices(self.constraints)
-
-    def _covariance(self, inputs: Inputs) -> Float[Array, "K K"]:
-        row, column = self._triangle
-        index = np.zeros((self.constraints,) * 2, int)
-        index[row, column] = index[column, row] = np.arange(len(row))
-        return inputs[index]
-
-    def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
-        return tightest_first(mean, self._covariance(inputs), event)
-
-    def integrate(
-        self,
-        mean: Mean,
-        inputs: Inputs,
-        event: Event,
-        order: Order,
-        shift: Shift,
-        rule: Lattice,
-        weight: Float[Array, " n"] | None = None,
-    ) -> Integral:
-        whitened = whiten(mean, self._covariance(inputs), event, order)
-        logs, gradient = ghk.log_orthant_and_gradient(whitened.system, shift, rule)
-        by_mean, lefts, rights = pull_back(whitened, gradient)
-        pairs = zip(lefts, rights, strict=True)
-        full = jnp.asarray(
-            sum(x[:, None] * y for x, y in pairs)
-            if weight is None
-            else sum(jnp.matmul(x * weight, y.T, precision=HIGHEST) for x, y in pairs)
-        )
-        row, column = self._triangle
-        folded = jnp.where(
-            row != column, (full[row, column] + full[column, row]).T, full[row, row].T
-        )
-        return Integral(logs + math.log(2) * self.skewed, by_mean[: len(mean)], folded.T)
-
-    def select(
-        self,
-        key: PRNGKeyArray,
-        mean: Mean,
-        inputs: Inputs,
-        event: Event,
-        order: Order,
-        shift: Shift,
-        rule: Lattice,
-    ) -> tuple[Float[Array, " n"], Shift]:
-        system = whiten(mean, self._covariance(inputs), event, order).system
-        logs, point = ghk.select_point(key, system, shift, rule)
-        return logs + math.log(2) * self.skewed, point
-
-    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
-        joint = np.pad(scale_matrices(theta), ((0, 0), (0, 1), (0, 1)), constant_values=1)
-        joint[:, -1, :-1] = -np.asarray(theta.delta)
-        return joint[:, *self._triangle]
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         return entry_values(draws.theta, self.skewed, np.tril_indices(self.layout.dimension))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.error_terms.base import Position, Shift, Vector
+from smnp_jax.model.error_terms.base import Order, Position, Shift, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
 from smnp_jax.model.integration import quadrature
 from smnp_jax.model.integration.lattice import Lattice
@@ -83,11 +83,12 @@ class IidErrors(IndependentErrors):
         mean: Float[Array, "J+1 n"],
         factors: Factors,
         event: Event,
+        order: Order,
         shift: Shift,
         rule: Lattice,
     ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
         if self.skewed:
-            return super()._scores(mean, factors, event, shift, rule)
+            return super()._scores(mean, factors, event, order, shift, rule)
         return quadrature.log_probability_and_scores(mean, factors.sd, event, self._unequal)
 
     @property

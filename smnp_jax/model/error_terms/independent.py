@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Factors
@@ -22,7 +23,7 @@ from smnp_jax.model.error_terms.base import (
     Position,
     Shift,
 )
-from smnp_jax.model.integration.factor_likelihood import log_probability_and_scores
+from smnp_jax.model.integration.factor_likelihood import log_probability_and_scores, placement
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import Parameters
@@ -69,6 +70,20 @@ class IndependentErrors(ErrorTerms):
     def entries(self) -> int:
         return _ENTRIES * self.constraints
 
+    def _factors(self, inputs: Inputs) -> Factors:
+        size = self.layout.dimension + 1
+        loadings = inputs[: -2 * size].reshape(size, len(inputs) // size - 2)
+        return Factors(loadings, inputs[-2 * size : -size], inputs[-size:])
+
+    def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
+        size = self.lattice_dimension
+        return jnp.zeros((size * (size + 3) // 2, cases), dtype)
+
+    def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
+        if not self.lattice_dimension:
+            return self.blank_order(mean.shape[1], mean.dtype)
+        return placement(jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs), self.skewed, event)
+
     def integrate(
         self,
         mean: Mean,
@@ -79,11 +94,8 @@ class IndependentErrors(ErrorTerms):
         rule: Lattice,
         weight: Float[Array, " n"] | None = None,
     ) -> Integral:
-        size = self.layout.dimension + 1
-        loadings = inputs[: -2 * size].reshape(size, len(inputs) // size - 2)
-        factors = Factors(loadings, inputs[-2 * size : -size], inputs[-size:])
         logs, by_mean, by_factors = self._scores(
-            jnp.pad(mean, ((0, 1), (0, 0))), factors, event, shift, rule
+            jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs), event, order, shift, rule
         )
         each = [x.reshape(x.size // len(logs), len(logs)) for x in by_factors]
         sums = each if weight is None else [(x * weight).sum(axis=1) for x in each]
@@ -94,10 +106,11 @@ class IndependentErrors(ErrorTerms):
         mean: Float[Array, "J+1 n"],
         factors: Factors,
         event: Event,
+        order: Order,
         shift: Shift,
         rule: Lattice,
     ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
-        return log_probability_and_scores(mean, factors, self.skewed, event, shift, rule)
+        return log_probability_and_scores(mean, factors, self.skewed, event, order, shift, rule)
 
     def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
         assert factors is not None

@@ -58,15 +58,9 @@ def half_normal(z: Array) -> Array:
     return -normal.truncated_quantile(above, 0 * z, 0 * z + 0.5)
 
 
-def log_probability_and_scores(
-    mean: Float[Array, "J+1 n"],
-    errors: Factors,
-    skewed: bool,
-    event: Event,
-    shift: Float[Array, "d n"],
-    rule: Lattice,
-) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
-    """Return each case's log probability, and its own gradients in the means and the errors."""
+def _bounds(
+    mean: Float[Array, "J+1 n"], errors: Factors, skewed: bool, event: Event
+) -> tuple[Array, Array, Array, list[Array]]:
     chosen = (jnp.arange(len(mean))[:, None] == event.pivot).astype(mean.dtype)
     sides = event.sides(len(mean)).astype(mean.dtype)
     rival = sides != 0
@@ -76,13 +70,22 @@ def log_probability_and_scores(
     level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
     slopes = [(x[event.pivot] - x[:, None]) * precision for x in columns]
     slopes = list(_keep((*slopes, errors.sd[event.pivot] * precision)))
+    return chosen, precision, level, slopes
+
+
+def _variables(z: Array, skewed: bool) -> list[Array]:
+    return _keep([half_normal(x) if skewed and k == len(z) - 2 else x for k, x in enumerate(z)])
+
+
+def placement(
+    mean: Float[Array, "J+1 n"], errors: Factors, skewed: bool, event: Event
+) -> Float[Array, "P n"]:
+    """Return each case's proposal: its centre, and then its precision's factor by rows."""
+    level, slopes = _bounds(mean, errors, skewed, event)[2:]
     size = len(slopes)
 
-    def variables(z: Array) -> list[Array]:
-        return _keep([half_normal(x) if skewed and k == size - 2 else x for k, x in enumerate(z)])
-
     def newton(_: Array, carry: tuple[Array, list[list[Array]]]) -> tuple[Array, list[list[Array]]]:
-        centre, values, linear = carry[0], variables(carry[0]), list(slopes)
+        centre, values, linear = carry[0], _variables(carry[0], skewed), list(slopes)
         if skewed:  # by the slope of w in its normal
             linear[-2] *= _keep(0.5 * jnp.exp(0.5 * (values[-2] ** 2 - centre[-2] ** 2)))
         bounds = _keep(level + sum(x * z for x, z in zip(slopes, values, strict=True)))
@@ -103,6 +106,23 @@ def log_probability_and_scores(
     lower = _factorise(
         [[_SHARPNESS * x + (i == j) for j, x in enumerate(row)] for i, row in enumerate(extra)]
     )
+    return jnp.stack([*centre, *(x for row in lower for x in row)])
+
+
+def log_probability_and_scores(
+    mean: Float[Array, "J+1 n"],
+    errors: Factors,
+    skewed: bool,
+    event: Event,
+    proposal: Float[Array, "P n"],
+    shift: Float[Array, "d n"],
+    rule: Lattice,
+) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
+    """Return each case's log probability, and its own gradients in the means and the errors."""
+    chosen, precision, level, slopes = _bounds(mean, errors, skewed, event)
+    size, zero = len(slopes), jnp.zeros_like(mean[0])
+    centre, entries = proposal[:size], iter(proposal[size:])
+    lower = [[next(entries) for _ in range(i + 1)] for i in range(size)]
     volume = -sum(jnp.log(row[-1]) for row in lower)
 
     def visit(
@@ -111,7 +131,7 @@ def log_probability_and_scores(
         # The winner's error matters most, so it takes the lattice's first and best dimension.
         noise = _keep(standard_normals(fold(rule.shifted(index, shift)[::-1])))
         z = centre + _backward(lower, noise)
-        values = variables(z)
+        values = _variables(z, skewed)
         bounds = _keep(level + sum(x * value for x, value in zip(slopes, values, strict=True)))
         mantissa = _keep(normal.cdf_mantissa(bounds))
         log_weight = _keep(jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)

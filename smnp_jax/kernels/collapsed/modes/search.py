@@ -155,8 +155,10 @@ def _unsearched(target: Target) -> Found:
     """Leave it to warm-up. A mode of θ and the households together says nothing of θ's own."""
     start = target.model.coordinates.neutral()
     root = _rough_root(target)
+    blank = target.model.errors.blank_order(len(target.design.choice), target.design.features.dtype)
+    blank = target.order(start) if len(blank) == 1 else blank  # any other, the first step fills in
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
-    return Found(jax.tree.map(lambda x: x[None], mode), target.order(start))
+    return Found(jax.tree.map(lambda x: x[None], mode), blank)
 
 
 def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:

@@ -19,17 +19,24 @@ from smnp_jax.model.specification import Model, Position
 
 
 def _reordered(state: State, target: Target) -> State:
-    """Order each case's constraints at its household's own mean, if warm-up has asked for that."""
-    if (households := state.households) is None or target.model.errors.ordered <= 1:
+    """Choose afresh how to integrate each case, if warm-up has asked for that.
+
+    A search does it once for all chains. A household's cases are taken at its own mean.
+    """
+    if target.model.specification.has_modes or len(state.order) <= 1:
         return state
+    households = state.households
 
     def reorder() -> tuple[Array, Array]:
-        conditional = target.conditional(state.position, households.sites)
-        order = target.order(state.position, conditional.effects(0 * households.effects))
-        return order, jnp.full_like(state.case_log_likelihood, -jnp.inf)
+        effects = None
+        if households is not None:
+            conditional = target.conditional(state.position, households.sites)
+            effects = conditional.effects(0 * households.effects)
+        stale = jnp.full_like(state.case_log_likelihood, -jnp.inf)
+        return target.order(state.position, effects), stale
 
-    kept = state.order, state.case_log_likelihood
-    order, logs = lax.cond(households.reorder, reorder, lambda: kept)
+    due = jnp.isinf(state.case_log_likelihood[0]) if households is None else households.reorder
+    order, logs = lax.cond(due, reorder, lambda: (state.order, state.case_log_likelihood))
     return state._replace(order=order, case_log_likelihood=logs)
 
 

@@ -47,7 +47,7 @@ def adapt(
             if tune_lattice
             else tuning.rule
         )
-        if rule.size != tuning.rule.size:
+        if rule.size != tuning.rule.size or not specification.has_modes:
             stale = np.full_like(states.case_log_likelihood, -np.inf)
             states = revised(states, case_log_likelihood=stale)
         tuning = revised(
