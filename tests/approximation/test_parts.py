@@ -34,10 +34,9 @@ def fitted(evaluate, random, mixture=None):
 def test_the_check_fails_a_normal_that_misses_a_curved_arm(bend, passes):
     random = np.random.default_rng(0)
     mixture = fitted(banana(bend), random)
-    found = check.Check(
-        check.misfit(mixture, banana(bend), random, 100)[0],
-        check.escape(mixture, banana(bend), random).share,
-    )
+    misfit = check.misfit(mixture, banana(bend), random, 100)[0]
+    escape = check.escape(mixture, banana(bend), random)
+    found = check.Check(misfit, escape.share, drift=escape.drift)
     assert (not found.failures) == passes
     if passes:
         np.testing.assert_allclose(mixture.roots[0] @ mixture.roots[0].T, np.eye(2), atol=0.02)

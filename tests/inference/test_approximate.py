@@ -42,6 +42,7 @@ def test_mnp_matches_the_reference_and_says_that_it_is_approximate(ketchup, tmp_
 
 
 @pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")
+@pytest.mark.long
 def test_sandwiches_see_through_copies_and_zero_weights():
     """Each variant has the information of these 500 cases alone, so its errors must be theirs."""
     data = smnp.datasets.load("simulated").take(slice(500))
@@ -75,6 +76,7 @@ def test_the_maximum_is_as_high_when_only_a_small_lattice_is_affordable(ketchup,
     assert ketchup.statistics()["log_likelihood"] == pytest.approx(careful, abs=1)
 
 
+@pytest.mark.long
 def test_many_cases_go_in_minibatches_and_give_back_the_truth():
     data = smnp.datasets.load("simulated")
     data = data.take(np.arange(100_000) % len(data))

@@ -20,7 +20,8 @@ def gaps(one, other):
     return ((one["mean"] - other["mean"]).abs() / other["sd"]).max(), np.abs(np.log(ratios)).max()
 
 
-@pytest.mark.parametrize("model", ["mnp", pytest.param("smnp", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("model", ["mnp", "smnp"])
 def test_counts_give_the_posterior_of_one_case_for_each_unit(small, tmp_path, model):
     few = small.take(slice(100))
     counts = np.where(few.choice == 0, 20, 1 + np.arange(100) % 7)

@@ -102,6 +102,7 @@ def test_in_sample_there_is_no_corrected_test_and_one_split_is_tested_by_case(sm
     assert "In sample it is blank" in table.headline
 
 
+@pytest.mark.long
 def test_splits_that_share_a_pilot_score_as_their_own_fits_do_and_resume(
     small, tmp_path, monkeypatch
 ):

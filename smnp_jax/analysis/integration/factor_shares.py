@@ -81,14 +81,21 @@ def _integrator(skewed: bool) -> Callable[..., tuple[Array, Array]]:
             mantissa = lax.optimization_barrier(normal.cdf_mantissa(bounds))
             mass = step * jnp.exp((jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0))
             hazards = normal.hazard(bounds, mantissa) / sd[:, None]
-            change = column.shared + (column.own * deviations[which, None, None]).sum(axis=0)
-            ties = jnp.matmul(hazards * mass, hazards.T, precision=HIGHEST) * (
-                1 - np.eye(len(sd), dtype="f")
-            )
-            flows = ties.sum(axis=1)[:, None] * change - jnp.matmul(ties, change, precision=HIGHEST)
-            return sums[0] + (hazards * mass).sum(axis=1), sums[1] + scale * flows
+            shares = sums[0] + (hazards * mass).sum(axis=1)
+            if not column.shared.size:
+                return shares, sums[1]
+            ties = jnp.matmul(hazards * mass, hazards.T, precision=HIGHEST)
+            weights = scale * jnp.concatenate([jnp.ones_like(scale)[None], deviations[which]])
+            return shares, sums[1] + weights[:, None, None] * ties
 
-        return lax.fori_loop(0, rule.size, visit, (0 * column.mean, 0 * column.shared))
+        changes, size = jnp.concatenate([column.shared[None], column.own]), len(sd)
+        empty = jnp.zeros((len(changes) * bool(changes.size), size, size), sd.dtype)
+        shares, ties = lax.fori_loop(0, rule.size, visit, (0 * column.mean, empty))
+        if not changes.size:
+            return shares, column.shared
+        ties *= 1 - np.eye(size, dtype="float32")
+        flows = ties.sum(axis=2)[..., None] * changes - jnp.matmul(ties, changes, precision=HIGHEST)
+        return shares, flows.sum(axis=0)
 
     def integrate(
         columns: _Column, count: Array, terms: tuple[Array, Array], rule: Lattice
