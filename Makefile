@@ -31,6 +31,7 @@ docs: $(VENV)/.has-docs
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 	$(BIN)/python docs/write_tutorial.py
+	$(BIN)/python docs/write_outputs.py docs/conjoint.md
 
 replicate: $(VENV)/.has-data
 	$(BIN)/python benchmarks/replicate.py $(ARGS)

@@ -1,6 +1,7 @@
 # Rscript hierarchical.R glmer TABLE OUT: a binary probit with random intercepts, by quadrature.
 # Rscript hierarchical.R bayesm TABLE OUT SWEEPS SEED: a hierarchical logit. Prints the seconds.
 # Its table has a row for each alternative: id, the number of the chosen one as y, and the variables.
+# With "people" in place of "bayesm", it writes each person's own draws instead.
 given <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(given[2])
 set.seed(1)
@@ -25,6 +26,10 @@ if (given[1] == "glmer") {
     covariance <- solve(tcrossprod(draw[[1]]$rooti))
     c(draw[[1]]$mu, sqrt(diag(covariance)), cov2cor(covariance)[lower.tri(covariance)])
   }))
+  if (given[1] == "people") {
+    kept <- dim(fit$betadraw)[3]
+    found <- matrix(fit$betadraw[, , seq(kept / 4, kept, 5)], length(people))
+  }
   cat(seconds)
 }
 write.table(found, given[3], row.names = FALSE, col.names = FALSE)

@@ -45,7 +45,7 @@ def simulated(market, shoppers=1_000_000):
 @pytest.mark.parametrize("count", [2, 5, 12])
 def test_any_number_of_products_get_their_shares_in_any_order(survey, count):
     market = products(count)
-    shares = survey.predict(market, points=4093).dropna(axis=1).iloc[0].loc[lambda x: x > 0]
+    shares = survey.predict(market, points=4093).iloc[0]
     np.testing.assert_allclose(
         shares, np.bincount(simulated(market).argmax(axis=1)) / 1e6, atol=0.002
     )

@@ -45,9 +45,9 @@ def _by_position(table: Table, like: ChoiceData) -> Listing | None:
     bare &= like.outside is not None
     numbered = labels.encode(place, like.alternatives)
     at_outside = numbered == like.alternatives.index(like.outside) if like.outside else False
-    if (numbered >= 0).all() and (bare == at_outside).all():
-        return None
     count = int(np.bincount(cases.ngroup(), ~bare).max())
+    if count == len(_goods(like)) and (numbered >= 0).all() and (bare == at_outside).all():
+        return None
     products = [str(x + 1) for x in range(count)]
     outside = like.outside and ("none" if like.outside.isdigit() else like.outside)
     return Listing(
