@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
-from smnp_jax.kernels.collapsed.households import Conditional, Sites
+from smnp_jax.kernels.collapsed.households import Sites
 from smnp_jax.kernels.collapsed.target import Point, Target
+from smnp_jax.kernels.collapsed.transition import panel as panel_moves
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.integration.lattice import lattice
@@ -101,22 +101,17 @@ def test_calibration_with_random_intercepts_and_a_slope(skewed, sign, correlated
 
 
 @long
-def test_calibration_finds_the_latents_jacobian_missing(monkeypatch):
-    right = Conditional.log_priors
-
-    def wrong(self, effects):
-        return right(self, effects) + sum(jnp.log(column[0]) for column in self.columns)
-
-    monkeypatch.setattr(Conditional, "log_priors", wrong)
+def test_calibration_finds_the_households_kinetic_energy_missing(monkeypatch):
+    monkeypatch.setattr(panel_moves, "_kinetic", lambda momentum: 0 * momentum.latents[0])
     assert calibration(False, count=128) < FALSE_ALARM
 
 
 @long
-def test_calibration_finds_the_populations_degrees_of_freedom_wrong(monkeypatch):
+def test_calibration_finds_the_populations_scatter_halved(monkeypatch):
     right = spread.conditional_root
 
     def wrong(key, root, scatter, count, *rest):
-        return right(key, root, scatter, count + 2, *rest)
+        return right(key, root, scatter / 2, count, *rest)
 
     monkeypatch.setattr(spread, "conditional_root", wrong)
     assert calibration(False, count=128) < FALSE_ALARM

@@ -30,7 +30,8 @@ _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes 
 
 def default_length(rows: int, specification: Specification) -> int:
     if not specification.has_modes:
-        return _UNSEARCHED_LENGTH if specification.errors.shape_size > 2 else _PLAIN_LENGTH
+        plain = specification.errors.shape_size <= 1 and not specification.skewed
+        return _PLAIN_LENGTH if plain else _UNSEARCHED_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 
 
