@@ -30,7 +30,7 @@ def waits():
     market = pd.DataFrame([{f"{k}.{j + 1}": shelf[k][j] for j in range(20) for k in shelf}])
 
     def scenario():
-        fit.scenario({"x0": {"1": lambda p: 0.9 * p}}, data=market)
+        fit.scenario({"xa": {"1": lambda p: 0.9 * p}}, data=market)
 
     print(f"one scenario: {min(seconds(scenario), seconds(scenario)):.1f} s", flush=True)
     print(f"10 of 200: {seconds(lambda: fit.best_assortment(shelf[20:], 10)):.1f} s", flush=True)

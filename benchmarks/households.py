@@ -163,7 +163,7 @@ def conjoint(people=300, tasks=16, size=5, terms=10):
     utilities = (x * own.repeat(tasks, 0)[:, None]).sum(axis=2) + random.normal(
         0, 0.7, (rows, size)
     )
-    table = {f"x{k}.{j + 1}": x[:, j, k] for k in range(terms) for j in range(size)}
+    table = {f"x{chr(97 + k)}.{j + 1}": x[:, j, k] for k in range(terms) for j in range(size)}
     table |= {"choice": utilities.argmax(axis=1) + 1, "id": np.arange(rows) // tasks}
     return smnp.ChoiceData.from_wide(table, panel="id"), x
 
@@ -177,6 +177,8 @@ def bayesm(options):
         ("Cracker", cracker, brands, "log(price)", RANDOM["random"], ("iid", "full")),
         ("conjoint", survey, x, f"{terms} | 0", terms, ("iid",)),
     ):
+        if name not in options.data:
+            continue
         ids = {"id": pd.factorize(data.panel)[0], "y": data.choice + 1}
         table = pd.DataFrame({key: each.repeat(columns.shape[1]) for key, each in ids.items()})
         table = table.join(pd.DataFrame(np.concatenate(columns)))
@@ -250,6 +252,7 @@ if __name__ == "__main__":
         electricity="",
         margarine="",
         datasets=20,
+        data="Cracker,conjoint",
         seeds=3,
         sweeps=20_000,
     )

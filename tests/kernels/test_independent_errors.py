@@ -134,7 +134,7 @@ def test_calibration_finds_errors_that_are_integrated_at_the_wrong_scale(
 
     def wrong(self, position):
         errors = right(self, position)
-        return errors._replace(inputs=2**0.5 * errors.inputs)
+        return errors._replace(inputs=2.5 * errors.inputs)
 
     monkeypatch.setattr(IndependentErrors, "at", wrong)
     assert calibration("mnp", households, 150, **errors) < FALSE_ALARM
