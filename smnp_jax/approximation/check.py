@@ -28,6 +28,7 @@ _TEXTS = {
     "drift": "exact steps move a mean by {:.2f} sd (the limit is {:g})",
     "integration": "integration error moves it by {:.2f} sd (the limit is {:g})",
     "households": "the households' own posteriors are off by {:.3f} (the limit is {:g})",
+    "conditional": "with households, its intervals for the errors' parameters are too narrow",
     "omitted": "{:.0%} of the posterior lies at other optima (the limit is {:.0%})",
 }
 
@@ -43,6 +44,8 @@ class Check(NamedTuple):
         households: The misfit of the households' own normal approximations.
         omitted: The posterior's share at optima that were found, but are not covered.
         drift: How far HMC moves the worst coordinate's mean, in sds.
+        conditional: One if the errors' shape was fitted given the households' latents. Its
+            intervals are then about half as wide as they should be, whatever else is found.
         width: How far the draws' predictions lie from the best fit's, over how far a posterior's
             would. No trade-off between parameters affects it. It is NaN if it was not measured.
     """
@@ -54,6 +57,7 @@ class Check(NamedTuple):
     omitted: float = 0.0
     drift: float = 0.0
     width: float = np.nan
+    conditional: float = 0.0
 
     def _failures(self, limits: dict[str, float]) -> list[str]:
         """A figure that could not be computed fails."""
@@ -63,7 +67,12 @@ class Check(NamedTuple):
     @property
     def failures(self) -> list[str]:
         """Say why the parameters cannot be relied on, if they cannot."""
-        shape = {"misfit": MOST_MISFIT, "escaped": MOST_ESCAPED, "drift": _MOST_DRIFT}
+        shape = {
+            "misfit": MOST_MISFIT,
+            "escaped": MOST_ESCAPED,
+            "drift": _MOST_DRIFT,
+            "conditional": 0,
+        }
         return self._failures(shape | _ALWAYS | {"households": MOST_HOUSEHOLD_MISFIT})
 
     @property

@@ -54,6 +54,7 @@ def _with_households(
     misfit = check.misfit(mixture, target, generator, MOST_CHECKED)[0]
     error = target.integration_error(mixture)
     found = check.Check(misfit, integration=error, households=target.misfit)
+    found = found._replace(conditional=float(model.errors.shape_size > 0))
     return mixture, found, target.households.sites
 
 

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.sampling import cache
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -21,17 +22,21 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# In jaxlib 0.10.2, YNNPACK silently gets some long sums wrong (jax-ml/jax#39103). With 4,000
+# households, that ruins the gradient in their spread.
+_SAFE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program that runs only briefly. This halves the compiling, and doubles the running or more.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compile_tuned(lowered: Lowered, brief: bool = False) -> Compiled:
-    """Compile with the options that suit this package, which change speed alone."""
-    if jax.default_backend() == "cpu":
+    """Compile with the options that suit this package, or with as many as XLA still knows."""
+    tuned = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    for options in (tuned | _SAFE_OPTIONS, tuned, _SAFE_OPTIONS) if on_cpu() else ():
         try:
-            return lowered.compile(_CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {}))
+            return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):  # XLA does not promise to keep its options
+            if "compile option" not in str(error):
                 raise
     return lowered.compile()
 

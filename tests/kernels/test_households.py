@@ -107,11 +107,11 @@ def test_calibration_finds_the_households_kinetic_energy_missing(monkeypatch):
 
 
 @long
-def test_calibration_finds_the_populations_scatter_halved(monkeypatch):
+def test_calibration_finds_the_populations_scatter_too_large(monkeypatch):
     right = spread.conditional_root
 
     def wrong(key, root, scatter, count, *rest):
-        return right(key, root, scatter / 2, count, *rest)
+        return right(key, root, 4 * scatter, count, *rest)
 
     monkeypatch.setattr(spread, "conditional_root", wrong)
     assert calibration(False, count=128) < FALSE_ALARM

@@ -53,7 +53,10 @@ def _sandwiches(found: Approximation, data: ChoiceData, specification: Specifica
 
 
 def _check(fit: Estimate) -> Check:
-    return Check(**{name: float(x) for name, x in under("check", fit._states).items()})
+    """Files before format 3 do not say whether the errors were fitted given the households."""
+    structure = model_of(fit).specification
+    usual = {"conditional": float(bool(structure.random and structure.errors.shape_size))}
+    return Check(**usual | {name: float(x) for name, x in under("check", fit._states).items()})
 
 
 class Approximate(Sampler):
