@@ -24,7 +24,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # In jaxlib 0.10.2, YNNPACK silently gets some long sums wrong (jax-ml/jax#39103). With 4,000
 # households, that ruins the gradient in their spread.
-_SAFE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_SAFE_OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program that runs only briefly. This halves the compiling, and doubles the running or more.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
