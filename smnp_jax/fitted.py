@@ -2,18 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from smnp_jax.analysis import dispersion, export, households, prediction, products, scores
+import pandas as pd
+
+from smnp_jax.analysis import (
+    dispersion,
+    endogeneity,
+    export,
+    households,
+    prediction,
+    products,
+    scores,
+    segments,
+    shock_checks,
+)
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.economics.importance import importance
 from smnp_jax.analysis.markets.any_market import for_any_market
 from smnp_jax.analysis.markets.assortment import best_assortment
+from smnp_jax.analysis.ranks import rank_probabilities
 from smnp_jax.analysis.skewness import pairwise_skewness, skewness
 from smnp_jax.analysis.statistics import standard_errors, statistics
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
+from smnp_jax.data.design.first_stage import Instruments
 from smnp_jax.data.design.preparation import Prepared, raw_design
 from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, warn
@@ -45,9 +60,9 @@ class Fit(Estimate):
         Args:
             draws: How many to add to each chain. By default, enough to converge within the budget.
         """
-        terms, settings = self._settings.specification.random, self._settings
-        design = raw_design(self._regressors, self.data, terms is not None)
-        prepared = Prepared(self.data, self._regressors, design, terms)
+        structure, settings = self._settings.specification, self._settings
+        design = raw_design(self._regressors, self.data, structure.households is not None)
+        prepared = Prepared(self.data, self._regressors, design, structure.random)
         budget = Budget(draws, max_seconds, progress, checkpoint)
         return settings.sampler.sample(type(self), prepared, settings, budget, self)
 
@@ -76,10 +91,47 @@ class Fit(Estimate):
     probability_curve = for_any_market(changes.probability_curve)
     elasticity_curve = for_any_market(changes.elasticity_curve)
     optimal_price = for_any_market(pricing.optimal_price, priced=True)
+    rank_probabilities = for_any_market(rank_probabilities)
+    class_shares = segments.class_shares
+    class_coefficients = segments.class_coefficients
+    class_membership = segments.class_membership
+    first_stage = endogeneity.first_stage
+
+    def of_class(self, number: int) -> "OneClass":
+        """Return one class's population, counted from 1, for its own elasticities and the like."""
+        settings, draws = segments.one_class(self, number)
+        data = replace(self.data, panel=None)
+        return OneClass(data, self._regressors, settings, draws, self._states, self.timing, self)
 
     @cached_property
     def _cautions(self) -> list[str]:
-        return dispersion.cautions(self)
+        checks = dispersion, segments, endogeneity, shock_checks
+        return [line for check in checks for line in check.cautions(self)]
+
+    @cached_property
+    def _remarks(self) -> list[str]:
+        return shock_checks.remarks(self)
+
+
+@dataclass(eq=False, repr=False)
+class OneClass(Estimate):
+    """One class of a fit. Its methods are those of `Fit` that answer for a population."""
+
+    _whole: Fit
+
+    predict, importance, willingness_to_pay = Fit.predict, Fit.importance, Fit.willingness_to_pay
+    elasticities, marginal_effects = Fit.elasticities, Fit.marginal_effects
+    diversion_ratios, rank_probabilities = Fit.diversion_ratios, Fit.rank_probabilities
+    scenario, scenarios, optimal_price = Fit.scenario, Fit.scenarios, Fit.optimal_price
+    probability_curve, elasticity_curve = Fit.probability_curve, Fit.elasticity_curve
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return self._whole._diagnostics
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return self._whole._cautions
 
 
 def fit(
@@ -89,6 +141,9 @@ def fit(
     *,
     random: Random = None,
     correlated: bool = True,
+    classes: int | None = None,
+    shocks: bool | str = False,
+    instruments: Instruments = None,
     money: str | None = None,
     errors: str | None = None,
     factors: int | None = None,
@@ -117,11 +172,17 @@ def fit(
             or "-lognormal". It needs data read with `panel=`.
         correlated: False makes the random coefficients independent. For intercepts, that is
             as differences from the base, which then matters.
+        classes: The number of classes of households, each with its own coefficients. With `random`,
+            each has its own normal population of those terms, and the others are common.
+        shocks: For units sold by market. True gives each product in each market a demand shock.
+            A column, such as "week", adds a part that markets with the same value share.
+        instruments: A term that may respond to demand, with its instruments, as in
+            {"log(price)": "log(wholesale)"}.
         money: A price, in whose units the other coefficients are to be stated. Its own is then
             negative. If it is random, it is lognormal and scales a household's whole utility.
-        errors: "full", the default unless the alternatives have no names, lets the errors have
-            any covariance. "iid" makes them independent with equal variances, but for an outside
-            option's own variance and skew.
+        errors: "full", lets the errors have any covariance. It is the default, except for
+            alternatives with no names, best-worst tasks and shocks. "iid" makes them independent
+            with equal variances, but for an outside option's own variance and skew.
         factors: Make the errors' covariance this many factors plus a diagonal, for many
             alternatives. It takes the exchangeable prior.
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
@@ -148,7 +209,7 @@ def fit(
     options = Options.among(locals()).resuming(checkpoint)
     prepared = options.prepare(data, formula)
     settings = options.settings(prepared, model)
-    if random is None and repeats_households(prepared.data):
+    if settings.specification.households is None and repeats_households(prepared.data):
         warn(INDEPENDENT)
     budget = Budget(draws, max_seconds, progress, checkpoint)
     result = settings.sampler.sample(Fit, prepared, settings, budget)

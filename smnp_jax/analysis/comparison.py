@@ -1,6 +1,7 @@
 """Which of several fits predicts best, and whether skewness earns its place."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 from jaxtyping import Int
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.prediction import log_likelihood
+from smnp_jax.analysis.prediction import cases_to_predict, log_likelihood
 from smnp_jax.analysis.scores import case_scores
+from smnp_jax.analysis.segments import household_log_likelihood
 from smnp_jax.analysis.significance import mean_over
+from smnp_jax.analysis.unobserved import what_is_known
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.arviz_bridge import leave_one_out
 from smnp_jax.inference.captions import HeadedTable
@@ -39,7 +42,11 @@ def _aligned(data: ChoiceData) -> ChoiceData:
 def _are_same(readings: Iterable[ChoiceData]) -> bool:
     """Whether aligned readings have the same choices, each with the same count."""
     first, *others = (
-        (np.array(x.alternatives)[x.choice], np.ones(len(x)) if x.counts is None else x.counts)
+        (
+            np.array(x.alternatives)[x.choice],
+            np.ones(len(x)) if x.counts is None else x.counts,
+            () if x.ranks is None else x.ranks[:, np.argsort(x.alternatives)],
+        )
         for x in readings
     )
     return all(all(map(np.array_equal, first, other)) for other in others)
@@ -65,6 +72,11 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
         return "PSIS-LOO is left out for approximate fits. Score held-out data instead."
     if len({fit.data.runner_up is None for fit in fits.values()}) > 1:
         return "PSIS-LOO is left out, since only some fits saw a dual response's second answer."
+    structures = [model_of(fit).specification for fit in fits.values()]
+    if any(x.shocks for x in structures):
+        return "PSIS-LOO is left out, since a market fixes its own shocks. Score held-out markets."
+    if any(x.classes for x in structures) and any(x.random for x in structures):
+        return "PSIS-LOO cannot set classes beside random coefficients. Score held-out households."
     if any(fit.data.weights is not None for fit in fits.values()):
         return "PSIS-LOO is left out with survey weights. Score held-out data instead."
     if any(fit.posterior["beta"][..., 0].size < _FEWEST_LOO_DRAWS for fit in fits.values()):
@@ -72,14 +84,32 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
     return None
 
 
+def _by_household(fits: Mapping[str, Estimate]) -> Estimate | None:
+    """Return a fit with classes, if there is one. Whole households are then left out."""
+    return next((x for x in fits.values() if model_of(x).specification.classes), None)
+
+
+def _left_out(fit: Estimate, segmented: Estimate | None) -> tuple[np.ndarray, np.ndarray]:
+    if model_of(fit).specification.classes is not None:
+        return leave_one_out(household_log_likelihood(fit))
+    if segmented is None and fit in _LOO:
+        return _LOO[fit]
+    logs = log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS)[:, _common_order(fit.data)]
+    if segmented is None:
+        return _LOO.setdefault(fit, leave_one_out(logs))
+    data = _aligned(segmented.data)
+    logs = pd.DataFrame((logs if data.counts is None else logs * data.counts).T)
+    return leave_one_out(logs.groupby(ids.households(data)[0]).sum().to_numpy().T)
+
+
 def _loo_table(fits: Mapping[str, Estimate]) -> pd.DataFrame:
-    for fit in fits.values():
-        if fit not in _LOO:
-            _LOO[fit] = leave_one_out(
-                log_likelihood(fit, _LOO_DRAWS, _LOO_POINTS)[:, _common_order(fit.data)]
-            )
-    densities, shapes = np.transpose([_LOO[fit] for fit in fits.values()], (1, 2, 0))
+    segmented = _by_household(fits)
+    densities, shapes = np.transpose([_left_out(x, segmented) for x in fits.values()], (1, 2, 0))
     data = _clustered([_aligned(fit.data) for fit in fits.values()])
+    if segmented is not None:  # a case for each household
+        data = replace(
+            data.take(slice(len(densities))), counts=None, panel=np.arange(len(densities))
+        )
     units = len(data) if data.counts is None else data.counts.sum()
     scores, gains = mean_over(densities, data), mean_over(densities - densities[:, :1], data)
     columns = {
@@ -92,7 +122,7 @@ def _loo_table(fits: Mapping[str, Estimate]) -> pd.DataFrame:
     return pd.DataFrame(columns, intervals.named("model", list(fits)))
 
 
-def _loo_lines(loo: pd.DataFrame) -> list[str]:
+def _loo_lines(loo: pd.DataFrame, unit: str) -> list[str]:
     lines = []
     for name, row in loo.iloc[1:].iterrows():
         better = "better" if row["gain"] > 0 else "worse"
@@ -102,12 +132,13 @@ def _loo_lines(loo: pd.DataFrame) -> list[str]:
             else "no clear difference"
         )
         lines.append(
-            f"Leaving one case out at a time (PSIS-LOO), {name} gains {row['gain']:+.1f} in total "
-            f"log score over {loo.index[0]}, with standard error {row['gain_se']:.1f}: {reading}."
+            f"Leaving one {unit} out at a time (PSIS-LOO), {name} gains {row['gain']:+.1f} in "
+            f"total log score over {loo.index[0]}, with standard error {row['gain_se']:.1f}: "
+            f"{reading}."
         )
     if count := loo["unreliable_cases"].max():
         lines.append(
-            f"PSIS-LOO is unreliable for {count} of the cases (Pareto k above {_WORST_SHAPE})."
+            f"PSIS-LOO is unreliable for {count} of the {unit}s (Pareto k above {_WORST_SHAPE})."
         )
     return lines
 
@@ -118,8 +149,8 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
     if (obstacle := _loo_obstacle(fits)) is not None:
         return None, [obstacle]
     table = _loo_table(fits)
-    lines = _loo_lines(table)
-    if any(fit.data.panel is not None for fit in fits.values()):
+    lines = _loo_lines(table, "household" if _by_household(fits) else "case")
+    if not _by_household(fits) and any(fit.data.panel is not None for fit in fits.values()):
         lines.append(
             "That leaves out one case, and keeps its household's others, so it measures prediction "
             "for known households. Standard errors are clustered by household."
@@ -161,8 +192,15 @@ def compare(
         raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
     if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
+    if len({(x.data.ranks is None, not x.data._recipe.get("worst")) for x in fits.values()}) > 1:
+        raise InputError(
+            f"The fits {listing(fits)} saw different things: choices, rankings, or best and worst. "
+            "Their scores are of different events. Call each one's score() on the same new data."
+        )
     loo, reading = leave_out(fits) if new is None else (None, [])
-    readings = {name: _aligned(conform(new, fit.data, choices=True)) for name, fit in fits.items()}
+    readings = {
+        name: _aligned(cases_to_predict(fit, new, True, conditional)) for name, fit in fits.items()
+    }
     if not _are_same(readings.values()):
         raise InputError(
             f"The fits {listing(fits)} read different cases from these data, as when one drops "
@@ -193,9 +231,10 @@ def compare(
         )
     elif (markets := ids.markets(data)) is not None:
         lines.append(f"Tests are clustered by market, of which there are {markets.max() + 1:,}.")
-    if any(model_of(fit).specification.random for fit in fits.values()):
+    if any(model_of(fit).specification.households for fit in fits.values()):
         whose = "A fitted household has its own" if conditional else "Everyone has the population's"
-        lines.append(f"{whose} coefficients.")
+        known = (what_is_known(fit, readings[name]) for name, fit in fits.items())
+        lines += dict.fromkeys(x for each in known for x in each) or [f"{whose} coefficients."]
     result = HeadedTable.of(table.rename_axis("score"), "\n".join(lines), decimals=4)
     result.loo = loo
     return result

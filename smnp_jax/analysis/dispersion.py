@@ -21,7 +21,7 @@ def dispersion(fit: Estimate) -> tuple[float, float]:
     Where the table does not say which cases are one market, those with the same variables are.
     """
     data, structure = fit.data, model_of(fit).specification
-    if data.counts is None:
+    if data.counts is None or data.ranks is not None or structure.shocks is not None:
         return 1.0, 1.0
     rows = rows_of(fit, data, conditional=True)
     markets = distinct_rows(*rows)[1] if (known := ids.markets(data)) is None else known
@@ -46,6 +46,6 @@ def cautions(fit: Estimate) -> list[str]:
         return []
     return [
         f"The counts vary {factor:,.1f} times as much as independent choices would, so all "
-        f"intervals are at least {factor**0.5:,.1f} times too narrow. For standard errors that "
-        'allow for it, fit with sampler="approximate" and call standard_errors().'
+        f"intervals are at least {factor**0.5:,.1f} times too narrow. If the counts are "
+        "markets' sales, fit with shocks=True, which gives each market its own demand shocks."
     ]

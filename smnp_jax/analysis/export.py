@@ -8,6 +8,7 @@ import xarray as xr
 
 from smnp_jax.analysis.integration.sample import POINTS
 from smnp_jax.analysis.prediction import log_likelihood
+from smnp_jax.analysis.segments import household_log_likelihood
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.errors import warn
@@ -25,6 +26,9 @@ def _work(fit: Estimate, draws: int) -> float:
 
 def _pointwise(fit: Estimate, chains: int) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the terms of the log likelihood as it was fitted: a market's counts are one term."""
+    if model_of(fit).specification.classes is not None:
+        logs = household_log_likelihood(fit)
+        return ("chain", "draw", "household"), logs.reshape(chains, -1, logs.shape[1])
     logs, unit = log_likelihood(fit, None, POINTS), "case"
     if (weights := case_weights(fit.data)) is not None:
         logs = logs * weights
@@ -40,7 +44,7 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
         pointwise: Include each case's log likelihood, times any count or weight, for `arviz.loo`.
             By default it is included unless that would take over a minute or so, which is said.
             With random coefficients it is given the household's own, so True keeps only the draws
-            that have those.
+            that have those. With classes, a household's cases are one term.
     """
     model, stats = model_of(fit), fit.sample_stats
     fixed = [] if model.specification.skewed else ["delta", "alpha"]

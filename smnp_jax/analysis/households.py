@@ -17,6 +17,8 @@ def panel_effects(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     coefficients, not differences from the population's, and a short history is pulled towards that.
     """
     model = model_of(fit)
+    if model.specification.classes is not None:
+        raise InputError("This fit has classes. See class_membership() and class_coefficients().")
     if (terms := model.specification.random) is None:
         raise InputError(
             "Everyone has the same coefficients in this fit. Read the data with panel=, and fit "

@@ -13,6 +13,10 @@ from smnp_jax.inference.estimate import Estimate, caveats, model_of
 
 STATISTICS = ("mean", "lower", "upper")
 POPULATION = "Integrated over the population of households."
+_UNOBSERVED = (
+    "What the data do not show of demand stays as it is when a price moves. In fitted cases it is "
+    "their own, and in a typical or new one it is averaged over."
+)
 
 
 def summarise(
@@ -49,6 +53,8 @@ def noted(
     fit: Estimate, table: pd.DataFrame, *more: str, households: str = POPULATION
 ) -> pd.DataFrame:
     """Head an economic result with what its reader must know of it, if there is anything."""
-    lines = [*more, households] if model_of(fit).specification.random else [*more]
+    structure = model_of(fit).specification
+    lines = [*more, households] if structure.random or structure.classes else [*more]
+    lines += [_UNOBSERVED] if structure.shocks or structure.control else []
     lines += caveats(fit)
     return HeadedTable.of(table, "\n".join(lines)) if lines else table

@@ -12,14 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.integration.parts import is_plain, parts
 from smnp_jax.analysis.integration.precision import refined
+from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import DRAWS, POINTS, Sample, sample_of
-from smnp_jax.analysis.integration.shares import Rows, log_mean_exp
-from smnp_jax.analysis.integration.tiles import by_row, chosen_logs, distinct_rows
+from smnp_jax.analysis.integration.shares import log_mean_exp
+from smnp_jax.analysis.integration.tiles import by_row, distinct_rows, seen_in, seen_logs
+from smnp_jax.analysis.unobserved import cases_for, forgotten, what_is_known
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.budget import require_memory
@@ -35,12 +38,24 @@ _PILOT_ROWS = 32  # fitted cases that size the lattice, so that new ones do not 
 
 
 def rows_of(fit: Estimate, data: ChoiceData, conditional: bool = False) -> Rows:
-    """Return the cases as arrays. With `conditional`, fitted households are known as such."""
+    """Return the cases as arrays. With `conditional`, fitted households are known as such.
+
+    Markets' shocks and a first stage are known wherever the data carry them.
+    """
     model = model_of(fit)
     rows = Rows.of(checked_features(model.regressors, data), offered(data).T)
-    if conditional and model.specification.random is not None:
+    if model.specification.control is not None and data.first_stage is not None:
+        rows = rows._replace(stage=data.first_stage.T)
+    if model.specification.shocks is not None:
+        return rows if data.market is None else rows._replace(household=data.market)
+    if conditional and model.specification.households is not None:
         return rows._replace(household=ids.among(data, fit.data))
     return rows
+
+
+def cases_to_predict(fit: Estimate, new: NewData, choices: bool, conditional: bool) -> ChoiceData:
+    data = cases_for(fit, new, choices)
+    return data if conditional else forgotten(data)
 
 
 def sample_for(fit: Estimate, rows: Rows, draws: int | None, points: int | None) -> Sample:
@@ -52,16 +67,16 @@ def log_predictive(sample: Sample, rows: Rows) -> Float[np.ndarray, "N J+1"]:
     return by_row(sample, rows, log_mean_exp).T
 
 
-def _locations(
-    sample: Sample, rows: Rows, strangers: np.ndarray | float = 0.0
-) -> Float[np.ndarray, "S J+1 n"]:
-    """Return Xβ with each known household's own β. Others' deviations are `strangers`."""
-    if (terms := sample.specification.random) is None:
-        return sample.locations(rows.features)
-    own = 0.0 if sample.own is None else sample.own[..., rows.household]
-    deviations = np.where(rows.household >= 0, own, strangers)
-    shape = len(sample), terms.size, len(rows.household)
-    return sample.with_deviations(rows.features, np.broadcast_to(deviations, shape))
+def _mean_locations(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
+    """Return the locations, averaged over whatever is not known of a row."""
+    found = np.zeros((len(sample), *rows.available.shape))
+    for plain, own, places, log_weight in parts(sample, rows):
+        strangers = None
+        if (terms := plain.specification.random) is not None and plain.covariance is not None:
+            # A coefficient that goes with a household's scale weighs more in the population's mean.
+            strangers = (plain.covariance @ terms.is_scale * ~terms.lognormal)[..., None]
+        found[..., places] += np.exp(log_weight)[:, None] * own_locations(plain, own, strangers)
+    return found
 
 
 @partial(jax.jit, static_argnames="count")
@@ -76,7 +91,11 @@ def _simulate(key: Array, draws: tuple[Array, ...], available: Array, count: int
 def _by_frequency(
     sample: Sample, rows: Rows, reduce: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> np.ndarray:
-    count, strangers = len(rows.household), np.zeros(())
+    if not is_plain(sample):
+        raise InputError(
+            'method="frequency" takes no classes, shocks or instruments. Leave it out.'
+        )
+    count, strangers = len(rows.household), None
     width = min(max(_CELLS // sample.delta.size, 16), 1024, count)
     if sample.covariance is not None:
         normals = np.random.default_rng(seed).normal(size=sample.covariance[:, :1].shape)
@@ -85,7 +104,7 @@ def _by_frequency(
     def visit(first: int) -> np.ndarray:
         tile = rows.take(np.minimum(np.arange(first, first + width), count - 1))
         draws = (
-            _locations(sample, tile, strangers)[:, :-1].astype("float32"),
+            own_locations(sample, tile, strangers)[:, :-1].astype("float32"),
             sample.sigma,
             sample.delta,
         )
@@ -97,14 +116,15 @@ def _by_frequency(
     return np.concatenate(in_threads(visit, range(0, count, width)), axis=-1)
 
 
-def _whose_tastes(rows: Rows) -> str:
+def _whose_tastes(fit: Estimate, data: ChoiceData, rows: Rows) -> str:
     """Say so when an id brings a fitted household's own coefficients with it."""
-    if not (known := int((rows.household >= 0).sum())):
-        return ""
-    return (
-        f"{known:,} of {len(rows.household):,} cases have the id of a fitted household, and take "
-        "its own tastes. For the whole population's, pass conditional=False."
-    )
+    lines, known = what_is_known(fit, data), int((rows.household >= 0).sum())
+    if known and data.market is None:
+        lines.append(
+            f"{known:,} of {len(rows.household):,} cases have the id of a fitted household, and "
+            "take its own tastes. For the whole population's, pass conditional=False."
+        )
+    return "\n".join(lines)
 
 
 def _labelled(
@@ -146,8 +166,9 @@ def predict(
         interval: Such as 0.95, for a table with the columns "mean", "lower" and "upper".
         per_draw: Return an array of (draw, case, alternative) in place of the average.
         log: Return logarithms, which stay finite where a probability underflows.
-        conditional: With random coefficients, give a fitted household its own. Any other, and
-            everyone if this is False, gets the average over the population.
+        conditional: Give a fitted household its own tastes, a fitted market its own shocks, and
+            cases with the instrument their own residual. Others, and all if this is False, get the
+            average over the population.
         method: "ghk" integrates on a lattice. "frequency" counts simulated choices, as the paper.
         draws: How many posterior draws to use. By default 400, or all for "frequency".
         points: Lattice points or simulations for each draw. By default 61 for an average, as
@@ -155,7 +176,7 @@ def predict(
         seed: For "frequency". "ghk" is deterministic.
     """
     require_option("method", method, ("ghk", "frequency"))
-    data = conform(new, fit.data, choices=False)
+    data = cases_to_predict(fit, new, False, conditional)
     rows, usual = rows_of(fit, data, conditional), (DRAWS, None) if method == "ghk" else (None, 1)
     sample = sample_for(
         fit, rows, usual[0] if draws is None else draws, usual[1] if points is None else points
@@ -180,7 +201,7 @@ def predict(
 
     integrate = by_row if method == "ghk" else partial(_by_frequency, seed=seed)
     values = integrate(sample, rows, reduce)
-    note = _whose_tastes(rows)
+    note = _whose_tastes(fit, data, rows)
     if not per_draw:
         return _labelled(values, data, interval, note)
     coordinates = {
@@ -202,20 +223,16 @@ def utilities(
 
     An unavailable alternative's is -∞. The arguments are as in `predict`.
     """
-    data = conform(new, fit.data, choices=False)
+    data = cases_to_predict(fit, new, False, conditional)
     rows = rows_of(fit, data, conditional)
     sample = sample_for(fit, rows, None if interval is None else DRAWS, POINTS)
     sample = sample.averaged() if interval is None else sample
     lift = HALF_NORMAL_MEAN * np.pad(sample.delta, ((0, 0), (0, 1)))[..., None]
     chunks = np.array_split(np.arange(len(data)), 1 + len(data) * lift.size // _CELLS)
-    strangers = np.zeros(())
-    if (terms := sample.specification.random) is not None and sample.covariance is not None:
-        # A coefficient that goes with a household's scale weighs more in the population's mean.
-        strangers = (sample.covariance @ terms.is_scale * ~terms.lognormal)[..., None]
-    draws = (_locations(sample, rows.take(chunk), strangers) + lift for chunk in chunks)
-    parts = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
-    values = np.where(rows.available, np.concatenate(parts, -1), -np.inf)
-    return _labelled(values, data, interval, _whose_tastes(rows))
+    draws = (_mean_locations(sample, rows.take(chunk)) + lift for chunk in chunks)
+    pieces = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
+    values = np.where(rows.available, np.concatenate(pieces, -1), -np.inf)
+    return _labelled(values, data, interval, _whose_tastes(fit, data, rows))
 
 
 def log_likelihood(
@@ -227,4 +244,4 @@ def log_likelihood(
     require_memory(
         40 * len(sample) * len(fit.data), "The pointwise log likelihood", "Leave it out."
     )
-    return chosen_logs(sample, rows, np.asarray(fit.data.choice), fit.data.runner_up)
+    return seen_logs(sample, rows, seen_in(fit.data))

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.integration.sample import DRAWS
-from smnp_jax.analysis.integration.shares import log_sum_exp
-from smnp_jax.analysis.prediction import log_predictive, rows_of, sample_for
+from smnp_jax.analysis.integration.rows import Rows
+from smnp_jax.analysis.integration.sample import DRAWS, Sample
+from smnp_jax.analysis.integration.shares import log_mean_exp, log_sum_exp
+from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
+from smnp_jax.analysis.prediction import cases_to_predict, log_predictive, rows_of, sample_for
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference.estimate import Estimate
 
@@ -34,6 +36,22 @@ def pointwise(
     return np.column_stack([logs.argmax(axis=1) == choice, scores])
 
 
+def scored(
+    sample: Sample, rows: Rows, seen: Int[np.ndarray, "_ N"], floor: float | None
+) -> tuple[Float[np.ndarray, "N J+3"], Float[np.ndarray, " N"]]:
+    """Return each case's scores, and its log score without the floor.
+
+    That of a ranking is of the whole ranking. The other scores are of the first choice.
+    """
+    logs, every = log_predictive(sample, rows), np.arange(seen.shape[1])
+    scores, exact = pointwise(logs, seen[0], floor), logs[every, seen[0]]
+    if len(ranks := seen[2:]):
+        exact = log_mean_exp(seen_logs(sample, rows, seen))
+        scores[:, 0] = ranks[logs.argmax(axis=1), every] == 0
+        scores[:, 1] = exact if floor is None else np.maximum(exact, np.log(floor))
+    return scores, exact
+
+
 def case_scores(
     fit: Estimate,
     data: ChoiceData,
@@ -45,10 +63,8 @@ def case_scores(
     if floor is not None:
         require_fraction("floor", floor)
     rows = rows_of(fit, data, conditional)
-    logs = log_predictive(sample_for(fit, rows, draws, points), rows)
-    return pd.DataFrame(
-        pointwise(logs, np.asarray(data.choice), floor), columns=score_names(data.alternatives)
-    )
+    scores = scored(sample_for(fit, rows, draws, points), rows, seen_in(data), floor)[0]
+    return pd.DataFrame(scores, columns=score_names(data.alternatives))
 
 
 def score(
@@ -62,13 +78,15 @@ def score(
 ) -> pd.Series:
     """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
 
-    They are means over the cases, by any weights or counts.
+    They are means over the cases, by any weights or counts. A ranking's log score is that of the
+    whole ranking. In a market that was not fitted, it is that of one unit's choice, averaged over
+    any demand shocks.
 
     Args:
         new: Data with choices, as in `predict`. By default the scores are in sample.
         floor: Raise smaller probabilities to this before taking logarithms. By default none.
         conditional: As in `predict`.
     """
-    data = conform(new, fit.data, choices=True)
+    data = cases_to_predict(fit, new, True, conditional)
     scores = case_scores(fit, data, floor, draws, points, conditional)
     return pd.Series(np.average(scores, 0, case_weights(data)), scores.columns)

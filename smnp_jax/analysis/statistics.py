@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from smnp_jax.analysis.integration.sample import sample_of
-from smnp_jax.analysis.integration.tiles import chosen_logs
+from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.analysis.products import has_loadings
 from smnp_jax.approximation.likelihood import Likelihood, Rule
@@ -52,23 +53,32 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
             default for approximate fits and factors, unless there are random coefficients.
     """
     structure, data = model_of(fit).specification, fit.data
+    own = structure.households is not None
+    simple = not own and structure.control is None
     if maximum is None:
-        maximum = not structure.random and (
-            not model_of(fit).settings.sampler.exact or has_loadings(fit)
+        maximum = simple and (not model_of(fit).settings.sampler.exact or has_loadings(fit))
+    if maximum and not simple:
+        raise InputError(
+            "With random coefficients, classes, shocks or instruments there is no maximum here. "
+            "Leave maximum out."
         )
-    if maximum and structure.random:
-        raise InputError("With random coefficients there is no maximum here. Leave maximum out.")
     weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
     if maximum:
         value, where = _maximum(fit), "the maximum"
     else:
         sample = sample_of(fit, None, _points(fit), own=True).averaged()
         rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
-        value = chosen_logs(sample, rows, np.asarray(data.choice), data.runner_up)[0] @ weights
-        where = "the posterior mean" + (", given each household's own" if structure.random else "")
+        value = seen_logs(sample, rows, seen_in(data))[0] @ weights
+        where = (
+            "the posterior mean"
+            + f", given each {'market' if structure.shocks else 'household'}'s own" * own
+        )
     null = -weights @ np.log(offered(data).sum(axis=1))
     if data.runner_up is not None:
         null -= weights @ np.log(np.where(data.runner_up < 0, 1, offered(data).sum(axis=1) - 1))
+    if data.ranks is not None:  # the share of all orders that agree with each ranking
+        tiers = (data.ranks[..., None] == np.arange(len(data.alternatives))).sum(axis=1)
+        null = weights @ (gammaln(tiers + 1).sum(axis=1) - gammaln(tiers.sum(axis=1) + 1))
     figures = {
         "log_likelihood": value,
         "null_log_likelihood": null,

@@ -17,6 +17,10 @@ app = typer.Typer()
 At = Annotated[str, typer.Option(help="means for one typical case, or sample for all of them.")]
 MarketFile = Annotated[Path | None, typer.Option(help="A market, in place of the fitted cases.")]
 Variable = Annotated[o.Text, typer.Option(help="The variable. By default the price.")]
+_TABLES = (
+    *("rank-probabilities", "class-shares", "class-coefficients"),
+    *("class-membership", "first-stage"),
+)
 
 
 def _open(path: Path, given: dict[str, Any], *inputs: PathLike | None) -> "smnp.Fit":
@@ -68,10 +72,17 @@ def summary(fit: o.FitFile, **given: Any) -> None:
 
 @app.command()
 @o.taking(o.OUTPUT)
-def elasticities(fit: o.FitFile, variable: Variable = None, at: At = "means", **given: Any) -> None:
+def elasticities(
+    fit: o.FitFile,
+    variable: Variable = None,
+    at: At = "means",
+    of_class: Annotated[o.Count, typer.Option(help="One class alone, counted from 1.")] = None,
+    **given: Any,
+) -> None:
     """Print how each share responds to each price."""
     fitted = _open(fit, given)
-    table = fitted.elasticities(variable or _price(fitted, None), at, interval=given["interval"])
+    whose = fitted if of_class is None else fitted.of_class(of_class)
+    table = whose.elasticities(variable or _price(fitted, None), at, interval=given["interval"])
     long = flat(table.stack(1, future_stack=True), table)
     write_table(long, given["form"], given["out"])
 
@@ -175,6 +186,19 @@ def importance(fit: o.FitFile, **given: Any) -> None:
     """Print how much each attribute matters."""
     table = _open(fit, given).importance(interval=given["interval"])
     write_table(flat(table, table), given["form"], given["out"])
+
+
+@app.command()
+@o.taking(o.OUTPUT)
+def show(
+    fit: o.FitFile, table: Annotated[str, typer.Argument(help=", ".join(_TABLES))], **given: Any
+) -> None:
+    """Print a table of ranks, of classes or of a first stage."""
+    require_option("table", table, _TABLES)
+    method = getattr(_open(fit, given), table.replace("-", "_"))
+    found = method() if table == "class-membership" else method(interval=given["interval"])
+    long = found.stack(1, future_stack=True) if found.columns.nlevels > 1 else found
+    write_table(flat(long, found), given["form"], given["out"])
 
 
 @app.command(name="part-worths")

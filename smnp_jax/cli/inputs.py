@@ -56,8 +56,10 @@ def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     """Turn the options' text into what the readers take."""
     for name in given.keys() & {"alternatives", "subset"}:
         given[name] = items([given[name]])
-    for name in given.keys() & {"choice", "counts", "available"}:
+    for name in given.keys() & {"choice", "counts", "available", "ranks", "worst"}:
         given[name] = _columns(name, given[name])
+    if isinstance(ranks := given.get("ranks"), str) and "," in ranks:
+        given["ranks"] = items([ranks])
     if "varying" in given:
         found = pairs("varying", given["varying"], "price=price.{alt}")
         given["varying"] = {name: _columns("varying", text) for name, text in found.items()}
@@ -84,7 +86,7 @@ def read_data(options: Mapping[str, Any]) -> tuple["smnp.ChoiceData", str]:
     source, formula = options["data"], options["formula"]
     given = {name: options[name] for name in (*TABLE, *FILE) if options[name] and name != "path"}
     if source in NAMES and not (given and Path(source).is_file()):
-        panel = bool(given.pop("panel", None) or options["random"])
+        panel = bool(given.pop("panel", None) or options["random"] or options["classes"])
         if given:
             raise InputError(
                 f"The example {source!r} is already laid out. Leave out "
@@ -128,8 +130,11 @@ def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
             distribution.strip() if terms and named else "normal"
         )
     prior = options["prior"] and by_name(options["prior"])
+    shocks, instruments = options["shocks"] or "no", options["instruments"]
     return {
+        "shocks": {"yes": True, "true": True, "no": False}.get(shocks.lower(), shocks),
+        "instruments": instruments and pairs("instruments", [instruments], "price=cost"),
         "prior": prior,
         "random": random or None,
-        **pick(options, "correlated", "money", "errors", "factors"),
+        **pick(options, "correlated", "classes", "money", "errors", "factors"),
     }

@@ -32,6 +32,9 @@ MODEL = {
     "random": _model(
         Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
     ),
+    "classes": _model(Count, "The number of classes of households."),
+    "shocks": _model(Text, "Demand shocks: yes, or a column such as week for a shared part too."),
+    "instruments": _model(Text, 'A term and its instruments, as in "log(price)=log(cost)".'),
     "money": _model(Text, "A price, in whose units to state the other coefficients."),
     "errors": _model(Text, "full, or iid for independent errors of equal variance."),
     "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
@@ -52,6 +55,9 @@ TABLE = {
     "outside": _table(Text, "The label of the choice to buy nothing."),
     "blank": _table(Text, "The alternative that a blank choice stands for."),
     "would_buy": _table(Text, "Dual response: the column that says if the pick would be bought."),
+    "ranks": _table(Text, 'The column, or pattern, of ranks. Or wide: "first,second,third".'),
+    "worst": _table(Text, "Best-worst: the worst, given as the best is."),
+    "market_size": _table(Text, "With --counts: the column of all who could have bought."),
     "market": _table(Several, "A log of purchases: a column that defines markets. Repeatable."),
     "unsold": _table(Text, "A log of purchases: unavailable or usual, for what sold nothing."),
     "codes": _table(Several, 'What coded choices mean, as in "1=Acme,2=Bolt,0=".'),

@@ -17,7 +17,8 @@ _FORMULA = re.compile(r"\s*(?![-+]?\d+\.?\d*$)[-=+@]")
 _ARGUMENT = re.compile(
     r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
-    r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank)"""
+    r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank|"""
+    r"""ranks|worst|classes|shocks|instruments|market_size)"""
     r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
@@ -45,6 +46,7 @@ def in_flags(message: object) -> str:
         str(message)
         .replace("Call fit.extend()", "Run smnp extend")
         .replace("prior=smnp_jax.ExchangeablePrior()", "--prior exchangeable")
+        .replace("shocks=True", "--shocks yes")
         .replace("alternative=None", "--unlabelled")
         .replace("correlated=False", "--no-correlated")
         .replace("max_seconds", "--max-seconds")

@@ -143,4 +143,4 @@ def simulate(
     choice = truth.choices(raw_design(regressors, data, terms is not None), make_key(seed))
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
     recipe = data._recipe | {column: data._recipe[column] or "choice", "by_order": False}
-    return replace(data, choice=np.asarray(choice), runner_up=None, _recipe=recipe)
+    return replace(data, choice=np.asarray(choice), runner_up=None, ranks=None, _recipe=recipe)

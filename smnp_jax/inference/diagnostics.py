@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.inference.chains import diagnose
+from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
 from smnp_jax.sampling.run import Verdict
@@ -24,4 +25,5 @@ def verdict(diagnostics: Mapping[str, np.ndarray] | pd.DataFrame) -> Verdict:
 
 
 def judge(draws: Draws, specification: Specification, superchains: int = 0) -> Verdict:
-    return verdict(diagnose(specification.free_values(draws), superchains))
+    values = specification.free_values(relabelled(draws, specification))
+    return verdict(diagnose(values, superchains))

@@ -100,6 +100,11 @@ class Estimate:
         """What checks of the fitted model found. They need the analyses, so `Fit` makes them."""
         return []
 
+    @cached_property
+    def _remarks(self) -> list[str]:
+        """What else they found, which the summary says and nothing warns of."""
+        return []
+
     @property
     def converged(self) -> bool:
         """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400.

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from smnp_jax.data.choices.cases import is_unlabelled
+from smnp_jax.data.choices.cases import Cases, is_unlabelled
 from smnp_jax.data.choices.choice_data import reading_notes
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.errors import listing
@@ -20,6 +20,17 @@ INDEPENDENT = (
 )
 
 
+def why_iid(data: Cases) -> str | None:
+    """Say why these data take iid errors by default, if they do."""
+    if is_unlabelled(data):
+        return "the alternatives are only positions"
+    if data.market is not None:
+        return "counts from markets say little about a covariance"
+    if data.ranks is not None and data._recipe.get("worst") and data.available is not None:
+        return "each task shows only a few of the items"
+    return None
+
+
 def _household_notes(estimate: "Estimate") -> list[str]:
     data, specification, regressors = (
         estimate.data,
@@ -27,7 +38,7 @@ def _household_notes(estimate: "Estimate") -> list[str]:
         estimate._regressors,
     )
     lines = specification.tastes.notes(regressors.coefficients, specification.layout, data.base)
-    if specification.random is None and repeats_households(data):
+    if specification.households is None and repeats_households(data):
         return [*lines, INDEPENDENT]
     terms = specification.random
     random = [regressors.entries[place][0] for place in (terms.coefficients if terms else ())]
@@ -41,7 +52,7 @@ def _household_notes(estimate: "Estimate") -> list[str]:
 
 def _weight_notes(estimate: "Estimate") -> list[str]:
     data, lines = estimate.data, []
-    if data.counts is not None:
+    if data.counts is not None and data.market is None:
         lines.append(
             f"The cases stand for {data.counts.sum():,.0f} units, each an independent choice."
         )
@@ -87,10 +98,11 @@ def notes(estimate: "Estimate") -> list[str]:
     if estimate.divergences > 0.01 * estimate._draws.theta.beta[..., 0].size * settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     lines += settings.specification.errors.notes(estimate.model == "smnp")
-    if is_unlabelled(data) and settings.specification.errors.name == "iid":
+    if (reason := why_iid(data)) and settings.specification.errors.name == "iid":
         lines.append(
-            "That is the default here, since the alternatives are only positions. "
-            'errors="full" gives each position its own covariance.'
+            f'That is the default here, since {reason}. errors="full" frees the covariance.'
         )
-    lines += estimate._cautions + reading_notes(data)
+    if settings.specification.control is not None:
+        lines += settings.specification.control.notes()
+    lines += estimate._cautions + estimate._remarks + reading_notes(data)
     return lines + _household_notes(estimate) + _weight_notes(estimate) + _mode_notes(estimate)

@@ -8,29 +8,37 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from smnp_jax.data.choices.cases import is_unlabelled
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.first_stage import FirstStage, Instruments
 from smnp_jax.data.design.preparation import Prepared, prepare_data
 from smnp_jax.data.design.random_terms import Random, money_place, with_scale
+from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
 from smnp_jax.errors import InputError, require_count, require_option, warn
 from smnp_jax.files import PathLike
+from smnp_jax.inference.conflicts import require_compatible
+from smnp_jax.inference.notes import why_iid
 from smnp_jax.inference.samplers import SAMPLERS
 from smnp_jax.inference.samplers.base import Sampler
 from smnp_jax.inference.settings import Settings
 from smnp_jax.kernels.protocol import Start
+from smnp_jax.model.control import Control
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms import KINDS
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.error_terms.factors import FactorErrors
-from smnp_jax.model.observations import Choices
+from smnp_jax.model.error_terms.sequential import for_observation
+from smnp_jax.model.observations import Observation
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.priors.exchangeable import ExchangeablePrior
 from smnp_jax.model.priors.paper import Prior
 from smnp_jax.model.specification import Model, Specification
+from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.model.tastes.shocks import Shocks
 from smnp_jax.sampling.checkpoint import predates_origins
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -45,6 +53,9 @@ class Options:
 
     random: Random = None
     correlated: bool = True
+    classes: int | None = None
+    shocks: bool | str = False
+    instruments: Instruments = None
     money: str | None = None
     errors: str | None = None
     factors: int | None = None
@@ -64,9 +75,11 @@ class Options:
         return cls(**{x.name: arguments[x.name] for x in fields(cls)})
 
     def prepare(self, data: ChoiceData, formula: str, keep: Sequence[str] = ()) -> Prepared:
-        prepared = prepare_data(
-            data, formula, self.drop_missing, keep, self.random, self.correlated
-        )
+        given = {x for x in ("random", "classes", "shocks", "instruments") if getattr(self, x)}
+        weighted = getattr(data, "weights", None) is not None
+        require_compatible(given | ({"survey weights"} if weighted else set()))
+        parts = self.random, self.correlated, self.classes, self.shocks, self.instruments
+        prepared = prepare_data(data, formula, self.drop_missing, keep, *parts)
         if self.money is None or prepared.random is None:
             return prepared
         return prepared._replace(random=with_scale(prepared.random, self._money(prepared)))
@@ -74,18 +87,46 @@ class Options:
     def _money(self, prepared: Prepared) -> int:
         return money_place(str(self.money), prepared.regressors, prepared.data)
 
-    def settings(self, prepared: Prepared, model: str) -> Settings:
+    def _tastes(self, prepared: Prepared) -> Tastes:
+        data, layout = prepared.data, prepared.design.layout
         common = Tastes(money=None if self.money is None else self._money(prepared))
-        # A covariance among positions on a screen means nothing, but the paper's model has one.
+        if data.market is None or data.group is None:
+            households = len(ids.households(data)[1]) if self.classes else 0
+            return _segmented(prepared.random or common, self.classes, layout, households)
+        column = self.shocks if isinstance(self.shocks, str) else None
+        return Shocks(
+            money=common.money,
+            dimension=layout.dimension,
+            groups=0 if column is None else int(data.group.max()) + 1,
+            column=column,
+            households=int(data.market.max()) + 1,
+        )
+
+    def settings(self, prepared: Prepared, model: str) -> Settings:
         papers = self.sampler == "gibbs" or isinstance(self.prior, Prior)
         open_ = self.errors is None and self.factors is None and not papers
-        given = replace(self, errors="iid") if open_ and is_unlabelled(prepared.data) else self
-        return make_settings(prepared.design, model, prepared.random or common, given)
+        given = replace(self, errors="iid") if open_ and why_iid(prepared.data) else self
+        control = control_of(prepared.regressors)
+        return make_settings(prepared.design, model, self._tastes(prepared), given, control)
 
     def resuming(self, checkpoint: PathLike | None) -> "Options":
         """A checkpoint from before iid errors has a full covariance."""
         older = self.errors is None and self.factors is None and predates_origins(checkpoint)
         return replace(self, errors="full") if older else self
+
+
+def _segmented(tastes: Tastes, classes: int | None, layout: Layout, households: int) -> Tastes:
+    if classes is None:
+        return tastes
+    if isinstance(tastes, RandomTerms):
+        return MixedTerms(**vars(tastes), count=int(classes))
+    size = layout.coefficients
+    return Classes(money=tastes.money, count=int(classes), coefficients=size, households=households)
+
+
+def control_of(regressors: Regressors) -> Control | None:
+    stored = regressors.first_stage
+    return FirstStage(**stored).control(regressors.alternatives) if stored else None
 
 
 def taking_options(function: Function) -> Function:
@@ -143,9 +184,11 @@ def _prior(prior: BasePrior | None, specification: Specification) -> BasePrior:
     return prior
 
 
-def _sampler(name: str, errors: ErrorTerms) -> Sampler:
+def _sampler(name: str, specification: Specification) -> Sampler:
+    errors, refused = specification.errors, SAMPLERS["approximate"].refuses.keys()
     require_option("sampler", name, ("auto", *SAMPLERS))
-    if name == "auto" and errors.quick and errors.layout.dimension >= errors.quick:
+    many = errors.quick and errors.layout.dimension >= errors.quick
+    if name == "auto" and many and not specification.features & refused:
         warn(
             f'With {errors.name} and over {errors.quick} alternatives, sampler="auto" takes '
             'sampler="approximate", since the exact one would take hours.'
@@ -155,12 +198,17 @@ def _sampler(name: str, errors: ErrorTerms) -> Sampler:
 
 
 def _as_sampled(specification: Specification, sampler: Sampler) -> Specification:
-    errors = specification.errors.for_chains(specification.random is not None)
-    return replace(specification, errors=errors) if sampler.exact else specification
+    errors = specification.errors
+    errors = errors.for_chains(specification.random is not None) if sampler.exact else errors
+    return replace(specification, errors=for_observation(errors, specification.observation))
 
 
 def make_settings(
-    design: Design, model: str, tastes: Tastes | None = None, options: Options | None = None
+    design: Design,
+    model: str,
+    tastes: Tastes | None = None,
+    options: Options | None = None,
+    control: Control | None = None,
 ) -> Settings:
     """Check the options, and fill in those left out."""
     given = options or Options()
@@ -170,8 +218,9 @@ def make_settings(
         if (value := getattr(given, name)) is not None or name == "seed":
             require_count(name, value, least)
     errors = _error_terms(design.layout, model == "smnp", given.errors, given.factors)
-    specification = Specification(errors, tastes or Tastes(), Choices.of(design))
-    prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, errors)
+    specification = Specification(errors, tastes or Tastes(), Observation.of(design), control)
+    prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, specification)
+    require_compatible(specification.features | {prior.name})
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
     sampler.require(specification, prior, given)
     specification = _as_sampled(specification, sampler)
@@ -199,9 +248,9 @@ def make_settings(
     )
 
 
-def stored_settings(stored: Mapping[str, Any], layout: Layout) -> Settings:
+def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settings:
     """Undo `Settings.to_json`."""
-    plain = dict(stored)
+    plain, layout = dict(stored), regressors.layout
     model, start = plain.pop("model"), plain["start"]
     errors = _error_terms(
         layout, model == "smnp", plain.pop("errors", None), plain.pop("factors", None)
@@ -209,8 +258,9 @@ def stored_settings(stored: Mapping[str, Any], layout: Layout) -> Settings:
     tastes = RandomTerms.from_json(plain.pop("random")) if "random" in plain else Tastes()
     plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]
     plain["start"] = start if isinstance(start, str) else tuple(start)
-    observation = Choices(plain.pop("weighted", False), plain.pop("dual", False))
+    seen = {x.name: plain.pop(x.name) for x in fields(Observation) if x.name in plain}
+    tastes = Shocks(**plain.pop("shocks")) if "shocks" in plain else tastes
     tastes = replace(tastes, money=plain.pop("money", None))
-    return Settings(
-        model, _as_sampled(Specification(errors, tastes, observation), plain["sampler"]), **plain
-    )
+    tastes = _segmented(tastes, plain.pop("classes", None), layout, plain.pop("households", 0))
+    specification = Specification(errors, tastes, Observation(**seen), control_of(regressors))
+    return Settings(model, _as_sampled(specification, plain["sampler"]), **plain)

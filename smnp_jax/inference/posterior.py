@@ -30,7 +30,9 @@ def label(draws: Draws, specification: Specification, regressors: Regressors) ->
         values["alpha"] = pull / np.sqrt(1 + (pull * delta).sum(axis=-1, keepdims=True))
         values |= {"gamma": np.asarray(theta.gamma), "psi": np.asarray(theta.psi)}
         coordinates |= {"alternative_2": names, "other": names[1:], "other_2": names[1:]}
-    tastes, labels = specification.tastes.variables(draws, regressors.coefficients)
+    tastes, labels = specification.tastes.variables(
+        draws, regressors.coefficients, regressors.alternatives
+    )
     variables = {name: (DIMENSIONS[name], x) for name, x in values.items()} | tastes
     return xr.Dataset(
         {name: (("chain", "draw", *dims), x) for name, (dims, x) in variables.items()},

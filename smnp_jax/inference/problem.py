@@ -1,13 +1,50 @@
 """The design and prior on which a kernel works."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
+import numpy as np
+from jaxtyping import Array
+
 from smnp_jax.inference.settings import Scaling, Settings
+from smnp_jax.kernels.collapsed.markets.shares import Shares, rule_for, shares
+from smnp_jax.kernels.collapsed.markets.sites import fitted_sites
 from smnp_jax.model.design import Design
+from smnp_jax.model.error_terms.base import ErrorTerms
+from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.specification import Model
 from smnp_jax.sampling.chunks import Bind
 from smnp_jax.sampling.compilation import build
+
+
+def _sharer(errors: ErrorTerms) -> Callable[..., Shares]:
+    def evaluate(shape: Array, mean: Array, available: Array, rule: Lattice) -> Shares:
+        return shares(errors, mean, errors.at(shape).inputs.astype(mean.dtype), available, rule)
+
+    return evaluate
+
+
+def padded(design: Design, rows: int, settings: Settings) -> Design:
+    """Pad a design, and give any markets their sites."""
+    design = design.padded(rows)
+    if design.markets is None:
+        return design
+    errors, market = settings.specification.errors, np.asarray(design.household)
+    counts = np.zeros((design.layout.dimension + 1, len(design.households)))
+    np.add.at(counts, (np.asarray(design.choice), market), np.where(design.mask, design.weight, 0))  # type: ignore[arg-type]
+    available = np.ones(counts.shape, bool)
+    available[:, market] = True if design.available is None else design.available
+    rule = rule_for(errors, settings.points)
+
+    def evaluate(shape: np.ndarray, mean: np.ndarray) -> Shares:
+        arguments = shape, mean.astype(settings.precision), available, rule
+        return build(_sharer, errors, arguments).compiled.result()(*arguments)
+
+    group = np.resize(design.markets.group, counts.shape[1])
+    return replace(
+        design, markets=fitted_sites(evaluate, errors.neutral(), counts, available, group)
+    )
 
 
 def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design, Model]:

@@ -109,12 +109,11 @@ class Settings:
             * (_COPIES if tiling.on_cpu() else 1)  # a device's scratch is its own
         )
         own = 0
-        if (terms := self.specification.random) is not None:
-            values += 2 * terms.size**2
-            working += terms.size * (
-                4 * rows * width + _SITE_COPIES * terms.size * terms.households * 8
-            )
-            own = 3 * 4 * thinning.most_numbers(terms.size * terms.households)
+        if (households := self.specification.households) is not None:
+            size = self.specification.tastes.own_size
+            values += 2 * size**2 + self.specification.tastes.free
+            working += size * (4 * rows * width + _SITE_COPIES * size * households * 8)
+            own = 3 * 4 * thinning.most_numbers(size * households)
         return (
             int(self.chains * (working + (3 * draws + 1000 * self.sampler.exact) * values * 8))
             + own

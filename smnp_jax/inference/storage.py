@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import BY_CASE
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.regressors import Regressors
@@ -16,13 +17,12 @@ from smnp_jax.files import PathLike
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.netcdf import FIT_FORMAT, read_groups, write_groups
 from smnp_jax.inference.options import stored_settings
-from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
+from smnp_jax.model.draws import PARTS, Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.small import host
 from smnp_jax.sampling.checkpoint import Arrays, under
 
-_EXTRAS: dict[str, Any] = {"households": HouseholdDraw, "factors": Factors}
-_PLAIN = ("available", "weights", "counts", "runner_up")
+_PLAIN = [x for x in BY_CASE if x not in ("choice", "panel")]
 Result = TypeVar("Result")
 
 
@@ -80,14 +80,11 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
         arrays["choice"],
         {name: x for name, x in variables.items() if x.ndim == 2},
         {name: x for name, x in variables.items() if x.ndim == 1},
-        arrays.get("available"),
-        header["dropped"],
-        header["recipe"],
-        arrays.get("panel.0"),
-        arrays.get("weights"),
-        arrays.get("counts"),
-        header.get("outside"),
-        arrays.get("runner_up"),
+        dropped=header["dropped"],
+        _recipe=header["recipe"],
+        panel=arrays.get("panel.0"),
+        outside=header.get("outside"),
+        **{name: arrays.get(name) for name in _PLAIN},
     )
 
 
@@ -102,6 +99,7 @@ def save(fit: Estimate, path: PathLike) -> None:
         "omitted": fit._regressors.omitted,
         "origins": fit._regressors.origins,
         "spanning": fit._regressors.spanning,
+        "first_stage": fit._regressors.first_stage,
         "timing": fit.timing,
         "data": described,
     }
@@ -110,7 +108,7 @@ def save(fit: Estimate, path: PathLike) -> None:
         header["summary"] = summary.to_dict("split") | {"headline": summary.headline}
     groups = {"posterior": fit.posterior, "sample_stats": fit.sample_stats}
     groups |= {"data": _loose(arrays), "states": _loose(fit._states)}
-    for name in _EXTRAS:
+    for name in PARTS:
         if (extra := getattr(fit._draws, name)) is not None:
             groups[name] = _loose(extra._asdict())
     write_groups(path, "fit", FIT_FORMAT, header, groups)
@@ -130,6 +128,7 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             header.get("omitted", {}),
             header.get("origins", {}),
             header.get("spanning", []),
+            header.get("first_stage", {}),
         )
         drawn = _tight(groups["posterior"])
         none = drawn["beta"][..., :0]  # for errors that keep no Σ
@@ -139,9 +138,9 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             _tight(groups["sample_stats"]),
         )
         draws = draws._replace(
-            **{x: kind(**_tight(groups[x])) for x, kind in _EXTRAS.items() if x in groups}
+            **{x: kind(**_tight(groups[x])) for x, kind in PARTS.items() if x in groups}
         )
-        settings = stored_settings(header["settings"], regressors.layout)
+        settings = stored_settings(header["settings"], regressors)
         return make(data, regressors, settings, draws, _tight(groups["states"]), header["timing"])
 
     return read_groups(path, "fit", FIT_FORMAT, build)

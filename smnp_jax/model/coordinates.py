@@ -1,7 +1,7 @@
 """A *position*: unconstrained coordinates of all that the households share.
 
-It holds the errors' shape, then b, then the tastes' spread. b has the mean utilities in place of
-the intercepts, in units that the errors give.
+It holds the errors' shape, then b, any control function, and the tastes' spread. b has the mean
+utilities in place of the intercepts, in units that the errors give.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smnp_jax.model.control import Control
+from smnp_jax.model.draws import ControlDraw
 from smnp_jax.model.error_terms.base import Errors, ErrorTerms, Position
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN, Located
 from smnp_jax.model.tastes.common import Tastes
@@ -21,6 +23,7 @@ class Values(NamedTuple):
     errors: Errors
     located: Located
     log_jacobian: Float[Array, ""]
+    control: ControlDraw | None = None
 
     @property
     def beta(self) -> Float[Array, " k"]:
@@ -30,6 +33,7 @@ class Values(NamedTuple):
 class Coordinates(NamedTuple):
     errors: ErrorTerms
     tastes: Tastes
+    control: Control | None = None
 
     @property
     def skewness_size(self) -> int:
@@ -41,7 +45,13 @@ class Coordinates(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.shape_size + self.errors.layout.coefficients + self.tastes.free
+        return self.controlling.stop + self.tastes.free
+
+    @property
+    def controlling(self) -> slice:
+        """Where the control function's entries are."""
+        first = self.shape_size + self.errors.layout.coefficients
+        return slice(first, first + (0 if self.control is None else self.control.free))
 
     def neutral(self) -> Position:
         """Return the position with b = 0, no skewness, and errors at or near independence."""
@@ -56,4 +66,6 @@ class Coordinates(NamedTuple):
             beta -= HALF_NORMAL_MEAN * jnp.pad(errors.delta, (0, len(b) - layout.dimension))
         theta = self.errors.parameters(beta, errors)
         located = Located(position[: self.shape_size], mean, theta, errors.log_jacobian)
-        return Values(b, errors, located, jacobian)
+        entries = position[self.controlling]
+        control = None if self.control is None else self.control.at(entries, errors.scale)
+        return Values(b, errors, located, jacobian, control)

@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 HIGHEST = jax.lax.Precision.HIGHEST  # CUDA would otherwise round float32 products to TF32
+_BY_ROW = ("features", "available", "runner_up", "weight", "household", "ranks", "control")
 
 
 def _household_capacity(count: int) -> int:
@@ -143,6 +144,15 @@ class Origin(NamedTuple):
     units: Float[np.ndarray, "k k"]
 
 
+class Markets(NamedTuple):
+    """Each market's group, and a normal approximation to its counts: see `markets/sites.py`."""
+
+    group: Int[Array, " H"]
+    centres: Float[Array, "T J H"]
+    roots: Float[Array, "T J J+1 H"]
+    residuals: Float[Array, "J+1 H"]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Design:
@@ -161,6 +171,9 @@ class Design:
         offset: What centring took from each feature. A household's own coefficients multiply
             the features as they were, or centring would give it random intercepts.
         runner_up: In a dual response, the alternative that was second, or -1 if that is unknown.
+        ranks: In rankings, each alternative's tier: see `Event`.
+        control: What a control function multiplies in each utility, less the base's.
+        markets: With demand shocks, each household is a market, and this is what else they have.
         origin: Where `standardise` is to put the zero of logarithms, or None once it has.
     """
 
@@ -176,6 +189,9 @@ class Design:
     offset: Float[Array, " M"] | None = None
     origin: Origin | None = None
     runner_up: Int[Array, " N"] | None = None
+    ranks: Int[Array, "J+1 N"] | None = None
+    control: Float[Array, "Q J N"] | None = None
+    markets: Markets | None = None
 
     @property
     def counted(self) -> Float[Array, " N"]:
@@ -191,16 +207,8 @@ class Design:
         self, rows: Int[Array, " n"], mask: Bool[Array, " n"], choice: Int[Array, " n"]
     ) -> "Design":
         """Select rows and give them these choices. Only the rows in `mask` count."""
-        return replace(
-            self,
-            choice=choice,
-            features=self.features[:, rows],
-            mask=self.mask[rows] & mask,
-            available=None if self.available is None else self.available[:, rows],
-            runner_up=None if self.runner_up is None else self.runner_up[rows],
-            weight=None if self.weight is None else self.weight[rows],
-            household=None if self.household is None else self.household[rows],
-        )
+        taken = {x: y[..., rows] for x in _BY_ROW if (y := getattr(self, x)) is not None}
+        return replace(self, choice=choice, mask=self.mask[rows] & mask, **taken)
 
     def padded(self, rows: int) -> "Design":
         """Add masked copies of the first rows, up to `rows` in all, and households with none."""
@@ -270,6 +278,7 @@ class Design:
             self,
             household_weight=own,
             features=(centred / feature_scale[:, None]).astype(dtype),
+            control=None if self.control is None else self.control.astype(dtype),
             units=self.units @ units,
             offset=None if self.household is None else centre / feature_scale,
         )

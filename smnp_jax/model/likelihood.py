@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from smnp_jax.model.control import multipliers
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.design import HIGHEST
 from smnp_jax.model.error_terms.base import Mean, Order, Shift
@@ -21,14 +22,18 @@ _MOST_DENSE = 12  # utilities, up to which one product with a sparse matrix is t
 
 
 class Inputs(NamedTuple):
-    """What the likelihood needs of the parameters that all cases share."""
+    """What the likelihood needs of the parameters that all cases share.
+
+    After β come the multipliers of any control function.
+    """
 
     beta: Float[Array, " k"]
     errors: Float[Array, " P"]
 
     @classmethod
     def of(cls, values: Values) -> "Inputs":
-        return cls(values.beta, values.errors.inputs)
+        more = [] if values.control is None else [multipliers(values.control)]
+        return cls(jnp.concatenate([values.beta, *more]), values.errors.inputs)
 
     def astype(self, dtype: jax.typing.DTypeLike) -> "Inputs":
         return Inputs(self.beta.astype(dtype), self.errors.astype(dtype))
@@ -46,6 +51,7 @@ class Cases(NamedTuple):
     event: Event
     order: Order | None = None
     deviations: Float[Array, "R n"] | None = None
+    control: Float[Array, "Q J n"] | None = None
 
 
 def _rows(table: Float[Array, "M n"], index: np.ndarray) -> Float[Array, "#J n"]:
@@ -65,6 +71,10 @@ class Likelihood(NamedTuple):
 
     def mean(self, beta: Float[Array, " k"], cases: Cases) -> Mean:
         """Return the utilities' locations, less the base's."""
+        if cases.control is not None:
+            beta, more = beta[: -len(cases.control)], beta[-len(cases.control) :]
+            residual = (more[:, None, None] * cases.control).sum(axis=0)
+            return self.mean(beta, cases._replace(control=None)) + residual
         layout, terms = self.specification.layout, self.specification.random
         coefficient, feature = layout.by_row
         if layout.dimension <= _MOST_DENSE:

@@ -8,20 +8,25 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from smnp_jax.model.design import Design
+
+UNSHOWN = 127  # the tier of an alternative that is not on offer
 
 
 class Event(NamedTuple):
     """That each case chooses `choice` from the alternatives available to it.
 
-    Where `runner_up` is not -1, that alternative is known to beat all the others.
+    Where `runner_up` is not -1, that alternative is known to beat all the others. With `ranks`,
+    each alternative is in a tier, counted from zero, and beats all those in later ones.
     """
 
     choice: Int[Array, " n"]
     available: Bool[Array, "J+1 n"] | None
     runner_up: Int[Array, " n"] | None = None
+    ranks: Int[Array, "J+1 n"] | None = None
 
     @property
     def pivot(self) -> Int[Array, " n"]:
@@ -36,13 +41,30 @@ class Event(NamedTuple):
         sides = jnp.where(index == self.pivot, 0, jnp.where(index == self.choice, -1, 1))
         return sides if self.available is None else sides * self.available
 
-    def slots(self, count: int) -> Int[Array, "K n"]:
-        """Return the first `count` slots that have an inequality: all but the best one's."""
-        index = jnp.arange(count, dtype=jnp.int32)[:, None]
-        return index + (index >= self.choice)
+    def slots(self, count: int, skewed: bool) -> Int[Array, "K n"]:
+        """Return `count` slots that have an inequality. The best one has none.
+
+        A ranking's come by tier, after that of any skewness.
+        """
+        if self.ranks is None:
+            index = jnp.arange(count, dtype=jnp.int32)[:, None]
+            return index + (index >= self.choice)
+        size = len(self.ranks)
+        tiers = jnp.where(jnp.arange(size)[:, None] == self.choice, -1, self.ranks)
+        by_tier = jnp.argsort(tiers, axis=0).astype(jnp.int32).at[0].set(size)
+        return by_tier[1 - skewed :][:count]
+
+    def tiers(self, slots: Int[Array, "K n"]) -> Int[Array, "K n"]:
+        """Return the tier of each of these. That of the skewness is zero."""
+        assert self.ranks is not None
+        return jnp.asarray(sum(jnp.where(slots == j, x, 0) for j, x in enumerate(self.ranks)))
 
     def superiors(self, slots: Int[Array, "K n"]) -> Int[Array, "#K n"]:
         """Return the alternative that each of these is known to be below."""
+        if self.ranks is not None:  # only the last tier has several
+            above = self.tiers(slots) - 1
+            steps = (jnp.where(x == above, j - self.choice, 0) for j, x in enumerate(self.ranks))
+            return self.choice + sum(steps)
         if self.runner_up is None:
             return self.choice[None]
         return jnp.where(slots == self.pivot, self.choice, self.pivot)
@@ -55,25 +77,38 @@ class Event(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Choices:
+class Observation:
     """The best alternative is seen, and in a `dual` response at times the second too.
 
-    A `weighted` case counts for more or less than one.
+    Attributes:
+        weighted: Whether a case counts for more or less than one.
+        shown: For rankings, the most alternatives that one case has.
+        tied: Whether some ranking has several alternatives in a tier other than its last.
     """
 
     weighted: bool = False
     dual: bool = False
+    shown: int = 0
+    tied: bool = False
 
     @classmethod
-    def of(cls, design: Design) -> "Choices":
-        return cls(design.weight is not None, design.runner_up is not None)
+    def of(cls, design: Design) -> "Observation":
+        plain = cls(design.weight is not None, design.runner_up is not None)
+        return plain if design.ranks is None else plain.of_ranks(np.asarray(design.ranks))
 
-    def to_json(self) -> dict[str, bool]:
-        return {name: True for name, value in vars(self).items() if value}
+    def of_ranks(self, ranks: Int[np.ndarray, "J+1 n"]) -> "Observation":
+        shown = ranks != UNSHOWN
+        last = np.where(shown, ranks, 0).max(axis=0)
+        tied = bool(((ranks < last).sum(axis=0) > last).any())
+        return Observation(self.weighted, False, int(shown.sum(axis=0).max()), tied)
+
+    def to_json(self) -> dict[str, int]:
+        return {name: value for name, value in vars(self).items() if value}
 
     @property
     def features(self) -> set[str]:
-        return {name for name, x in (("weights", self.weighted), ("dual", self.dual)) if x}
+        kinds = {"weights": self.weighted, "dual": self.dual, "ranks": self.shown}
+        return {name for name, x in kinds.items() if x}
 
     def event(self, design: Design) -> Event:
-        return Event(design.choice, design.available, design.runner_up)
+        return Event(design.choice, design.available, design.runner_up, design.ranks)

@@ -33,7 +33,11 @@ def flag(fit: Fit) -> str:
 
 def averaged(*fits: Fit) -> str:
     """Return what an axis of shares must add about the fits."""
-    return ", over all households" if any("random_sd" in fit.posterior for fit in fits) else ""
+    return (
+        ", over all households"
+        if any({"random_sd", "class_share"} & {*x.posterior} for x in fits)
+        else ""
+    )
 
 
 def named(fits: Fits) -> dict[str, Fit]:

@@ -1,4 +1,4 @@
-"""Plots of many estimates with their intervals: households, and scenarios."""
+"""Plots of many estimates with their intervals: households, classes and scenarios."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -35,6 +35,24 @@ def panel_effects(
         (ax.axhline(average, color=COLOURS[1], linewidth=1), "population's mean"),
     ]
     return canvas.finish(ax, f"households, in order{canvas.flag(fit)}", name, legend, "upper left")
+
+
+def classes(fit: Fit, *, interval: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot each class's coefficients, with their intervals."""
+    table, shares = fit.class_coefficients(interval=interval), fit.class_shares()["mean"]
+    ax, places, legend = canvas.axes(ax), np.arange(len(table)), []
+    for k, (number, share) in enumerate(shares.items()):
+        mean, lower, upper = table.xs(number, axis=1, level=1).to_numpy().T
+        heights, colour = places + 0.6 * ((k + 0.5) / len(shares) - 0.5), COLOURS[k % len(COLOURS)]
+        ax.hlines(heights, lower, upper, color=colour, linewidth=2)
+        dots = ax.plot(mean, heights, "os^Dv<"[k], color=colour, markersize=5)[0]
+        legend.append((dots, f"class {number}: {share:.0%}"))
+    ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    ax.set_yticks(places, list(table.index), **LITERAL)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return canvas.finish(
+        ax, f"coefficient, with its {interval:.0%} interval{canvas.flag(fit)}", "", legend
+    )
 
 
 def scenarios(

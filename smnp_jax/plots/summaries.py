@@ -9,9 +9,10 @@ from matplotlib.colors import CenteredNorm
 from scipy import stats
 
 from smnp_jax.analysis.skewness import CLEAR
+from smnp_jax.analysis.unobserved import cases_for
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import case_weights, offered
-from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.fitted import Fit, Fits
@@ -103,7 +104,7 @@ def calibration(
     require_count("bins", bins)
     named, legend, ax = canvas.named(fits), [], canvas.axes(ax)
     for (name, fit), (style,) in zip(named.items(), canvas.styles(len(named), 1), strict=True):
-        data = conform(new, fit.data, choices=True)
+        data = cases_for(fit, new, choices=True)
         used = offered(data)
         if alternative is not None:
             used = used & (

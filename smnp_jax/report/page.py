@@ -18,6 +18,7 @@ from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
 from smnp_jax.inference.estimate import model_of, notes, verdict_text
 from smnp_jax.report import sections, tables
+from smnp_jax.report.extras import extras
 
 _MARKET = 1000  # choices that revenue is for, unless the user says
 _COUNTS = dict.fromkeys(("offered", "chosen", "ess_bulk", "ess_tail"), ",.0f")
@@ -47,17 +48,22 @@ def render(
             "households": "random_sd" in main.posterior and sections.households(main),
             "skewness": model_of(main).specification.skewed and sections.skewness(main),
         }
+        more = extras(main)
     for warning in caught:
         warn(str(warning.message), warning.category)
     comparison = compare(named) if others else None
     script = resources.files("smnp_jax.report").joinpath("sliders.js").read_text("utf-8")
     context = parts | {
+        "extras": more,
         "title": title,
         "main": main_name,
         "fit": main,
         "size": market["market_size"],
         "findings": [
-            line for part in parts.values() if isinstance(part, dict) for line in part["findings"]
+            line
+            for part in (*parts.values(), *more)
+            if isinstance(part, dict)
+            for line in part["findings"]
         ],
         "cautions": [str(x.message) for x in caught if x.category is DataWarning]
         + sections.cautions(main),

@@ -161,7 +161,8 @@ def cautions(main: Fit) -> list[str]:
         lines.append(
             "This fit is approximate. Confirm it with the exact sampler before a decision."
         )
-    if "random_sd" not in main.posterior:
+    lines += main._cautions
+    if (structure := model_of(main).specification).households is None:
         narrow = (
             "Households appear more than once, so"
             if repeats_households(main.data)
@@ -182,5 +183,8 @@ def cautions(main: Fit) -> list[str]:
     lines.append(
         "These are effects of price only if prices did not respond to something that the model "
         "leaves out, such as advertising."
+        if structure.control is None
+        else "These are effects of price only if the instrument moves demand through the price "
+        "alone. No test can show that."
     )
     return lines

@@ -6,6 +6,7 @@ import math
 import time
 import zipfile
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtyping import PyTree
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike, replacing, require_expansion, require_format, require_writable
 from smnp_jax.kernels.protocol import NEWER_FIELDS, STORED_NAMES
-from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
+from smnp_jax.model.draws import PARTS, Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.run import Run, join
@@ -79,12 +80,10 @@ def unpack(arrays: Arrays, state: PyTree, info: PyTree) -> Run:
     """Undo `pack`, given the structure of the kernel's state and info."""
     counters, draws = under("run", arrays), []
     for index in range(len(counters["going"])):
-        theta, stats, own, errors = (
-            under(f"draws.{index}.{part}", arrays) for part in Draws._fields
-        )
-        households = HouseholdDraw(**own) if own else None  # type: ignore[arg-type]
-        factors = Factors(**errors) if errors else None  # type: ignore[arg-type]
-        draws.append((Draws(Parameters(**theta), stats, households, factors),) if theta else ())  # type: ignore[arg-type]
+        found = {part: under(f"draws.{index}.{part}", arrays) for part in Draws._fields}
+        parts = {name: kind(**found[name]) for name, kind in PARTS.items() if found[name]}
+        theta: Any = found["theta"]
+        draws.append((Draws(Parameters(**theta), found["info"], **parts),) if theta else ())
     return Run(
         unflatten("states", arrays, state),
         int(counters["warmup"]),

@@ -77,7 +77,8 @@ def chunk(static: tuple[Kernel, Bind]) -> Callable[[PyTree, PyTree], tuple[PyTre
         def record(state: PyTree, info: PyTree) -> Draws:
             return kernel.record(state, design, model)._replace(info=info)
 
-        own = 1 if model.random is None else model.random.size * len(design.households)
+        each = model.specification.tastes.own_size
+        own = each * len(design.households) if each else 1
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)
         lengths = jnp.where(jnp.arange(room) < span.kept, span.thin, 0)
         return scan_steps(step, record, state, span.first, lengths)

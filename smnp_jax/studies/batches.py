@@ -9,7 +9,6 @@ import numpy as np
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.approximation.fitting import approximate
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
@@ -20,9 +19,11 @@ from smnp_jax.errors import (
     warn_interrupted,
 )
 from smnp_jax.files import PathLike
+from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import standardised, subset_binder
+from smnp_jax.inference.problem import padded, standardised, subset_binder
 from smnp_jax.inference.progress import Progress
+from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.random import make_key
@@ -38,7 +39,6 @@ from smnp_jax.studies.trials import (
     SCORING_POINTS,
     Trial,
     mean_scores,
-    trial_rows,
     trial_scores,
 )
 
@@ -51,6 +51,7 @@ def study_settings(prepared: Prepared, models: Sequence[str], options: Options) 
     models = [models] if isinstance(models, str) else list(models)
     if not models or len(set(models)) < len(models):
         raise InputError(f"models must name each model once, as in ('mnp', 'smnp'), not {models}.")
+    require_compatible({"study", *(["instruments"] if options.instruments else [])})
     for factor in prepared.regressors.formula.factors:
         if any(expressions.called(node) in expressions.LEARNING for node in ast.walk(factor.tree)):
             raise InputError(
@@ -104,7 +105,7 @@ class Job:
 
     def _problems(self, settings: Settings, indices: range) -> Problems:
         design, width = self.prepared.design, settings.kernel.capacity(int(self.sizes.max()))
-        design = design.padded(settings.kernel.capacity(len(design.choice)))
+        design = padded(design, settings.kernel.capacity(len(design.choice)), settings)
 
         def lane(index: int) -> tuple[np.ndarray, ...]:
             train, choice = self.trial(index)
@@ -121,13 +122,12 @@ class Job:
     def _assess(
         self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None
     ) -> Arrays:
-        trial = self.trial(index)
+        trial, draws = self.trial(index), relabelled(draws, settings.specification)
         origin = self.prepared.design.origin
         sample = Sample.of(
             settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, True, origin
         )
-        logs = log_predictive(sample, trial_rows(self.prepared, trial))
-        scores = trial_scores(logs, trial, self.floor)
+        scores = trial_scores(sample, self.prepared, trial, self.floor)
         values = settings.specification.free_values(draws)
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
         return {

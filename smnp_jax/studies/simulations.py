@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.prediction import log_predictive
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.simulation import Truth, simulate
 from smnp_jax.errors import InputError, require_count
@@ -24,7 +22,7 @@ from smnp_jax.sampling.checkpoint import digest
 from smnp_jax.studies.batches import Job, study_settings
 from smnp_jax.studies.result import Study, assemble, with_skewness
 from smnp_jax.studies.splits import splitter
-from smnp_jax.studies.trials import Trial, mean_scores, trial_rows, trial_scores
+from smnp_jax.studies.trials import Trial, mean_scores, trial_scores
 
 
 @taking_options
@@ -57,6 +55,10 @@ def simulation_study(
     given = Options(seed=seed, **options).resuming(checkpoint)
     if given.money is not None and given.random is not None:
         raise InputError("simulate draws no households in money. Leave out money or random.")
+    if given.classes or given.shocks or given.instruments:
+        raise InputError(
+            "simulate draws no classes, shocks or instrumented prices. Leave those options out."
+        )
     first = simulate(
         data,
         formula,
@@ -94,15 +96,13 @@ def simulation_study(
     fitted = with_skewness(settings[0].specification)
     known = replace(fitted, errors=FullErrors(fitted.layout, skewed=True))
 
-    @lru_cache(maxsize=1)
-    def oracle_logs(index: int) -> np.ndarray:
-        drawn = jax.tree.map(lambda x: x[None, None], truth.draw(make_key(seed, index, 1)))
-        sample = Sample.of(known, drawn, 1, DEFAULT_POINTS, True, design.origin)
-        return log_predictive(sample, trial_rows(prepared, trial(index)))
-
     def oracle(index: int) -> np.ndarray:
-        logs, cases = oracle_logs(index if prepared.random else 0), trial(index)
-        return mean_scores(trial_scores(logs, cases, None), cases, prepared.data)
+        drawn = jax.tree.map(lambda x: x[None, None], truth.draw(make_key(seed, index, 1)))
+        sample, cases = (
+            Sample.of(known, drawn, 1, DEFAULT_POINTS, True, design.origin),
+            trial(index),
+        )
+        return mean_scores(trial_scores(sample, prepared, cases, None), cases, prepared.data)
 
     oracles = np.stack([*map(oracle, range(len(results[settings[0].model_name]["scores"])))])
     values = truth.draw(make_key(seed))

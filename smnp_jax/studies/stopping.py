@@ -6,7 +6,7 @@ import numpy as np
 
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.shares import log_mean_exp
-from smnp_jax.analysis.integration.tiles import chosen_logs, distinct_rows
+from smnp_jax.analysis.integration.tiles import distinct_rows, seen_in, seen_logs
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.inference.chains import diagnose, effective_size
@@ -33,10 +33,11 @@ def judge_scores(
     needs no other split, so a split's draws do not depend on its batch.
     """
     rows = trial_rows(prepared, trial)
-    rows = rows._replace(turn=distinct_rows(*rows, trial.choice)[1])
+    seen = seen_in(replace(prepared.data, runner_up=None), trial.choice)
+    rows = rows._replace(turn=distinct_rows(*rows, seen)[1])
     sample = Sample.of(specification, draws, None, SCORING_POINTS, True, prepared.design.origin)
     sample = replace(sample, common=True)
-    logs, chains = chosen_logs(sample, rows, trial.choice), len(draws.theta.beta)
+    logs, chains = seen_logs(sample, rows, seen), len(draws.theta.beta)
     weights = np.ones(logs.shape[1]) if (given := case_weights(prepared.data)) is None else given
     found = diagnose((logs @ (weights * trial.train)).reshape(chains, -1, 1))
     r_hat, bulk, tail = (float(found[name][0]) for name in ("r_hat", "ess_bulk", "ess_tail"))

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from smnp_jax.analysis.integration.shares import Rows
-from smnp_jax.analysis.scores import pointwise
+from smnp_jax.analysis.integration.rows import Rows
+from smnp_jax.analysis.integration.sample import Sample
+from smnp_jax.analysis.integration.tiles import seen_in
+from smnp_jax.analysis.scores import scored
 from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import Prepared
@@ -33,12 +35,13 @@ def trial_rows(prepared: Prepared, trial: Trial) -> Rows:
     )
 
 
-def trial_scores(logs: np.ndarray, trial: Trial, floor: float | None) -> np.ndarray:
+def trial_scores(
+    sample: Sample, prepared: Prepared, trial: Trial, floor: float | None
+) -> np.ndarray:
     """Return each case's scores. With a floor, the exact log score comes last."""
-    scores = pointwise(logs, trial.choice, floor)
-    if floor is not None:
-        scores = np.column_stack([scores, logs[np.arange(len(logs)), trial.choice]])
-    return scores
+    rows, seen = trial_rows(prepared, trial), seen_in(prepared.data, trial.choice)
+    scores, exact = scored(sample, rows, seen, floor)
+    return scores if floor is None else np.column_stack([scores, exact])
 
 
 def mean_scores(scores: np.ndarray, trial: Trial, data: ChoiceData) -> np.ndarray:

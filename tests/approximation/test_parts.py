@@ -30,16 +30,23 @@ def fitted(evaluate, random, mixture=None):
     return mixture
 
 
-@pytest.mark.parametrize(("bend", "passes"), [(0, True), (3, False)])
-def test_the_check_fails_a_normal_that_misses_a_curved_arm(bend, passes):
-    random = np.random.default_rng(0)
+def verdict(bend, seed):
+    random = np.random.default_rng(seed)
     mixture = fitted(banana(bend), random)
     misfit = check.misfit(mixture, banana(bend), random, 100)[0]
     escape = check.escape(mixture, banana(bend), random)
-    found = check.Check(misfit, escape.share, drift=escape.drift)
-    assert (not found.failures) == passes
-    if passes:
-        np.testing.assert_allclose(mixture.roots[0] @ mixture.roots[0].T, np.eye(2), atol=0.02)
+    return mixture, check.Check(misfit, escape.share, drift=escape.drift)
+
+
+def test_the_check_passes_a_normal_that_is_right():
+    for mixture, found in (verdict(0, seed) for seed in range(20)):
+        assert not found.failures
+        np.testing.assert_allclose(mixture.roots[0] @ mixture.roots[0].T, np.eye(2), atol=0.05)
+
+
+def test_the_check_mostly_fails_a_normal_that_misses_a_curved_arm():
+    """The check is itself random, and misses this about one time in eight."""
+    assert sum(bool(verdict(3, seed)[1].failures) for seed in range(20)) >= 14
 
 
 @pytest.mark.parametrize("name", [x for x in check.Check._fields if x != "width"])

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from smnp_jax.analysis.unobserved import cases_for, forgotten
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import case_weights, described, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.choices.lacking import granted, is_empty, lacking
 from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design.preparation import checked_features
@@ -147,9 +148,10 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     checked_features(model_of(fit).regressors, data)
     offers = np.atleast_2d(offered(data).any(axis=0))
     case = replace(
-        data.take([0]),
+        forgotten(data.take([0])),
         cases=pd.Index(["typical"]),
         choice=None,
+        ranks=None,
         weights=None,
         available=None if offers.all() else offers,
     )
@@ -166,7 +168,7 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
 
 def situation(fit: Estimate, at: At, data: NewData) -> ChoiceData:
     """Return the cases that `at` names: "sample", "means", or the means with some values given."""
-    cases = conform(data, fit.data, choices=False)
+    cases = cases_for(fit, data, choices=False)
     if isinstance(at, Mapping):
         return changed(fit, _typical(fit, cases), at)
     require_option("value of at", at, ("means", "sample"))

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from smnp_jax.analysis.economics.covariates import full_values
 from smnp_jax.analysis.integration.precision import refined
+from smnp_jax.analysis.integration.rows import Rows
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
-from smnp_jax.analysis.integration.shares import Rows, log_shares, log_slopes, moving_pairs
+from smnp_jax.analysis.integration.shares import log_shares, log_slopes, moving_pairs
 from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data.choices.cases import case_weights, described
@@ -140,7 +141,7 @@ class Market:
             np.concatenate(x, -1) for x in zip(*parts, strict=True)
         )
         rows = Rows(*arrays)
-        first, kind = distinct_rows(owner, rows.features, rows.available, moves, prices)
+        first, kind = distinct_rows(owner, *rows._replace(turn=owner), moves, prices)
         with np.errstate(divide="ignore"):
             log_weight = np.log(np.bincount(kind, weight))
         return _Batch(

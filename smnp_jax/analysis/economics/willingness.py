@@ -22,7 +22,8 @@ from smnp_jax.analysis.economics.covariates import (
     variable_name,
 )
 from smnp_jax.analysis.economics.response import derivative
-from smnp_jax.analysis.integration.sample import DRAWS, sample_of
+from smnp_jax.analysis.integration.parts import of_class
+from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import case_weights, described
@@ -133,18 +134,29 @@ def population_coefficients(
 
     Each household's are known up to its own scale, and the intercepts include the errors' mean.
     """
-    terms, layout = model_of(fit).specification.random, model_of(fit).specification.layout
-    sample = sample_of(fit, None if terms is None else DRAWS)
+    structure = model_of(fit).specification
+    terms, layout = structure.random, structure.layout
+    sample = sample_of(fit, DRAWS if terms or structure.classes else None)
     lift = np.eye(layout.dimension, layout.coefficients) * layout.intercept * HALF_NORMAL_MEAN
-    beta = (sample.beta + sample.delta @ lift)[:, None]
-    if terms is None:
-        return beta
-    from scipy.stats import qmc  # slow to import
 
-    normals = qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0).random(count)
-    beta, own = np.repeat(beta, count, axis=1), sample.scaled(sample.households(normals))[1]
-    mix = np.eye(layout.coefficients) if sample.origin is None else sample.origin.units
-    return beta + own @ mix[:, terms.places].T
+    def drawn(sample: Sample) -> np.ndarray:
+        beta = (sample.beta + sample.delta @ lift)[:, None]
+        if terms is None:
+            return beta
+        from scipy.stats import qmc  # slow to import
+
+        normals = qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0).random(count)
+        mix = np.eye(layout.coefficients) if sample.origin is None else sample.origin.units
+        return beta + sample.scaled(sample.households(normals))[1] @ mix[:, terms.places].T
+
+    if sample.classes is None:
+        return drawn(sample)
+    ends, turns = np.cumsum(sample.classes.shares, axis=1), (np.arange(count) + 0.5) / count
+    found = drawn(of_class(sample, 0))
+    for number in range(1, ends.shape[1]):
+        later = turns > ends[:, number - 1, None]
+        found = np.where(later[..., None], drawn(of_class(sample, number)), found)
+    return found
 
 
 def _summary(draws: Float[np.ndarray, "S G C"], interval: float, names: list[str]) -> np.ndarray:
@@ -183,8 +195,9 @@ def willingness_to_pay(
     same rise, which leaves their mean utility unchanged.
 
     Args:
-        quantiles: With random coefficients, the points of the distribution over households to
-            give, as in [0.1, 0.5, 0.9]. By default the median, since the mean may not exist.
+        quantiles: With random coefficients or classes, the points of the distribution over
+            households to give, as in [0.1, 0.5, 0.9]. By default the median, since the mean may not
+            exist.
 
     The other arguments are as in `elasticities`.
     """
@@ -194,7 +207,8 @@ def willingness_to_pay(
     name = _BRANDS if brands else variable_name(fit, variable)
     price = variable_name(fit, price, numeric=True, varying=True)
     cases, names = situation(fit, at, data), goods(fit)
-    places, random = [*map(fit.alternatives.index, names)], model_of(fit).specification.random
+    places, structure = [*map(fit.alternatives.index, names)], model_of(fit).specification
+    random = structure.random or structure.classes
     require_fraction("interval", interval)
     if not described(cases)[:, places].any(axis=0).all():
         raise InputError(

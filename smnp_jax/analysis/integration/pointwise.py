@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.integration.shares import Rows, own_locations, shift_numbers
+from smnp_jax.analysis.integration.shares import shift_numbers
 from smnp_jax.model import random
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice, lattice
@@ -43,19 +44,24 @@ def _integrator(errors: ErrorTerms) -> Callable[..., Array]:
 
 
 def log_likelihoods(
-    sample: Sample, rows: Rows, seen: Int[np.ndarray, "2 n"]
+    sample: Sample,
+    errors: ErrorTerms,
+    rows: Rows,
+    seen: Int[np.ndarray, "_ n"],
+    strangers: Float[np.ndarray, "S R 1"] | None = None,
 ) -> Float[np.ndarray, "S n"]:
-    """Return them for up to `WIDTH` rows whose coefficients are known.
+    """Return them for up to `WIDTH` rows whose coefficients are known, or are given.
 
-    `seen` holds each row's choice, and its runner-up or -1.
+    `seen` holds each row's choice, its runner-up or -1, and then any ranks.
     """
-    errors, count = sample.specification.errors, seen.shape[1]
+    count = seen.shape[1]
     padded = np.minimum(np.arange(WIDTH), count - 1)
     rows, dimension = rows.take(padded), errors.lattice_dimension
-    choice, second = map(host, seen[:, padded].astype("int32"))
-    event = Event(choice, host(rows.available), second)
-    means = np.clip(own_locations(sample, rows)[:, :-1], -LARGEST_MEAN, LARGEST_MEAN)
-    inputs = errors.inputs_of(sample.theta, sample.factors)
+    own = host(seen[:, padded].astype("int32"))
+    event = Event(own[0], host(rows.available), own[1])
+    event = event._replace(runner_up=None, ranks=own[2:]) if len(own) > 2 else event
+    means = np.clip(own_locations(sample, rows, strangers)[:, :-1], -LARGEST_MEAN, LARGEST_MEAN)
+    inputs = errors.inputs_of(sample)
     numbers = shift_numbers(sample, rows, 1)[:, 0].astype("uint32")
     rule, parts = lattice(sample.points if dimension else 1, dimension), []
     for first in range(0, len(sample), _DRAWS):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import require_count
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.design import Origin
-from smnp_jax.model.draws import Draws, Factors
+from smnp_jax.model.draws import ClassDraw, ControlDraw, Draws, Factors, ShockDraw
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice, prime_near
 from smnp_jax.model.parameters import Parameters, outer, scale_matrices
@@ -25,6 +25,7 @@ from smnp_jax.sampling import thinning
 DRAWS, POINTS = 400, 61
 FACTOR_GRID = 32  # values of the highest utility: about three to an sd
 _FACTOR_POINTS = 2  # each is a whole grid, and over 400 draws they make 800
+_DRAWN = ("theta", "covariance", "own", "factors", "classes", "shocks", "control", "noise")
 _FEW = 8  # alternatives, up to which GHK takes a population more cheaply than its factors do
 _LOGISTIC_SCALE = 0.9  # tails wider than the normal's, so that the weights vanish smoothly
 
@@ -47,10 +48,12 @@ class Sample:
 
     Attributes:
         covariance: Λ, or None without households.
-        own: Each fitted household's deviations from β, if they were asked for.
+        own: What each fitted household has of its own, if that was asked for: see `HouseholdDraw`.
         origin: The features from which households' own coefficients measure them.
         stream: Samples that differ in this have independent integration errors.
         common: Give all draws the same shifts, so that no noise comes between them.
+        plain: It is one of the `parts` of a sample with classes, shocks or a control function.
+        noise: A variance that is added to each error, and that `factors` already includes.
     """
 
     specification: Specification
@@ -62,6 +65,11 @@ class Sample:
     origin: Origin | None = None
     stream: int = 0
     common: bool = False
+    classes: ClassDraw | None = None
+    shocks: ShockDraw | None = None
+    control: ControlDraw | None = None
+    plain: bool = False
+    noise: Float[np.ndarray, "S J+1"] | None = None
 
     @classmethod
     def of(
@@ -78,19 +86,19 @@ class Sample:
             plain = specification.errors.independent and specification.random is None
             points = _FACTOR_POINTS if plain else POINTS
         require_count("points", points)
-        theta, covariance, deviations = draws.theta, None, None
+        parts: dict[str, Any] = {x: getattr(draws, x) for x in _DRAWN if x in Draws._fields}
+        parts |= {"covariance": None, "own": None}
         if draws.households is not None:
-            covariance = draws.households.covariance
-            if own:
-                deviations, kept = draws.households.deviations, thinning.numbers(draws)
-                theta, covariance = jax.tree.map(lambda x: x[:, kept], (theta, covariance))
-        chains, length = theta.beta.shape[:2]
+            parts["covariance"] = draws.households.covariance if specification.random else None
+            if own or specification.shocks:
+                parts = jax.tree.map(lambda x: x[:, thinning.numbers(draws)], parts)
+                parts["own"] = draws.households.deviations
+        chains, length = parts["theta"].beta.shape[:2]
         total = chains * length
         require_count("draws", count := total if count is None else count)
         taken = np.divmod(np.arange(min(count, total)) * total // min(count, total), length)
-        parts = theta, covariance, deviations, draws.factors
-        theta, spread, each, factors = jax.tree.map(lambda x: np.asarray(x)[taken], parts)
-        return cls(specification, theta, spread, each, factors, points, origin)
+        parts = jax.tree.map(lambda x: np.asarray(x)[taken], parts)
+        return cls(specification, points=points, origin=origin, **parts)
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -106,7 +114,9 @@ class Sample:
     @cached_property
     def sigma(self) -> Float[np.ndarray, "S J J"]:
         if self.factors is None:
-            return scale_matrices(self.theta)
+            noise = np.zeros((1, self.delta.shape[1] + 1)) if self.noise is None else self.noise
+            more = np.eye(self.delta.shape[1]) * noise[:, :-1, None] + noise[:, -1:, None]
+            return scale_matrices(self.theta) + more
         loadings, skew, sd = map(np.asarray, self.factors)
         columns = np.concatenate([loadings, skew[..., None]], axis=2)
         relative = columns[:, :-1] - columns[:, -1:]
@@ -122,10 +132,7 @@ class Sample:
         return self.factors is not None and not (population and self.covariance is not None and few)
 
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        theta, spread, own, factors = jax.tree.map(
-            change, (self.theta, self.covariance, self.own, self.factors)
-        )
-        return replace(self, theta=theta, covariance=spread, own=own, factors=factors)
+        return replace(self, **jax.tree.map(change, {x: getattr(self, x) for x in _DRAWN}))
 
     def every(self, step: int) -> "Sample":
         return self._mapped(lambda x: x[::step])
@@ -199,10 +206,16 @@ class Sample:
         return np.where(terms.lognormal, scaled, normal)
 
     @property
+    def constraints(self) -> int:
+        """How many inequalities make one alternative the best."""
+        return self.specification.layout.dimension + self.specification.skewed
+
+    @property
     def work(self) -> int:
         """Return the normal CDFs that all the probabilities of one case take, under all draws."""
         structure = self.specification
-        each = FACTOR_GRID if self.by_factors(True) else structure.errors.constraints * self.nodes
+        each = FACTOR_GRID if self.by_factors(True) else self.constraints * self.nodes
+        each *= 1 if self.classes is None else self.classes.shares.shape[1]
         return len(self) * self.points * (structure.layout.dimension + 1) * each
 
     @property

@@ -17,35 +17,14 @@ from jaxtyping import Bool, Float, Int
 
 from smnp_jax.analysis.integration.factor_shares import Moves, shares_and_flows
 from smnp_jax.analysis.integration.orthants import log_orthants
+from smnp_jax.analysis.integration.parts import is_plain, mixed_logs, parts
+from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.integration.ghk import REACH
 from smnp_jax.model.probabilities import LARGEST_MEAN
 
 _STREAM_GAP = 2**27  # between the shifts of two streams
 _DRAW_GAP = 100_003  # between those of two draws: a prime above the number of rows in most samples
-
-
-class Rows(NamedTuple):
-    """Cases as arrays, along the last axis.
-
-    Attributes:
-        household: Whose own coefficients to use, or -1 for the population.
-        turn: Rows with equal turns share their lattice shifts, so that their difference is far
-            more accurate than either. Different turns make errors cancel in a sum.
-    """
-
-    features: Float[np.ndarray, "M n"]
-    available: Bool[np.ndarray, "J+1 n"]
-    household: Int[np.ndarray, " n"]
-    turn: Int[np.ndarray, " n"]
-
-    @classmethod
-    def of(cls, features: np.ndarray, available: np.ndarray) -> "Rows":
-        count = features.shape[1]
-        return cls(features, available, np.full(count, -1), np.zeros(count, int))
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(*(x[..., rows] for x in self))
 
 
 class _Utilities(NamedTuple):
@@ -65,14 +44,6 @@ def shift_numbers(sample: Sample, rows: Rows, nodes: int) -> Int[np.ndarray, "S 
         nodes if sample.common else 2**62
     )
     return (sample.stream * _STREAM_GAP + draws * _DRAW_GAP + rows.turn) % 2**32
-
-
-def own_locations(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
-    """Return Xβ, with each household's own β if the rows have one. All must, or none."""
-    if rows.household[0] < 0:
-        return sample.locations(rows.features)
-    assert sample.own is not None
-    return sample.with_deviations(rows.features, sample.own[..., rows.household])
 
 
 def _by_factors(
@@ -168,6 +139,8 @@ def log_chosen(sample: Sample, rows: Rows, choice: int) -> Float[np.ndarray, "S 
 
 def log_shares(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
     """Return the log probabilities, which sum to one."""
+    if not is_plain(sample):
+        return mixed_logs(sample, rows, lambda part: log_shares(part.sample, part.rows))
     if sample.by_factors(rows.household[0] < 0):
         with np.errstate(divide="ignore"):
             return np.log(_by_factors(sample, rows)[0])
@@ -198,6 +171,15 @@ def log_slopes(
     """Return the slopes of the population's `logs` as the features move in A directions."""
     slopes = np.zeros((*logs.shape[:2], len(moves), logs.shape[2]))
     if not len(moves):
+        return slopes
+    if not is_plain(sample):
+        for part, own, places, log_weight in parts(sample, rows):
+            whole = logs[..., places]
+            mine = whole if sample.classes is None else log_shares(part, own)
+            buyers = np.exp(log_weight[:, None] + mine - np.where(np.isfinite(whole), whole, 0))
+            slopes[..., places] += buyers[:, :, None] * log_slopes(
+                part, own, moves[..., places], mine
+            )
         return slopes
     shared = sample.locations(moves.swapaxes(0, 1))  # (S, J + 1, A, n)
     own_moves = sample.random_columns(moves.swapaxes(0, 1))  # (R, J + 1, A, n)

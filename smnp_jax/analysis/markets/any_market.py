@@ -9,6 +9,7 @@ import numpy as np
 
 from smnp_jax.analysis.economics.covariates import goods, is_categorical
 from smnp_jax.analysis.markets.relisting import Kin, Relisted, relisted
+from smnp_jax.analysis.unobserved import forgotten
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described, is_unlabelled
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -74,6 +75,7 @@ def on_market(
         if found.outside is not None and fit.data.outside is not None:
             products[found.outside] = Kin(fit.data.outside)
         view, source = relisted(fit, products, fit.data.outside and found.outside), found.source
+        view.data = forgotten(view.data)  # other products' shocks say nothing of these
     cases = conform(source, view.data, choices)
     warn_of_extrapolation(fit, cases)
     return view, cases

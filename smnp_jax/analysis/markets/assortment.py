@@ -25,6 +25,7 @@ from smnp_jax.analysis.economics.covariates import (
 )
 from smnp_jax.analysis.economics.response import Market
 from smnp_jax.analysis.integration.sample import DRAWS, sample_of
+from smnp_jax.analysis.integration.shoppers import simulated_utilities
 from smnp_jax.analysis.markets.any_market import is_anonymous
 from smnp_jax.analysis.markets.launching import Entrant, entrants_of, launched, make_room
 from smnp_jax.analysis.prediction import rows_of
@@ -75,17 +76,9 @@ def _shoppers(
     fit: Estimate, market: ChoiceData, places: list[int], margins: np.ndarray
 ) -> _Shoppers:
     sample, random = sample_of(fit, _SIFTING_DRAWS), np.random.default_rng(0)
-    features, shape = rows_of(fit, market).features, (len(sample), _SHOPPERS)
-    utilities = np.repeat(sample.locations(features), _SHOPPERS, axis=2)
-    if sample.covariance is not None:
-        deviations = sample.households(random.normal(size=(*shape, sample.covariance.shape[1])))
-        utilities = sample.with_deviations(np.tile(features, _SHOPPERS), deviations.mT)
-    root = np.linalg.cholesky(sample.sigma - sample.delta[..., None] * sample.delta[:, None])
-    noise = random.standard_normal((shape[0], root.shape[1] + 1, shape[1]), np.float32)
-    utilities[:, :-1] += root.astype("float32") @ noise[:, 1:] + sample.delta[..., None] * np.abs(
-        noise[:, :1]
-    )
-    utilities = np.concatenate(utilities.astype("float32"), axis=1)
+    rows = rows_of(fit, market).take(np.zeros(_SHOPPERS, int))
+    rows = rows._replace(available=np.ones_like(rows.available))
+    utilities = np.concatenate(simulated_utilities(sample, rows, random), axis=1)
     rivals = offered(market)[0] & ~np.isin(np.arange(len(utilities)), places)
     return _Shoppers(utilities[places] - utilities[rivals].max(axis=0), margins.astype("float32"))
 

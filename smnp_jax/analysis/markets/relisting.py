@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.model.draws import Draws, Factors, HouseholdDraw
+from smnp_jax.model.draws import Draws, Factors, HouseholdDraw, ShockDraw
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.parameters import Parameters, conditional_covariances
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.model.tastes.shocks import Shocks
+from smnp_jax.sampling import thinning
 
 _MOST_ENTRIES = 2 * 10**7  # of Σ over all draws
 _MOST_SIMILAR = 1 - 1e-5  # a perfect copy keeps this little error of its own, so that ties split
@@ -80,6 +82,8 @@ def gathered(
         alternatives=tuple(names),
         choice=None,
         runner_up=None,
+        ranks=None,
+        first_stage=None if data.first_stage is None else data.first_stage[:, kin],
         varying={name: values[:, kin] for name, values in data.varying.items()},
         available=None if data.available is None else data.available[:, kin],
         outside=outside,
@@ -108,19 +112,33 @@ def _regressors(
 
 
 def _tastes(
-    tastes: Tastes, own: HouseholdDraw | None, sources: np.ndarray
-) -> tuple[Tastes, HouseholdDraw | None]:
+    tastes: Tastes, draws: Draws, sources: np.ndarray, kin: np.ndarray
+) -> tuple[Tastes, Draws]:
+    """Restate the tastes, and the parts of the draws that are theirs."""
     money = None if tastes.money is None else int(np.argmax(sources == tastes.money))
-    if not isinstance(tastes, RandomTerms) or own is None:
-        return replace(tastes, money=money), None
-    places = np.flatnonzero(np.isin(sources, tastes.places))
-    rows = np.searchsorted(tastes.places, sources[places])
-    signs = tuple(tastes.signs[r] for r in rows)
-    covariance = np.asarray(own.covariance)[..., rows[:, None], rows] * (
-        1 + _JITTER * np.eye(len(rows))
-    )
-    terms = replace(tastes, coefficients=tuple(map(int, places)), signs=signs, money=money)
-    return terms, HouseholdDraw(host(covariance), own.deviations[:, :, rows])
+    tastes, own, classes = replace(tastes, money=money), draws.households, draws.classes
+    if classes is not None:
+        beta = np.pad(classes.beta, ((0, 0), (0, 0), (0, 0), (0, 1)))[..., sources]
+        classes = classes._replace(beta=host(beta))
+    if isinstance(tastes, Shocks) and own is not None and draws.shocks is not None:
+        each = np.pad(own.deviations, ((0, 0), (0, 0), (0, 1), (0, 0)))[:, :, kin]
+        own = own._replace(deviations=host(each[:, :, :-1] - each[:, :, -1:]))
+        draws = draws._replace(shocks=ShockDraw(*(x[..., kin] for x in draws.shocks)))
+        tastes = replace(tastes, dimension=len(kin) - 1)
+    if isinstance(tastes, RandomTerms) and own is not None:
+        places = np.flatnonzero(np.isin(sources, tastes.places))
+        rows = np.searchsorted(tastes.places, sources[places])
+
+        def copied(covariance: Array) -> Array:
+            return host(
+                np.asarray(covariance)[..., rows[:, None], rows] * (1 + _JITTER * np.eye(len(rows)))
+            )
+
+        signs = tuple(tastes.signs[r] for r in rows)
+        tastes = replace(tastes, coefficients=tuple(map(int, places)), signs=signs)
+        own = HouseholdDraw(copied(own.covariance), own.deviations[:, :, rows])
+        classes = classes and classes._replace(covariance=copied(classes.covariance))
+    return tastes, draws._replace(households=own, classes=classes)
 
 
 def _covariances(
@@ -156,6 +174,12 @@ def _thinned(draws: Draws, size: int) -> Draws:
     """Leave room for a Σ of this size in each. Households' own deviations are then of no use."""
     if (step := 1 + draws.theta.beta[..., 0].size * size**2 // _MOST_ENTRIES) == 1:
         return draws
+    if draws.shocks is not None and draws.households is not None:  # but markets' shocks are
+        kept = jax.tree.map(
+            lambda x: x[:, thinning.numbers(draws)], draws._replace(households=None)
+        )
+        none = draws.households.covariance[:, thinning.numbers(draws)]
+        return kept._replace(households=draws.households._replace(covariance=none))
     own = draws.households and draws.households._replace(
         deviations=draws.households.deviations[:, :1]
     )
@@ -177,10 +201,16 @@ def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) ->
             "similarity needs a whole covariance, which takes up to 40 fitted alternatives. Leave "
             "it out."
         )
+    if (structure.shocks or structure.control) and any(x.similarity for x in products.values()):
+        raise InputError(
+            "With shocks or instruments, similarity would have to cover those too. Leave it out."
+        )
     draws = draws if apart else _thinned(draws, len(names))
     beta, skews = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in draws.theta[:2])
     beta, delta = beta[..., sources], skews[..., kin[:-1]] - skews[..., kin[-1:]]
-    tastes, households = _tastes(structure.tastes, draws.households, sources)
+    tastes, draws = _tastes(structure.tastes, draws, sources, kin)
+    if (control := structure.control) is not None:
+        control = replace(control, places=tuple(np.flatnonzero(np.isin(kin, control.places))))
     errors, factors = replace(structure.errors, layout=regressors.layout), None
     if draws.factors is not None and apart:
         factors, none = Factors(*(x[:, :, kin] for x in draws.factors)), beta[..., :0]
@@ -188,8 +218,11 @@ def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) ->
     else:
         errors = FullErrors(regressors.layout, structure.skewed)
         theta = _split(beta, delta, _correlated(draws, kin, similarity))
-    settings = replace(settings, specification=replace(structure, errors=errors, tastes=tastes))
-    restated = Draws(theta, draws.info, households, factors)
+    structure = replace(structure, errors=errors, tastes=tastes, control=control)
+    settings, restated = (
+        replace(settings, specification=structure),
+        draws._replace(theta=theta, factors=factors),
+    )
     return Relisted(data, regressors, settings, restated, fit._states, fit.timing, fit)
 
 

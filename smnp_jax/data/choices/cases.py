@@ -10,7 +10,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 from smnp_jax.data import cells, labels
 from smnp_jax.errors import InputError, listing, warn
 
-BY_CASE = ("choice", "available", "panel", "weights", "counts", "runner_up")  # the optional arrays
+BY_CASE = (  # the optional arrays
+    *("choice", "available", "panel", "weights", "counts", "runner_up"),
+    *("ranks", "market", "group", "first_stage"),
+)
 NAMED_NA = (
     " If an alternative is named NA or None, pass the file's path, or read it with "
     "keep_default_na=False."
@@ -35,6 +38,10 @@ class Cases:
         outside: The name of the alternative that is to buy nothing, or None.
         runner_up: In a dual response, the place of the product that was best though it would not
             be bought, and -1 in the other cases. Otherwise None.
+        ranks: In rankings, each alternative's tier. Zero is best, and `UNSHOWN` is not on offer.
+        market, group, first_stage: What a fit knows of the cases, and no change to their variables
+            moves: the number of each one's fitted market or -1, that of its group of markets, and
+            the columns of a first stage.
     """
 
     alternatives: tuple[str, ...]
@@ -50,6 +57,10 @@ class Cases:
     counts: Float[np.ndarray, " N"] | None = None
     outside: str | None = None
     runner_up: Int[np.ndarray, " N"] | None = None
+    ranks: Int[np.ndarray, "N J+1"] | None = None
+    market: Int[np.ndarray, " N"] | None = None
+    group: Int[np.ndarray, " N"] | None = None
+    first_stage: Float[np.ndarray, "N J+1 Q"] | None = None
 
     def __len__(self) -> int:
         return len(self.cases)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices import rankings
 from smnp_jax.data.choices.cases import Cases, case_weights, described, offered, values_of
 from smnp_jax.data.choices.dual import with_dual_response
 from smnp_jax.data.choices.long import read_long
@@ -25,7 +26,7 @@ class ChoiceData(Cases):
 
     It has `alternatives` (base last), `base`, `cases`, `choice` (places in `alternatives`),
     `available`, `variables`, their values in `varying` and `individual`, `dropped`, and
-    `panel`, `weights`, `counts` and `outside`, which are None unless they were given.
+    `panel`, `weights`, `counts`, `ranks` and `outside`, which are None unless they were given.
     """
 
     @classmethod
@@ -47,6 +48,9 @@ class ChoiceData(Cases):
         reference: Mapping[str, Label] | None = None,
         blank: Label = None,
         would_buy: str | None = None,
+        ranks: Columns | Sequence[str] | None = None,
+        worst: Columns | None = None,
+        market_size: str | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -82,6 +86,12 @@ class ChoiceData(Cases):
             blank: The alternative that a blank choice stands for, as in blank="none".
             would_buy: For a dual response, the column that says whether the product picked would
                 really be bought. It needs `outside`.
+            ranks: In place of `choice`, a pattern or mapping for each alternative's rank. 1 is
+                best, ties are allowed, and a blank is below all that are ranked. Or a list of
+                the columns that name the first choice, the second, and so on.
+            worst: In a best-worst task, the worst, given as `choice` gives the best.
+            market_size: With each product's `counts`, the column of all who could have bought.
+                The remainder chose `outside`.
             drop_missing: Drop, and count, the cases that lack a choice or a value that the
                 formula needs. By default they are refused.
             encoding, delimiter, decimal, sheet: Only for a table that is ambiguous.
@@ -99,6 +109,9 @@ class ChoiceData(Cases):
             subset,
             reference,
             blank,
+            ranks,
+            worst,
+            market_size,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
         return _noticed(
@@ -125,6 +138,9 @@ class ChoiceData(Cases):
         reference: Mapping[str, Label] | None = None,
         blank: Label = None,
         would_buy: str | None = None,
+        ranks: str | None = None,
+        worst: str | None = None,
+        market_size: str | None = None,
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -142,6 +158,8 @@ class ChoiceData(Cases):
             chosen: The column that flags the chosen row. None for data to predict.
             available: A column that flags the rows on offer.
             counts: In place of `chosen`, a column of the units that chose each row.
+            ranks: In place of `chosen`, the column of each row's rank.
+            worst: In a best-worst task, the column that flags the worst row.
             codes: What the codes in the column `alternative` mean.
             outside: As in `from_wide`. If it has no rows at all, every case offers it, and one
                 with no mark has chosen it. Otherwise it is on offer where it has a row.
@@ -160,6 +178,9 @@ class ChoiceData(Cases):
             subset,
             reference,
             blank,
+            ranks,
+            worst,
+            market_size,
         )
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
         return _noticed(
@@ -252,7 +273,7 @@ def reading_notes(data: Cases) -> list[str]:
             f"A dual response: in {(data.runner_up >= 0).sum():,} cases the best product would not "
             "be bought, and both facts are used."
         )
-    notes += recipe.get("filling", [])
+    notes += rankings.notes(data) + recipe.get("filling", [])
     if recipe.get("blank"):
         notes.append(f"A blank choice is read as {recipe['blank']}.")
     if recipe.get("excluded"):

@@ -20,6 +20,7 @@ from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import FileOptions, Source, Table, read_table
 from smnp_jax.errors import InputError, listing
+from smnp_jax.model.observations import UNSHOWN
 
 
 def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[str]) -> None:
@@ -66,7 +67,8 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
     if recipe.get("numbering"):  # as files of format 1 have it
         codes = dict(zip(recipe["numbering"], names, strict=True))
     counts = recipe.get("counts")
-    by_alternative = isinstance(counts, dict) or (counts and recipe.get("chosen", "") is None)
+    unchosen = recipe.get("chosen", "") is None and not recipe.get("ranks")
+    by_alternative = isinstance(counts, dict) or (counts and unchosen)
     counts = (counts if choices else None) if by_alternative else present(counts)
     options = Options(
         alternatives=names,
@@ -80,6 +82,9 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
         excluded=recipe.get("excluded", ()),
         outside_by_rows=recipe.get("outside_by_rows", False),
     )
+    if choices:
+        answers: dict[str, Any] = {x: recipe.get(x) for x in ("ranks", "worst", "market_size")}
+        options = options._replace(**answers)
     offers = present(recipe["available"])
     if recipe["layout"] == "long":
         chosen = recipe["chosen"] if choices else None
@@ -145,6 +150,8 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
         alternatives=like.alternatives,
         choice=None if new.choice is None else places[new.choice],
         runner_up=None if new.runner_up is None else np.append(places, -1)[new.runner_up],
+        ranks=None if new.ranks is None else move(new.ranks, UNSHOWN),
+        first_stage=None,
         varying={k: move(x, "" if x.dtype == object else np.nan) for k, x in new.varying.items()},
         available=None if offers.all() else offers,
     )

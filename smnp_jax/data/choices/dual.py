@@ -13,6 +13,8 @@ def with_dual_response(data: Data, column: str | None) -> Data:
     """Turn a "no" into the choice of the outside option, with the pick in second place."""
     if column is None:
         return data
+    if data.ranks is not None:
+        raise InputError("would_buy= follows a single choice. With ranks, rank buying nothing too.")
     if data.outside is None or data.choice is None or data._recipe.get("split_by_choice"):
         raise InputError(
             "would_buy= needs a column of single choices, and a name for buying nothing, as in "

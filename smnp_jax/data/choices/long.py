@@ -9,7 +9,7 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices import ids
+from smnp_jax.data.choices import ids, rankings
 from smnp_jax.data.choices.cases import (
     NAMED_NA,
     Cases,
@@ -24,7 +24,7 @@ from smnp_jax.data.choices.outside import (
     real_values,
     with_blanks_as,
 )
-from smnp_jax.data.choices.weights import amounts, with_counts
+from smnp_jax.data.choices.weights import amounts, with_counts, with_remainder
 from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
@@ -96,6 +96,16 @@ def _chosen_flags(
     return cells.flags(flags, table.where)
 
 
+def _marked(flags: np.ndarray, column: str | None, cases: pd.Index) -> np.ndarray:
+    """Return the place that each case's flags mark, or -1."""
+    if (several := (flags == 1).sum(axis=1) > 1).any():
+        raise InputError(
+            f"Column {column!r} marks more than one choice in "
+            f"{cells.describe('case', cases, several)}. Mark exactly one row in each case."
+        )
+    return np.where((flags == 1).any(axis=1), (flags == 1).argmax(axis=1), -1).astype(np.int32)
+
+
 def _variables(
     table: Table, columns: Sequence[str], grid: _Grid, counted: np.ndarray, names: list[str]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, list[str]]]:
@@ -130,11 +140,14 @@ def read_long(
 ) -> Any:
     """See `ChoiceData.from_long`."""
     keys = [table.column(name) for name in (case if isinstance(case, list | tuple) else [case])]
-    if options.counts is not None and chosen == "choice" and not table.has(chosen):
-        chosen = None
-    alternative, chosen, available, counts = (
-        None if x is None else table.column(x)
-        for x in (alternative, chosen, available, options.counts)
+    counted = options.counts is not None and chosen == "choice" and not table.has(chosen)
+    chosen = None if counted or options.ranks is not None else chosen
+    options.require_one_observation(options.counts is not None and not (chosen or options.ranks))
+    if not isinstance(options.ranks, str | None) or (options.worst and chosen is None):
+        raise InputError("In a long table, ranks= names one column, and worst= goes with chosen=.")
+    answers = chosen, options.counts, options.ranks, options.worst, options.market_size
+    alternative, available, chosen, counts, ranks, worst, sizes = (
+        None if x is None else table.column(x) for x in (alternative, available, *answers)
     )
     (row, cases), book = _cases(table, keys), options.code_book()
     if alternative is None:
@@ -186,7 +199,8 @@ def read_long(
         if not goods.all()
         else table
     )
-    columns = [x for x in table.columns if x not in (alternative, chosen, available, counts)]
+    read = alternative, chosen, available, counts, ranks, worst
+    columns = [x for x in table.columns if x not in read]
     varying, individual, lacking = _variables(plain, columns, grid, on & goods, names)
     recipe = options.recipe(table, excluded) | {
         "layout": "long",
@@ -195,6 +209,10 @@ def read_long(
         "chosen": chosen,
         "available": available,
         "counts": counts,
+        "ranks": ranks,
+        "worst": worst,
+        "market_size": sizes,
+        "outside_unlisted": bool(implied.any()),
         "lacking": lacking,
         "outside_by_rows": bool(by_rows and not listed.all()),
         "outside_values": {
@@ -214,23 +232,27 @@ def read_long(
         )
     if picks is not None:
         picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
-        if (several := (picks == 1).sum(axis=1) > 1).any():
-            raise InputError(
-                f"Column {chosen!r} marks more than one choice in "
-                f"{cells.describe('case', cases, several)}. Mark exactly one row in each case."
-            )
-        choice = np.where((picks == 1).any(axis=1), (picks == 1).argmax(axis=1), -1)
-        data = with_blanks_as(replace(data, choice=choice.astype(np.int32)), options.blank)
+        data = with_blanks_as(replace(data, choice=_marked(picks, chosen, cases)), options.blank)
+    if counts is not None and chosen is None and ranks is None:
+        units = grid.spread(amounts(table, counts, "counts", ~on), 0)[:, :size]
+        if sizes is not None:
+            whole = grid.constant(amounts(table, sizes, "counts", ~goods), goods, sizes, "size")
+            units = with_remainder(data, units, whole, sizes)
+        return settle_availability(with_counts(data, units, [counts]), f"column {available!r}")
     if counts is not None:
-        units = amounts(
-            table, counts, "counts", ~on | (picks is not None and picks[row, slot] != 1)
-        )
-        if chosen is None:
-            data = with_counts(data, grid.spread(units, 0)[:, :size], [counts])
+        units = amounts(table, counts, "counts", ~on | (picks is None or picks[row, slot] != 1))
+        units = np.nan_to_num(grid.constant(units, units > 0, counts, "count"))
+    if ranks is not None or worst is not None:
+        if ranks is not None:
+            given_ranks = grid.spread(rankings.numbers(table, ranks), np.nan)
         else:
-            data = with_counts(
-                data, np.nan_to_num(grid.constant(units, units > 0, counts, "count")), [counts]
-            )
+            last = grid.spread(_chosen_flags(table, str(worst), slot, every, book), 0)
+            ends = np.asarray(data.choice), _marked(last, worst, cases)
+            given_ranks = rankings.of_extremes(data, *ends, len(every), f"column {worst!r}")
+        data = replace(data, counts=None if counts is None else units)
+        data = rankings.with_ranks(data, given_ranks, f"Column {ranks or worst!r}")
+    if counts is not None:
+        data = with_counts(data, units if data.counts is None else data.counts, [counts])
     if chosen is not None and data.choice is not None:
         meaning = _UNMARKED if outside is None else blank_meaning(outside)
         problem = f"Column {chosen!r} marks no choice"

@@ -30,6 +30,9 @@ class Options(NamedTuple):
     subset: Sequence[Label] | None = None
     reference: Mapping[str, Label] | None = None
     blank: Label = None
+    ranks: Any = None
+    worst: Any = None
+    market_size: str | None = None
     excluded: Sequence[str] = ()
     outside_by_rows: bool = False
 
@@ -70,6 +73,23 @@ class Options(NamedTuple):
             excluded = [x for x in names if x not in kept and x != outside]
         names = [name for name in names if name not in excluded]
         return alts.base_last(names, outside if self.base is None else self.base), excluded, outside
+
+    def require_one_observation(self, counts_by_alternative: bool) -> None:
+        if self.ranks is not None and self.worst is not None:
+            raise InputError(
+                "ranks= already says which is worst. Leave out one of ranks and worst."
+            )
+        if (self.ranks is not None or self.worst is not None) and counts_by_alternative:
+            raise InputError(
+                "Units sold say nothing of ranks. Leave out counts, or ranks and worst."
+            )
+        if self.market_size is not None and not (
+            counts_by_alternative and self.outside is not None
+        ):
+            raise InputError(
+                "market_size= needs each product's units in counts=, and a name for the remainder, "
+                "as in outside='none'."
+            )
 
     def panel_columns(self, table: Table) -> list[str]:
         given = self.panel if isinstance(self.panel, list | tuple) else [self.panel]

@@ -64,3 +64,23 @@ def with_counts(data: Data, counts: np.ndarray, columns: list[str]) -> Data:
         counts=counts[~empty][case, choice],
         _recipe=data._recipe | {"split_by_choice": True},
     )
+
+
+def with_remainder(
+    data: Data, counts: Float[np.ndarray, "N J+1"], sizes: Float[np.ndarray, " N"], column: str
+) -> Float[np.ndarray, "N J+1"]:
+    """Give the outside option what is left of each market's size."""
+    counts, none = np.nan_to_num(counts), data.alternatives.index(str(data.outside))
+    if counts[:, none].any():
+        raise InputError(
+            f"{data.outside!r} has units of its own, so it is no remainder. Leave out market_size."
+        )
+    sold = counts.sum(axis=1)
+    if (short := sizes < sold).any():
+        raise InputError(
+            f"Column {column!r} is below the units sold in {where(data, short)}: "
+            f"{sizes[short][0]:,.0f} against {sold[short][0]:,.0f} in the first. A market's size "
+            "must count everyone who could have bought. Correct it."
+        )
+    counts[:, none] = sizes - sold
+    return counts

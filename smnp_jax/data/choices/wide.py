@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices import ids, patterns
+from smnp_jax.data.choices import ids, patterns, rankings
 from smnp_jax.data.choices.cases import (
     NAMED_NA,
     Cases,
@@ -21,7 +22,7 @@ from smnp_jax.data.choices.cases import (
 from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.outside import blank_meaning, real_values, with_blanks_as
 from smnp_jax.data.choices.patterns import Columns, named_by
-from smnp_jax.data.choices.weights import amounts, with_counts
+from smnp_jax.data.choices.weights import amounts, with_counts, with_remainder
 from smnp_jax.data.labels import Label
 from smnp_jax.data.limits import require_alternatives
 from smnp_jax.data.reading.tables import Table
@@ -140,6 +141,25 @@ def _stack(table: Table, columns: Mapping[str, str], names: Sequence[str]) -> np
     return stacked
 
 
+def _with_ranks(
+    data: Cases, table: Table, ranks: Mapping[str, str], later: list[pd.Series], every: list[str]
+) -> Cases:
+    """Read each alternative's column of ranks, or the `later` columns that name alternatives."""
+    if ranks:
+        given = np.full((len(data), len(data.alternatives)), np.nan)
+        for name, column in ranks.items():
+            given[:, data.alternatives.index(name)] = rankings.numbers(table, column)
+        return rankings.with_ranks(data, given, f"The table, in {listing(ranks.values(), 3)},")
+    picks = np.array([data.choice, *(alts.encode(x, every, table.where) for x in later)])
+    if data._recipe["worst"]:
+        given = rankings.of_extremes(
+            data, picks[0], picks[1], len(every), f"column {later[0].name!r}"
+        )
+        return rankings.with_ranks(data, given, f"Column {later[0].name!r}")
+    given = rankings.of_names(data, picks, len(every), columns := data._recipe["ranks"])
+    return rankings.with_ranks(data, given, f"The table, in {listing(columns, 3)},")
+
+
 def read_wide(
     make: type[Cases],
     table: Table,
@@ -152,12 +172,18 @@ def read_wide(
     if not isinstance(varying, Mapping | None):
         raise InputError('varying must map names to columns, as in {"price": "price.{alt}"}.')
     counted = options.counts if _by_alternative(options.counts) else None
-    specs = [x for x in (*(varying or {}).values(), available, counted) if x is not None]
+    options.require_one_observation(counted is not None)
+    named = (
+        [table.column(x) for x in options.ranks] if isinstance(options.ranks, list | tuple) else []
+    )
+    ranked = None if named else options.ranks
+    specs = [x for x in (*(varying or {}).values(), available, counted, ranked) if x is not None]
     for spec in specs:
         patterns.require_pattern(spec)
     given, book, chosen, by_order = options.listed(), options.code_book(), None, None
     marks: dict[str, str] = {}
-    if counted is not None:
+    choice = named[0] if named else choice
+    if counted is not None or ranked is not None:
         choice = None
     elif choice is not None and _by_alternative(choice):
         chosen, marks = _one_hot(table, choice, options)
@@ -167,9 +193,27 @@ def read_wide(
         if given and book is None:
             book = by_order = alts.numbering(table.names[choice], given, table.where)
         chosen = alts.decoded(table, choice, book)
-    columns = [x for x in table.columns if x != choice and x not in marks.values()]
+    later = [alts.decoded(table, x, book) for x in named[1:]]
+    worst: str | dict[str, str] | None = None
+    if options.worst is not None and chosen is None:
+        raise InputError("worst= goes with the best in choice=. Name that too.")
+    if options.worst is not None and _by_alternative(options.worst):
+        last, worst = _one_hot(table, options.worst, options)
+        later = [last]
+    elif options.worst is not None:
+        later = [alts.decoded(table, worst := table.column(options.worst), book)]
+    answers = [
+        choice,
+        *marks.values(),
+        *named,
+        *(worst.values() if isinstance(worst, dict) else [worst]),
+    ]
+    columns = [x for x in table.columns if x not in answers]
     candidates = [x for x in columns if not labels.match(x, varying or ())]
     found = given or _discover(table, chosen, specs, candidates, options.outside)
+    for column in later if not (given or specs) else ():  # some are never anyone's first choice
+        found = labels.distinct(np.array([*found, *alts.found_in(column)], object))
+        found = [x for x in found if x.casefold() not in cells.MISSING_WORDS - {"none"}]
     names, excluded, outside = options._replace(codes=book).arrange(found)
     codes = {x: labels.text(y) for x, y in table.value_labels.get(str(choice), {}).items()}
     codes |= {name: code for code, name in (book or {}).items()}
@@ -195,7 +239,8 @@ def read_wide(
 
     offers = {} if available is None else resolve("available", available, False, True)
     units = {} if counted is None else resolve("counts", counted, False, True)
-    free = [x for x in columns if x not in units.values()]
+    ranks = {} if ranked is None else resolve("ranks", ranked, False, True)
+    free = [x for x in columns if x not in (*units.values(), *ranks.values())]
     stencils = patterns.detect(free, keys, spare) if varying is None else dict(varying)
     sources = {labels.text(x): resolve(x, spec, True) for x, spec in stencils.items()}
     whole = [name for name, each in sources.items() if len(each) == len(goods)]
@@ -207,6 +252,7 @@ def read_wide(
     used = {
         *offers.values(),
         *units.values(),
+        *ranks.values(),
         *(x for name in whole for x in sources[name].values()),
     }
     texts = {labels.text(x): spec for x, spec in stencils.items() if isinstance(spec, str)}
@@ -219,6 +265,9 @@ def read_wide(
         "codes": None if marks else book,
         "by_order": by_order is not None,
         "counts": units or (options.counts and table.column(options.counts)),
+        "ranks": ranks or named or None,
+        "worst": worst,
+        "market_size": options.market_size and table.column(options.market_size),
         "lacking": {
             x: [y for y in goods if y not in each] for x, each in sources.items() if x not in whole
         },
@@ -268,9 +317,15 @@ def read_wide(
         for name, column in units.items():
             place = names.index(name)
             counts[:, place] = amounts(table, column, "counts", ~offered[:, place], False)
+        if sizes := recipe["market_size"]:
+            counts = with_remainder(data, counts, amounts(table, sizes, "counts"), sizes)
         data = with_counts(data, counts, list(units.values()))
     elif options.counts is not None:
-        data = with_counts(data, amounts(table, options.counts, "counts"), [recipe["counts"]])
+        data = replace(data, counts=amounts(table, options.counts, "counts"))
+    if ranks or named or worst:
+        data = _with_ranks(data, table, ranks, later, [*names, *excluded])
+    if options.counts is not None and not units:
+        data = with_counts(data, np.asarray(data.counts), [recipe["counts"]])
     if chosen is not None and data.choice is not None:
         hint = alts.outside_hint(labels.distinct(chosen)) if outside is None else ""
         if marks and outside is None:

@@ -1,6 +1,7 @@
 """Data and a formula, checked and turned into the arrays that the kernels take."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.notices import refuse_outcomes
 from smnp_jax.data.choices.outside import refuse_attributes, warn_of_zero_rows
+from smnp_jax.data.design.first_stage import Instruments, learn_first_stage
 from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.grouping import with_households, with_markets
 from smnp_jax.data.design.identification import check_identification
 from smnp_jax.data.design.origins import origin_of, with_origins
 from smnp_jax.data.design.random_terms import Random, read_random
@@ -26,7 +29,8 @@ from smnp_jax.data.design.validation import (
     warn_of_coded_amounts,
     warn_of_lacking,
 )
-from smnp_jax.model.design import Design
+from smnp_jax.model.design import Design, Markets
+from smnp_jax.model.small import host
 from smnp_jax.model.tastes.normal import RandomTerms
 
 
@@ -54,6 +58,16 @@ def checked_features(regressors: Regressors, data: ChoiceData) -> Float[np.ndarr
     return regressors.features(data)
 
 
+def fingerprint(data: ChoiceData) -> str:
+    """Mark the cases whose `market` and `first_stage` are those of one fit."""
+    arrays = (
+        np.ascontiguousarray(x)
+        for x in (data.counts, data.market, data.first_stage)
+        if x is not None
+    )
+    return hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest()
+
+
 def raw_design(regressors: Regressors, data: ChoiceData, households: bool = False) -> Design:
     arrays: tuple[Any, ...] = (
         np.zeros(len(data), np.int32) if data.choice is None else data.choice.astype(np.int32),
@@ -64,7 +78,17 @@ def raw_design(regressors: Regressors, data: ChoiceData, households: bool = Fals
     )
     extras: dict[str, Any] = {"weight": case_weights(data), "origin": origin_of(regressors)}
     extras["runner_up"] = data.runner_up
-    if households:
+    if data.ranks is not None:
+        extras["ranks"] = np.ascontiguousarray(data.ranks.T)
+    if data.first_stage is not None:
+        extras["control"] = (data.first_stage[:, :-1] - data.first_stage[:, -1:]).T
+    if data.market is not None and data.group is not None:
+        group, none = data.group[np.unique(data.market, return_index=True)[1]], np.zeros(0)
+        extras |= {
+            "household": data.market,
+            "markets": Markets(*map(host, (group, none, none, none))),
+        }
+    elif households:
         extras["household"] = number = ids.households(data)[0]
         if data.weights is not None:
             means = np.bincount(number, data.weights) / np.bincount(number)
@@ -82,6 +106,9 @@ def prepare_data(
     keep: Sequence[str] = (),
     random: Random = None,
     correlated: bool = True,
+    classes: int | None = None,
+    shocks: bool | str = False,
+    instruments: Instruments = None,
 ) -> Prepared:
     """Check everything that can be checked before sampling. `keep` names further variables."""
     require_data(data)
@@ -89,12 +116,18 @@ def prepare_data(
     used = {labels.find("variable", name, data.variables) for name in (*parsed.variables, *keep)}
     refuse_outcomes(data, used - set(keep))
     refuse_attributes(data, used - set(keep))
+    data = replace(data, market=None, group=None, first_stage=None)  # another fit's
+    more = [shocks] if isinstance(shocks, str) else []
+    if isinstance(instruments, Mapping):
+        texts = (x if isinstance(x, str) else " + ".join(x) for x in instruments.values())
+        more += [name for text in texts for name in parse_formula(text).variables]
+    helpers = {labels.find("variable", name, data.variables) for name in more} - used
     whole, data = (
         data,
         replace(
             data,
-            varying={name: x for name, x in data.varying.items() if name in used},
-            individual={name: x for name, x in data.individual.items() if name in used},
+            varying={name: x for name, x in data.varying.items() if name in used | helpers},
+            individual={name: x for name, x in data.individual.items() if name in used | helpers},
             _recipe=data._recipe
             | {
                 "value_labels": {
@@ -108,8 +141,21 @@ def prepare_data(
     if len(complete := complete_cases(regressors, data, drop)) < len(data):
         data, regressors = complete, Regressors.learn(parsed, complete)
     regressors = with_origins(regressors, data)
+    if instruments is not None:
+        stage = learn_first_stage(instruments, regressors, data)
+        regressors = replace(regressors, first_stage=stage.to_json())
+        data = replace(data, first_stage=stage.columns(regressors, data))
+    data = data if shocks is False or shocks is None else with_markets(data, shocks)
+    data = replace(
+        data,
+        varying={name: x for name, x in data.varying.items() if name in used},
+        individual={name: x for name, x in data.individual.items() if name in used},
+    )
+    if data.market is not None or data.first_stage is not None:
+        data = replace(data, _recipe=data._recipe | {"fitted": fingerprint(data)})
     terms = read_random(random, correlated, regressors, data)
-    design = raw_design(regressors, data, terms is not None)
+    data = data if classes is None else with_households(data, classes)
+    design = raw_design(regressors, data, terms is not None or classes is not None)
     require_variation(regressors, data)
     warn_of_lacking(regressors, data)
     warn_of_coded_amounts(regressors, data)

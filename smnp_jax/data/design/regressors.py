@@ -153,7 +153,7 @@ class Regressors:
     `omitted` lists, for a variable in the third part, the alternatives for which it is always zero.
     `origins` has some columns' typical values, by part and label: see `origins.py`.
     `spanning` is the mix of the columns that is one for every product, if the formula has one. It
-    then needs no constant for buying.
+    then needs no constant for buying. `first_stage` has the fields of any `FirstStage`.
     """
 
     formula: Formula
@@ -164,6 +164,7 @@ class Regressors:
     omitted: dict[str, list[str]] = field(default_factory=dict)
     origins: dict[str, list[float]] = field(default_factory=dict)
     spanning: list[float] = field(default_factory=list)
+    first_stage: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, formula: Formula, data: Cases) -> "Regressors":

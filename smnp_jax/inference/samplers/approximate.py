@@ -1,6 +1,7 @@
 """A fit by the approximate sampler."""
 
 import time
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
@@ -63,6 +64,11 @@ class Approximate(Sampler):
     name: ClassVar[str] = "approximate"
     title: ClassVar[str] = name
     exact: ClassVar[bool] = False
+    refuses: ClassVar[Mapping[str, str]] = {
+        "classes": "cannot follow classes, whose likelihood is no sum over cases",
+        "shocks": "has no demand shocks",
+        "instruments": "has no first stage",
+    }
 
     def require(self, specification: Specification, prior: BasePrior, options: "Options") -> None:
         given = options.chains, options.warmup, options.thin, options.points

@@ -12,8 +12,9 @@ from smnp_jax.errors import ConvergenceWarning, warn, warn_interrupted
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.budget import require_budget
 from smnp_jax.inference.estimate import Estimate
-from smnp_jax.inference.problem import standardised
+from smnp_jax.inference.problem import padded, standardised
 from smnp_jax.inference.progress import Progress
+from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.samplers.base import Budget, Result
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.random import make_key
@@ -81,7 +82,7 @@ def sample(
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)
         rows = settings.kernel.capacity(len(data))
-        shared = jax.device_get(standardised(design.padded(rows), settings))
+        shared = jax.device_get(standardised(padded(design, rows, settings), settings))
         keys, households = make_key(settings.seed)[None], settings.specification.households
         problems = Problems(keys, None, shared, as_given, rows, households)
         runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
@@ -111,7 +112,8 @@ def sample(
             "sampling": before["sampling"] + run.seconds,
         }
         settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
-        result = make(data, regressors, settings, join(run.draws[0]), states, timing)
+        kept_draws = relabelled(join(run.draws[0]), settings.specification)
+        result = make(data, regressors, settings, kept_draws, states, timing)
         try:
             _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
             complaint = None if result.converged else settings.sampler.verdict(result)

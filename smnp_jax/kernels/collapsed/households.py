@@ -130,8 +130,11 @@ class Conditional(NamedTuple):
 
     def log_priors(self, effects: Effects) -> Float[Array, " H"]:
         """Return the log prior of the latents that give each household these effects."""
-        z = product(self.whiten, effects - self.population.mean[:, None])
+        gaps = effects - self.population.mean[:, None]
         volume = jnp.log(jnp.stack([column[0] for column in self.columns])).sum(axis=0)
+        if self.population.mixture is not None:
+            return self.population.mixture.log_density(gaps) - volume
+        z = product(self.whiten, gaps)
         return jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
 
     def log_density(self, log_priors: Float[Array, " H"]) -> Float[Array, ""]:

@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 
+from smnp_jax.kernels.collapsed.markets import chain as markets
 from smnp_jax.kernels.collapsed.modes.search import find_modes
 from smnp_jax.kernels.collapsed.start import restart_chains, start_chain
 from smnp_jax.kernels.collapsed.state import ROUND
@@ -18,7 +19,7 @@ def kernel(
     specification: Specification, start: Start = "dispersed", points: int | None = None
 ) -> Kernel:
     """Return the sampler for one specification. `points` fixes the lattice's size."""
-    return Kernel(
+    usual = Kernel(
         search=find_modes,
         start=partial(start_chain, start=start, points=points),
         step=step,
@@ -32,4 +33,15 @@ def kernel(
         record=record,
         searches=specification.has_modes,
         restart=restart_chains if specification.random is None else None,
+    )
+    if specification.shocks is None:
+        return usual
+    return usual._replace(
+        search=markets.search,
+        start=partial(markets.start, start=start, points=points),
+        step=markets.step,
+        adapt=partial(adapt, specification=specification, tune_lattice=False),
+        record=markets.record,
+        searches=True,
+        restart=None,
     )

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from smnp_jax.kernels.collapsed.classes import target_of
 from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.modes.search import Found, find_modes
 from smnp_jax.kernels.collapsed.state import ROUND, State, Tuning
@@ -40,7 +41,7 @@ def start_chain(
     if start != "paper":
         scatter = product(modes.factor[mode], random.normal(position_key, position.shape))
         position += _DISPERSION * scatter
-        if not model.specification.has_modes:
+        if not (model.specification.has_modes or model.specification.shocks):
             shape = jnp.arange(coordinates.size) < coordinates.shape_size
             position += (
                 _UNSEARCHED_SPREAD
@@ -68,7 +69,7 @@ def start_chain(
         step_size=jnp.full(len(modes.centre), _STEP_SIZE * size**-0.25, float),
         leapfrog_steps=jnp.asarray(_LEAPFROG_STEPS * size**0.25, float),
         rule=lattice((points or _POINTS) if len(shift) else 1, len(shift)),
-        fine_rule=lattice(_FINE_POINTS, len(shift)),
+        fine_rule=lattice(_FINE_POINTS if len(shift) else 1, len(shift)),
         attempts=jnp.ones((), "int32"),
         jump_period=(active > 1).astype("int32"),
     )
@@ -94,7 +95,10 @@ def restart_chains(
     model: Model,
 ) -> State:
     """Start chains on new data. Constraints are ordered without skewness, to suit every mode."""
-    target, centre = Target(design, model), tuning.modes.centre[jnp.argmax(tuning.modes.log_weight)]
+    target, centre = (
+        target_of(design, model),
+        tuning.modes.centre[jnp.argmax(tuning.modes.log_weight)],
+    )
     order = target.order(centre * (jnp.arange(len(centre)) >= model.coordinates.skewness_size))
 
     def one(lane: tuple[PRNGKeyArray, Array]) -> State:

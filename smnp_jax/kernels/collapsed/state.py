@@ -49,6 +49,7 @@ class State(NamedTuple):
     steps: Int[Array, ""]
     tuning: Tuning
     households: Households | None = None
+    shocks: Float[Array, "J H+G"] | None = None  # the latents of markets, and then of their groups
 
     @property
     def rows(self) -> Float[Array, " N"]:

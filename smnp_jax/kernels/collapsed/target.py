@@ -46,7 +46,7 @@ def capacity(rows: int) -> int:
     return tile * 2 ** math.ceil(math.log2(rows / tile))
 
 
-def _over_tiles(
+def over_tiles(
     visit: Callable[..., tuple[PyTree, PyTree]],
     target: "Target",
     rows: PyTree,
@@ -113,6 +113,17 @@ class Target(NamedTuple):
         streams, features = np.arange(self.model.errors.lattice_dimension), self.design.features
         return random.uniform(key, features.shape[1:], features.dtype, streams[:, None])
 
+    def blank_order(self) -> Order:
+        return self.model.errors.blank_order(len(self.design.choice), self.design.features.dtype)
+
+    def chances(self, key: PRNGKeyArray) -> Float[Array, " N"]:
+        """Return the uniforms by which rows accept fresh shifts."""
+        return random.uniform(key, self.design.choice.shape, self.design.features.dtype)
+
+    def noise(self, changes: Float[Array, " N"]) -> Float[Array, ""]:
+        """Return the log likelihood's variance, from the rows' changes under fresh shifts."""
+        return 0.5 * jnp.sum((changes * self.design.counted) ** 2).astype(float)
+
     def population(self, position: Position) -> Population:
         return self.model.population(position, self.model.coordinates.at(position), self.design)
 
@@ -127,20 +138,23 @@ class Target(NamedTuple):
         if effects is not None:
             deviations = self.model.population(position, values, self.design).deviations(effects)
         inputs = Inputs.of(values).astype(self.design.features.dtype)
-        return inputs, deviations, self.model.log_prior(values)
+        log_prior = self.model.log_prior(values) + self.model.log_first_stage(position)
+        return inputs, deviations, log_prior
 
     def _rows(self, deviations: Effects | None, order: Order | None) -> _Rows:
         design, dtype = self.design, self.design.features.dtype
         own = None if deviations is None else deviations.astype(dtype)[:, design.household]
         event = self.model.specification.observation.event(design)
-        return _Rows(Cases(design.features, event, order, own), design.counted.astype(dtype))
+        return _Rows(
+            Cases(design.features, event, order, own, design.control), design.counted.astype(dtype)
+        )
 
     def _total(self, logs: Float[Array, " N"]) -> Float[Array, ""]:
         return (logs if self.design.weight is None else logs * self.design.weight).sum(dtype=float)
 
     def order(self, position: Position, effects: Effects | None = None) -> Order:
         """Return each row's best order of constraints."""
-        empty = self.model.errors.blank_order(len(self.design.choice), self.design.features.dtype)
+        empty = self.blank_order()
         if not len(empty):
             return empty
         inputs, deviations, _ = self._given(position, effects)
@@ -148,7 +162,7 @@ class Target(NamedTuple):
         def visit(index: Array, rows: _Rows, new: Array) -> tuple[Array, None]:
             return self.likelihood.order(inputs, rows.cases), None
 
-        return _over_tiles(visit, self, self._rows(deviations, None), empty, None)[0]
+        return over_tiles(visit, self, self._rows(deviations, None), empty, None)[0]
 
     def _likelihood(
         self, inputs: Inputs, deviations: Effects | None, order: Order, shift: Shift, rule: Lattice
@@ -168,7 +182,7 @@ class Target(NamedTuple):
 
         empty = jax.tree.map(jnp.zeros_like, (rows.counted, rows.cases.deviations))
         zeros = jax.tree.map(jnp.zeros_like, inputs)
-        (logs, by_row), sums = _over_tiles(visit, self, (rows, shift), empty, zeros)
+        (logs, by_row), sums = over_tiles(visit, self, (rows, shift), empty, zeros)
         if deviations is None:
             return logs, sums, None
         both = jnp.vstack([by_row, logs * rows.counted]).T
@@ -185,6 +199,7 @@ class Target(NamedTuple):
         ) -> tuple[tuple[Inputs, Effects | None, Array], tuple[Effects, ...]]:
             values = self.model.coordinates.at(point.position)
             inputs, log_prior = Inputs.of(values), self.model.log_prior(values)
+            log_prior += self.model.log_first_stage(point.position)
             if sites is None or point.latents is None:
                 return (inputs, None, log_prior), ()
             population = self.model.population(point.position, values, self.design)
@@ -231,5 +246,5 @@ class Target(NamedTuple):
 
         empty = jnp.zeros(self.design.choice.shape, shift.dtype), jnp.zeros_like(shift)
         rows = self._rows(deviations, order), shift
-        logs, point = _over_tiles(visit, self, rows, empty, None)[0]
+        logs, point = over_tiles(visit, self, rows, empty, None)[0]
         return log_prior + self._total(logs), logs, point

@@ -5,11 +5,15 @@ from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.specification import Model
 
 REFUSES = {
+    "shocks": "has no steps for demand shocks",
     "random": "has no steps for random coefficients",
     "factors": "has no steps for factors",
     "iid": "has no steps for iid errors",
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
     "dual": "has no steps for a dual response",
+    "ranks": "has no steps for rankings",
+    "classes": "has no steps for classes",
+    "instruments": "has no steps for a first stage",
     "money": "has no steps for coefficients in money",
     "exchangeable": "needs the paper's prior, under which its steps are conjugate",
 }

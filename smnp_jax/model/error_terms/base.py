@@ -5,8 +5,8 @@ The errors own the first entries of a position, their *shape*, which begins with
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,19 @@ class Errors(NamedTuple):
     factors: Factors | None = None
 
 
+class ErrorDraws(Protocol):
+    """Some stored draws of the errors."""
+
+    @property
+    def sigma(self) -> Float[np.ndarray, "S J J"]: ...
+
+    @property
+    def delta(self) -> Float[np.ndarray, "S J"]: ...
+
+    @property
+    def factors(self) -> Factors | None: ...
+
+
 class Integral(NamedTuple):
     """Each case's log probability, its gradient in the mean utilities, and that in the inputs.
 
@@ -69,6 +82,7 @@ class ErrorTerms(ABC):
         most_exact: The most alternatives that a chain can take.
         quick: Those up to which sampler="auto" takes a chain, if it ever does not.
         search_points: The lattice's size that is enough to find an optimum.
+        shown, tied: As in `Observation`, where the integral is of rankings.
     """
 
     name: ClassVar[str]
@@ -80,6 +94,8 @@ class ErrorTerms(ABC):
 
     layout: Layout
     skewed: bool
+    shown: int = field(default=0, kw_only=True)
+    tied: bool = field(default=False, kw_only=True)
 
     # Coordinates.
 
@@ -145,7 +161,7 @@ class ErrorTerms(ABC):
     @property
     def constraints(self) -> int:
         """K, the number of inequalities that make up one observation."""
-        return self.layout.dimension + self.skewed
+        return (self.shown or self.layout.dimension + 1) - 1 + self.skewed
 
     @property
     @abstractmethod
@@ -190,7 +206,7 @@ class ErrorTerms(ABC):
         return self.integrate(mean, inputs, event, order, shift, rule).logs, shift
 
     @abstractmethod
-    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
+    def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:
         """Return the inputs of some stored draws."""
 
     # What the user reads.

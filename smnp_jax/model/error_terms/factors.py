@@ -19,10 +19,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.error_terms.base import Errors, ErrorTerms, Position, Vector
+from smnp_jax.model.error_terms.base import ErrorTerms, Position, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
 from smnp_jax.model.error_terms.reporting import entry_names, entry_values
-from smnp_jax.model.error_terms.sequential import SequentialErrors
+from smnp_jax.model.error_terms.sequential import in_turn
 from smnp_jax.model.parameters import HALF_NORMAL_SD
 
 _START_LOADING = 0.3  # zero loadings are a saddle
@@ -144,17 +144,10 @@ class FactorErrors(IndependentErrors):
         """
         if households and self.rank == 1:
             return self
-        return _SequentialFactors(self.layout, self.skewed, self.rank)
+        return in_turn(self)
 
     def notes(self, asked_for_skewness: bool) -> list[str]:
         return [f"factors={self.rank}: only the diagonal of sigma is shown. See loadings()."]
 
     def to_json(self) -> dict[str, int | str]:
         return {"factors": self.rank}
-
-
-@dataclass(frozen=True)
-class _SequentialFactors(SequentialErrors, FactorErrors):
-    def at(self, position: Position) -> Errors:
-        errors = super().at(position)
-        return errors._replace(inputs=self._inputs(errors.delta, errors.sigma_u))

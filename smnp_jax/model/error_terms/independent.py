@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Factors
 from smnp_jax.model.error_terms.base import (
+    ErrorDraws,
     Errors,
     ErrorTerms,
     Inputs,
@@ -26,7 +27,6 @@ from smnp_jax.model.error_terms.base import (
 from smnp_jax.model.integration.factor_likelihood import log_probability_and_scores, placement
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.observations import Event
-from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors import base
 
 _ENTRIES = 4  # for each alternative, in the integral's largest array
@@ -112,6 +112,6 @@ class IndependentErrors(ErrorTerms):
     ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
         return log_probability_and_scores(mean, factors, self.skewed, event, order, shift, rule)
 
-    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
-        assert factors is not None
-        return np.hstack([np.reshape(x, (len(x), x[0].size)) for x in factors])
+    def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:
+        assert draws.factors is not None
+        return np.hstack([np.reshape(x, (len(x), x[0].size)) for x in draws.factors])

@@ -1,7 +1,8 @@
 """The integral that serves any covariance: GHK, which takes a case's inequalities in turn."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,23 +10,24 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from smnp_jax.model.design import HIGHEST
-from smnp_jax.model.draws import Factors
 from smnp_jax.model.error_terms.base import (
+    ErrorDraws,
+    Errors,
     ErrorTerms,
     Inputs,
     Integral,
     Mean,
     Order,
+    Position,
     Shift,
 )
 from smnp_jax.model.integration import ghk
-from smnp_jax.model.integration.constraints import pull_back, tightest_first, whiten
+from smnp_jax.model.integration.constraints import Whitened, pull_back, tightest_first, whiten
 from smnp_jax.model.integration.lattice import Lattice
-from smnp_jax.model.observations import Event
+from smnp_jax.model.integration.ties import Ranking
+from smnp_jax.model.observations import Event, Observation
 from smnp_jax.model.parameters import (
-    Parameters,
     joint_covariance,
-    scale_matrices,
 )
 
 
@@ -50,20 +52,32 @@ class SequentialErrors(ErrorTerms):
 
     @property
     def entries(self) -> int:
-        return self.constraints**2
+        return self.constraints * self._variables
+
+    @property
+    def _variables(self) -> int:
+        return self.layout.dimension + self.skewed
 
     @property
     def _triangle(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.tril_indices(self.constraints)
+        return np.tril_indices(self._variables)
 
     def _covariance(self, inputs: Inputs) -> Float[Array, "K K"]:
         row, column = self._triangle
-        index = np.zeros((self.constraints,) * 2, int)
+        index = np.zeros((self._variables,) * 2, int)
         index[row, column] = index[column, row] = np.arange(len(row))
         return inputs[index]
 
     def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
-        return tightest_first(mean, self._covariance(inputs), event)
+        slots = event.slots(self.constraints, self.skewed)
+        if self.tied:
+            return slots.astype(jnp.int8)
+        return tightest_first(mean, self._covariance(inputs), event, slots)
+
+    def _whitened(self, mean: Mean, inputs: Inputs, event: Event, order: Order) -> Whitened:
+        """With ties, every utility is taken less the first."""
+        event = event._replace(ranks=None) if self.tied else event
+        return whiten(mean, self._covariance(inputs), event, order)
 
     def integrate(
         self,
@@ -75,9 +89,14 @@ class SequentialErrors(ErrorTerms):
         rule: Lattice,
         weight: Float[Array, " n"] | None = None,
     ) -> Integral:
-        whitened = whiten(mean, self._covariance(inputs), event, order)
-        logs, gradient = ghk.log_orthant_and_gradient(whitened.system, shift, rule)
-        by_mean, lefts, rights = pull_back(whitened, gradient)
+        system, _, pivots = whitened = self._whitened(mean, inputs, event, order)
+        if self.tied:
+            ranking = Ranking(event.tiers(order), self.skewed)
+            logs, both = ranking.log_probability_and_gradient(system, pivots, shift, rule)
+            by_mean, lefts, rights = pull_back(whitened, *both)
+        else:
+            logs, gradient = ghk.log_orthant_and_gradient(system, shift, rule)
+            by_mean, lefts, rights = pull_back(whitened, gradient)
         pairs = zip(lefts, rights, strict=True)
         full = jnp.asarray(
             sum(x[:, None] * y for x, y in pairs)
@@ -100,11 +119,39 @@ class SequentialErrors(ErrorTerms):
         shift: Shift,
         rule: Lattice,
     ) -> tuple[Float[Array, " n"], Shift]:
-        system = whiten(mean, self._covariance(inputs), event, order).system
-        logs, point = ghk.select_point(key, system, shift, rule)
+        system, _, pivots = self._whitened(mean, inputs, event, order)
+        weigh = partial(ghk.log_weight, system)
+        if self.tied:
+            weigh = partial(Ranking(event.tiers(order), self.skewed).log_weight, system, pivots)
+        logs, point = ghk.select_point(key, weigh, shift, rule)
         return logs + math.log(2) * self.skewed, point
 
-    def inputs_of(self, theta: Parameters, factors: Factors | None) -> Float[np.ndarray, "S P"]:
-        joint = np.pad(scale_matrices(theta), ((0, 0), (0, 1), (0, 1)), constant_values=1)
-        joint[:, -1, :-1] = -np.asarray(theta.delta)
+    def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:
+        joint = np.pad(draws.sigma, ((0, 0), (0, 1), (0, 1)), constant_values=1)
+        joint[:, -1, :-1] = -draws.delta
         return joint[:, *self._triangle]
+
+
+@cache
+def _restated(kind: type[ErrorTerms]) -> type[ErrorTerms]:
+    def at(self: SequentialErrors, position: Position) -> Errors:
+        errors = kind.at(self, position)
+        return errors._replace(inputs=self._inputs(errors.delta, errors.sigma_u))
+
+    members = {"at": at, "most_exact": ErrorTerms.most_exact, "__module__": __name__}
+    bases = SequentialErrors, kind
+    return dataclass(frozen=True)(type(f"Sequential{kind.__name__}", bases, members))
+
+
+def in_turn(errors: ErrorTerms) -> ErrorTerms:
+    """Return any kind of errors with this integral in place of its own."""
+    if isinstance(errors, SequentialErrors):
+        return errors
+    return _restated(type(errors))(**vars(errors))
+
+
+def for_observation(errors: ErrorTerms, observation: Observation) -> ErrorTerms:
+    """A ranking needs this integral. Its cost follows the alternatives that one case shows."""
+    if not observation.shown:
+        return errors
+    return replace(in_turn(errors), shown=observation.shown, tied=observation.tied)

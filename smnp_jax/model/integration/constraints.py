@@ -75,10 +75,13 @@ def _eliminate(
 
 
 def tightest_first(
-    mean: Float[Array, "J n"], covariance: Float[Array, "K K"], event: Event
+    mean: Float[Array, "J n"],
+    covariance: Float[Array, "K K"],
+    event: Event,
+    natural: Int[Array, "K n"] | None = None,
 ) -> Int[Array, "K n"]:
-    """Return the best order of each observation's constraints."""
-    natural = event.slots(len(covariance))
+    """Return the best order of each observation's slots, which by default are those of a choice."""
+    natural = event.slots(len(covariance), False) if natural is None else natural
     _, limits, joint = _moments(mean, covariance, event, natural)
     picks = _eliminate(limits, joint, event.binding(natural))[0]
     return jnp.where(picks, natural, 0).sum(axis=1).astype(jnp.int8)
@@ -111,13 +114,16 @@ def whiten(
 
 
 def pull_back(
-    whitened: Whitened, gradient: System
+    whitened: Whitened, gradient: System, by_pivot: list[Float[Array, " n"]] | None = None
 ) -> tuple[Float[Array, "K n"], list[Float[Array, "K n"]], list[Float[Array, "K n"]]]:
     """Turn a gradient in the system into one in the mean and the covariance.
 
     The covariance's is the symmetric part of Σₖ aₖbₖ', returned as the a and the b. This is the
     reverse of a Cholesky factorisation, (L⁻¹D)' tril(L'L̄) (L⁻¹D) with the diagonal halved, for
     contrasts D. Autodiff through `whiten` takes several times as long.
+
+    Args:
+        by_pivot: The gradient in the pivots, for an integral that uses those too.
     """
     system, contrast, pivots = whitened
     size = len(system)
@@ -129,6 +135,8 @@ def pull_back(
         lefts.append(_keep(contrast[k] * pivots[k] - known))
         # Scaling a constraint changes nothing, which gives the gradient in the diagonal of L.
         diagonal = -jnp.asarray(sum(gradient[k][m] * row[m] for m in range(k + 1)))
+        if by_pivot is not None:
+            diagonal -= by_pivot[k] * pivots[k]
         later = range(k + 1, size)
         diagonal += sum(system[m][k + 1] * gradient[m][k + 1] for m in later)
         right = lefts[k] * _keep(0.5 * diagonal)

@@ -10,8 +10,11 @@ inside every later one.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -23,6 +26,7 @@ from smnp_jax.model.integration.lattice import Lattice, fold
 Row = Float[Array, " n"]
 # Row k of a system is (limitₖ, slopeₖ₀, ..., slopeₖ,ₖ₋₁), for each observation.
 System = list[Float[Array, "_ n"]]
+Tree = TypeVar("Tree")
 REACH = 1e15  # a bound that is as good as infinite, but whose square is still a float32
 _keep = lax.optimization_barrier
 
@@ -42,8 +46,9 @@ class _Sum(NamedTuple):
     total: Row
 
     @classmethod
-    def empty(cls, like: Row) -> "_Sum":
-        return cls(jnp.full_like(like, jnp.finfo(like.dtype).min), jnp.zeros_like(like))
+    def empty(cls, shift: Float[Array, "K-1 n"]) -> "_Sum":
+        zero = jnp.zeros(shift.shape[1], shift.dtype)
+        return cls(zero + jnp.finfo(zero.dtype).min, zero)
 
     def add(self, log_weight: Row) -> tuple["_Sum", Row]:
         """Return the new sum, and the new weight's share of it."""
@@ -90,13 +95,54 @@ def _reverse(system: System, path: _Path) -> System:
     return [adjoints[k] * inputs[: k + 1] for k in range(size)]
 
 
-def log_orthant(system: System, shift: Float[Array, "K-1 n"], rule: Lattice) -> Row:
-    """Return the log of the mean weight over the lattice."""
+def log_mean(weigh: Callable[[Array], Row], shift: Float[Array, "K-1 n"], rule: Lattice) -> Row:
+    """Return the log of the mean weight over the lattice, given the log weight of a point."""
 
     def visit(index: Int[Array, ""], running: _Sum) -> _Sum:
-        return running.add(_walk(system, rule.shifted(index, shift)).log_weight)[0]
+        return running.add(weigh(rule.shifted(index, shift)))[0]
 
-    return lax.fori_loop(0, rule.size, visit, _Sum.empty(system[0][0])).log_mean(rule.size)
+    return lax.fori_loop(0, rule.size, visit, _Sum.empty(shift)).log_mean(rule.size)
+
+
+def log_mean_and_gradient(
+    weigh: Callable[[Array], tuple[Row, Tree]],
+    like: Tree,
+    shift: Float[Array, "K-1 n"],
+    rule: Lattice,
+) -> tuple[Row, Tree]:
+    """Return `log_mean` and each observation's gradient, given both at a point."""
+
+    def visit(index: Int[Array, ""], carry: tuple[_Sum, Tree]) -> tuple[_Sum, Tree]:
+        log_weight, gradient = weigh(rule.shifted(index, shift))
+        running, share = carry[0].add(log_weight)
+        return running, jax.tree.map(lambda x, new: x + share * (new - x), carry[1], gradient)
+
+    start = _Sum.empty(shift), jax.tree.map(jnp.zeros_like, like)
+    running, gradient = lax.fori_loop(0, rule.size, visit, start)
+    return running.log_mean(rule.size), gradient
+
+
+def select_point(
+    key: PRNGKeyArray, weigh: Callable[[Array], Row], shift: Float[Array, "K-1 n"], rule: Lattice
+) -> tuple[Row, Float[Array, "K-1 n"]]:
+    """Return `log_mean`, and one of the points, drawn in proportion to its weight."""
+
+    def visit(index: Int[Array, ""], carry: tuple[_Sum, Array]) -> tuple[_Sum, Array]:
+        running, share = carry[0].add(weigh(rule.shifted(index, shift)))
+        chance = random.uniform(key, share.shape, share.dtype, stream=index)
+        return running, jnp.where(chance < share, index, carry[1])
+
+    start = _Sum.empty(shift), jnp.zeros(shift.shape[1], rule.size.dtype)
+    running, chosen = lax.fori_loop(0, rule.size, visit, start)
+    return running.log_mean(rule.size), rule.shifted(chosen, shift)
+
+
+def log_weight(system: System, point: Float[Array, "K-1 n"]) -> Row:
+    return _walk(system, point).log_weight
+
+
+def log_orthant(system: System, shift: Float[Array, "K-1 n"], rule: Lattice) -> Row:
+    return log_mean(partial(log_weight, system), shift, rule)
 
 
 def log_orthant_and_gradient(
@@ -104,28 +150,8 @@ def log_orthant_and_gradient(
 ) -> tuple[Row, System]:
     """Return `log_orthant`, and each observation's gradient in its own system."""
 
-    def visit(index: Int[Array, ""], carry: tuple[_Sum, System]) -> tuple[_Sum, System]:
-        path = _walk(system, rule.shifted(index, shift))
-        running, share = carry[0].add(path.log_weight)
-        pairs = zip(carry[1], _reverse(system, path), strict=True)
-        return running, [mean + share * (new - mean) for mean, new in pairs]
+    def weigh(point: Array) -> tuple[Row, System]:
+        path = _walk(system, point)
+        return path.log_weight, _reverse(system, path)
 
-    start = _Sum.empty(system[0][0]), [jnp.zeros_like(row) for row in system]
-    running, gradient = lax.fori_loop(0, rule.size, visit, start)
-    return running.log_mean(rule.size), gradient
-
-
-def select_point(
-    key: PRNGKeyArray, system: System, shift: Float[Array, "K-1 n"], rule: Lattice
-) -> tuple[Row, Float[Array, "K-1 n"]]:
-    """Return `log_orthant`, and one of the points, drawn in proportion to its weight."""
-
-    def visit(index: Int[Array, ""], carry: tuple[_Sum, Array]) -> tuple[_Sum, Array]:
-        running, share = carry[0].add(_walk(system, rule.shifted(index, shift)).log_weight)
-        chance = random.uniform(key, share.shape, share.dtype, stream=index)
-        return running, jnp.where(chance < share, index, carry[1])
-
-    like = system[0][0]
-    start = _Sum.empty(like), jnp.zeros(like.shape, rule.size.dtype)
-    running, chosen = lax.fori_loop(0, rule.size, visit, start)
-    return running.log_mean(rule.size), rule.shifted(chosen, shift)
+    return log_mean_and_gradient(weigh, system, shift, rule)

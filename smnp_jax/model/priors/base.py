@@ -6,7 +6,7 @@ A new prior is one file in this folder, with a subclass of `BasePrior` that give
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,6 +28,14 @@ class Density(Protocol):
 
     def in_units(self, units: Float[Array, "k k"]) -> "Density":
         """Restate a prior on `units @ beta` as one on `beta`."""
+
+
+@runtime_checkable
+class ConditionalDensity(Density, Protocol):
+    """A prior that can give several classes their own coefficients."""
+
+    def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
+        """Return the log density of b given the shape. `units` is as in `Errors`."""
 
 
 class FullDensity(Density, Protocol):

@@ -64,6 +64,11 @@ class ExchangeableDensity:
     def log_prior(self, point: Located) -> Float[Array, ""]:
         return self.log_density(point.theta) + point.log_jacobian
 
+    def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
+        square, beta = squared_scale(point.theta.sigma), point.coefficients * units
+        volume = jnp.log(units).sum() - 0.5 * len(units) * jnp.log(square)
+        return volume - 0.5 * beta @ self.coefficient_precision @ beta / square
+
     def log_density(self, theta: Parameters) -> Float[Array, ""]:
         size, square = self.layout.dimension, squared_scale(theta.sigma)
         independent = independent_covariance(size)

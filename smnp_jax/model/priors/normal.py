@@ -24,5 +24,8 @@ class NormalDensity:
         b = point.coefficients
         return -0.5 * (self.shape_precision @ point.shape**2 + b @ self.coefficient_precision @ b)
 
+    def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
+        return -0.5 * point.coefficients @ self.coefficient_precision @ point.coefficients
+
     def in_units(self, units: Float[Array, "k k"]) -> "NormalDensity":
         raise NotImplementedError("This prior always applies to standardised variables.")

@@ -33,6 +33,11 @@ class Tastes:
         """The length of the spread."""
         return 0
 
+    @property
+    def own_size(self) -> int:
+        """How many numbers each household has of its own: see `HouseholdDraw`."""
+        return 0
+
     def mean_coefficients(
         self, b: Float[Array, " k"]
     ) -> tuple[Float[Array, " k"], Float[Array, ""]]:
@@ -57,10 +62,12 @@ class Tastes:
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         return np.asarray(draws.theta.beta)[..., :0]
 
-    def free_names(self, coefficients: Sequence[str]) -> list[str]:
+    def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         return []
 
-    def variables(self, draws: Draws, coefficients: Sequence[str]) -> Variables:
+    def variables(
+        self, draws: Draws, coefficients: Sequence[str], alternatives: Sequence[str]
+    ) -> Variables:
         """Return what they add to `Fit.posterior`."""
         if self.money is None:
             return {}, {}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,6 +53,10 @@ class RandomTerms(Tastes):
         return math.comb(self.size + 1, 2) if self.correlated else self.size
 
     @property
+    def own_size(self) -> int:
+        return self.size
+
+    @property
     def places(self) -> Int[np.ndarray, " R"]:
         return np.array(self.coefficients)
 
@@ -62,7 +66,7 @@ class RandomTerms(Tastes):
 
     @property
     def features(self) -> set[str]:
-        return super().features | {"random"}
+        return super().features | {"random"} | ({"lognormal"} if any(self.signs) else set())
 
     def _signs(self, count: int) -> Float[np.ndarray, " k"]:
         signs = super()._signs(count)
@@ -111,16 +115,18 @@ class RandomTerms(Tastes):
         sd = sd * self.reporting_units(np.asarray(draws.theta.beta))[..., self.places]
         return np.concatenate([sd, correlation[..., *self._pairs]], axis=-1)
 
-    def free_names(self, coefficients: Sequence[str]) -> list[str]:
+    def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         names = self.names(coefficients)
         pairs = (f"corr[{names[i]}, {names[j]}]" for i, j in zip(*self._pairs, strict=True))
         return [*(f"sd[{name}]" for name in names), *pairs]
 
-    def variables(self, draws: Draws, coefficients: Sequence[str]) -> Variables:
+    def variables(
+        self, draws: Draws, coefficients: Sequence[str], alternatives: Sequence[str]
+    ) -> Variables:
         sd, correlation = self.moments(draws)
         axes = "random", "random_2"
         values = {"random_sd": (axes[:1], sd), "random_correlation": (axes, correlation)}
-        return super().variables(draws, coefficients)[0] | values, dict.fromkeys(
+        return super().variables(draws, coefficients, alternatives)[0] | values, dict.fromkeys(
             axes, self.names(coefficients)
         )
 
@@ -141,5 +147,6 @@ class RandomTerms(Tastes):
         return lines + super().notes(coefficients, layout, base)
 
     def to_json(self) -> dict[str, object]:
-        terms = {name: x for name, x in asdict(self).items() if name != "money"}
+        names = "coefficients", "signs", "correlated", "households"
+        terms = {name: getattr(self, name) for name in names}
         return super().to_json() | {"random": terms}

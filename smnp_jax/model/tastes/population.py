@@ -13,9 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smnp_jax.model import random
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.design import Design
-from smnp_jax.model.draws import HouseholdDraw
+from smnp_jax.model.draws import ClassDraw, HouseholdDraw
 from smnp_jax.model.priors import spread
 from smnp_jax.model.small import product
+from smnp_jax.model.tastes.classes import MixedTerms
+from smnp_jax.model.tastes.mixture import Mixture
 from smnp_jax.model.tastes.normal import RandomTerms
 
 Effects = Float[Array, "R H"]
@@ -44,6 +46,7 @@ class Population(NamedTuple):
     Attributes:
         scale: A normal coefficient's change for a unit of its effect, and a lognormal one's β.
         log_prior: That of the position's entries λ, given the rest.
+        mixture: With classes, their true distribution, which has that mean and covariance.
     """
 
     mean: Float[Array, " R"]
@@ -51,6 +54,7 @@ class Population(NamedTuple):
     scale: Float[Array, " R"]
     lognormal: np.ndarray
     log_prior: Float[Array, ""]
+    mixture: Mixture | None = None
 
     @classmethod
     def at(
@@ -62,10 +66,13 @@ class Population(NamedTuple):
         prior_sd: Float[Array, ""],
     ) -> "Population":
         layout, places, lognormal, beta = design.layout, terms.places, terms.lognormal, values.beta
-        (root, jacobian), sd = terms.root(position), values.errors.units[places]
+        sd, in_errors = values.errors.units[places], _in_errors(values, terms)
         mean = (values.b - _uncentring(beta, values, terms, design))[places]
+        if isinstance(terms, MixedTerms):
+            mixture, log_prior = Mixture.at(position, terms, layout, in_errors, prior_sd)
+            return cls(mean, mixture.root, sd, lognormal, log_prior, mixture)
+        root, jacobian = terms.root(position)
         mean -= lognormal * (root**2).sum(axis=1) / 2
-        in_errors = _in_errors(values, terms)
         jacobian += (terms.size + 1 if terms.correlated else 2) * jnp.log(in_errors).sum()
         log_prior = spread.log_density(in_errors[:, None] * root, prior_sd, layout, terms)
         scale = jnp.where(lognormal, beta[places], sd)
@@ -85,6 +92,17 @@ class Population(NamedTuple):
         root = jnp.where(self.lognormal, 1, self.scale * units)[:, None] * self.root
         deviations = units[:, None] * self.deviations(effects)
         return HouseholdDraw(root @ root.T, deviations.astype("float32"))
+
+    def classes(
+        self, beta: Float[Array, " k"], places: np.ndarray, units: Float[Array, " R"]
+    ) -> ClassDraw | None:
+        """Return any classes in the user's units, in which `beta` is too."""
+        if self.mixture is None:
+            return None
+        log_shares, offsets, roots = self.mixture
+        means = jnp.tile(beta, (len(roots), 1)).at[:, places].add(offsets * self.scale * units)
+        scaled = (self.scale * units)[:, None] * jnp.stack(roots)
+        return ClassDraw(jnp.exp(log_shares), means, product(scaled, scaled.mT))
 
 
 def redrawn(

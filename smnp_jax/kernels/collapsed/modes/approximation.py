@@ -39,12 +39,14 @@ class Labelling(NamedTuple):
     def of(cls, specification: Specification) -> "Labelling":
         """Labels follow the errors' whole shape, or their skewness alone if the shape is large.
 
-        A model whose modes are not sought has one label.
+        With classes they follow everything. A model whose modes are not sought has one label.
         """
         if not specification.has_modes:
             return cls(0, 0)
         coordinates = specification.coordinates
         skewness, shape = coordinates.skewness_size, coordinates.shape_size
+        if specification.classes is not None:
+            return cls(skewness, coordinates.size)
         return cls(skewness, skewness if skewness and shape > _MOST_LABELLING else shape)
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from smnp_jax.kernels.collapsed.classes import target_of
 from smnp_jax.kernels.collapsed.modes.approximation import SLOTS, Labelling, Modes, approximate_mode
+from smnp_jax.kernels.collapsed.modes.classes import matched, scattered
 from smnp_jax.kernels.collapsed.modes.optimise import Objective, maximise
 from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model import random
@@ -25,6 +27,7 @@ _MANY_SHAPES = 30  # from this size on a random start is costly, and a few find 
 _WORK = 12_000_000  # searches × rows × constraints² in the third pass
 _FEWEST_SEARCHES, _MOST_SEARCHES = 6, 48  # what that budget may come to
 _FIRST, _SYMMETRIC, _SKEWED = range(3)
+_PASSES = 3  # for a posterior whose scales are a thousand times apart
 _MOST_MODES = 6  # the other slots are for warm-up to divide these
 _VALLEY = 1.0  # a shallower dip in log density between two optima is only the lattice's noise
 _NEGLIGIBLE = 7.0  # a mode this far below the best in log weight gets no label and no chain
@@ -103,13 +106,19 @@ def _starts(
         jnp.tile(centres[0], (1 + _RANDOM_SHAPES, 1)).at[1:, y].set(jnp.vstack([noise, -noise]))
     )
     wanted = 1 if y.stop == y.start else len(starts) if y.stop - y.start < _MANY_SHAPES else 3
+    if (classes := target.model.specification.classes) is not None:
+        apart = scattered(shape_key, classes, centres[0])
+        starts, wanted = jnp.where(stage == _FIRST, centres[0], apart), len(apart)
     count = jnp.where(stage == _FIRST, 1, wanted)
-    if not target.model.skewed:
+    if target.model.skewed and target.model.errors.has_modes:
+        last = lax.map(lambda centre: _skews(skew_key, target, centre), centres[:_MOST_MODES])
+    elif classes is not None:  # each optimum again, now with its own classes' order
+        last = centres[:_MOST_MODES, None]
+    else:
         return starts, count
-    skewed = lax.map(lambda centre: _skews(skew_key, target, centre), centres[:_MOST_MODES])
-    each = skewed.shape[1]
-    every = skewed.reshape(-1, coordinates.size)
-    starts = jnp.where(stage == _SKEWED, every, jnp.resize(starts, every.shape))
+    each, every = last.shape[1], last.reshape(-1, coordinates.size)
+    shape = max(every.shape, starts.shape)
+    starts = jnp.where(stage == _SKEWED, jnp.resize(every, shape), jnp.resize(starts, shape))
     return starts, jnp.where(stage == _SKEWED, modes * each, count)
 
 
@@ -144,6 +153,19 @@ def _distinct(
     return _Optima(*lax.while_loop(unfinished, take, empty)[2:])
 
 
+def single_mode(objective: Objective, start: Position, scale: Float[Array, "D D"]) -> Modes:
+    """Climb to one optimum, in passes that each take the last one's curvature."""
+
+    def climb(_: Array, now: tuple[Position, Array]) -> tuple[Position, Array]:
+        end = maximise(objective, *now, jnp.asarray(_ITERATIONS)).position
+        places = end + _PROBE * jnp.pad(now[1].T, ((1, 0), (0, 0)))
+        return end, _spread(lax.map(objective, places)[1], now[1])
+
+    centre, root = lax.fori_loop(0, _PASSES, climb, (start, scale))
+    mode = approximate_mode(centre, root @ root.T, jnp.zeros(()), Labelling(0, 0))
+    return jax.tree.map(lambda x: x[None], mode)
+
+
 def _rough_root(target: Target) -> Float[Array, "D D"]:
     """Guess the posterior's spread from the sample's size, with the prior worth ten cases."""
     return (
@@ -155,7 +177,7 @@ def _unsearched(target: Target) -> Found:
     """Leave it to warm-up. A mode of θ and the households together says nothing of θ's own."""
     start = target.model.coordinates.neutral()
     root = _rough_root(target)
-    blank = target.model.errors.blank_order(len(target.design.choice), target.design.features.dtype)
+    blank = target.blank_order()
     blank = target.order(start) if len(blank) == 1 else blank  # any other, the first step fills in
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
     return Found(jax.tree.map(lambda x: x[None], mode), blank)
@@ -166,12 +188,13 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
 
     A first pass finds one optimum with δ = 0, whose curvature preconditions the rest. A second
     starts from random correlations, and the best of its optima fixes the order. A third starts
-    from each of those in many directions of skewness. All run through one compiled loop.
+    from each of those in many directions of skewness. All run through one compiled loop. With
+    classes, the second pass starts from random ones.
     """
-    target = Target(design, model)
+    target = target_of(design, model)
     if not model.specification.has_modes:
         return _unsearched(target)
-    coordinates = target.model.coordinates
+    coordinates, classes = model.coordinates, model.specification.classes
     size, labelling = coordinates.size, Labelling.of(model.specification)
     shift_key, start_key = random.split(key, 2)
     shift = target.draw_shift(shift_key)
@@ -197,6 +220,8 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
             count,
             jnp.where(stage == _SKEWED, most, count),
         )
+        if classes is not None:
+            optima = matched(classes, optima, optima[jnp.argmax(values)])
         return _distinct(objective, optima, values, scale), order
 
     guess = _Optima(
@@ -204,8 +229,10 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
         jnp.tile(_rough_root(target), (SLOTS, 1, 1)),
         jnp.zeros(SLOTS),
     )
-    order = jnp.zeros((model.errors.constraints, len(design.choice)), jnp.int8)
-    (centres, roots, values), order = lax.fori_loop(0, 2 + model.skewed, search, (guess, order))
+    passes = 2 + (model.skewed or classes is not None)
+    (centres, roots, values), order = lax.fori_loop(
+        0, passes, search, (guess, target.blank_order())
+    )
     weights = values + lax.map(lambda root: jnp.linalg.slogdet(root)[1], roots)
     weights = jnp.where(weights > weights.max() - _NEGLIGIBLE, weights, -jnp.inf)
     weights = jax.nn.log_softmax(weights)

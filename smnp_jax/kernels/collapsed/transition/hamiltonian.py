@@ -19,7 +19,7 @@ from smnp_jax.model import random
 from smnp_jax.model.small import product
 from smnp_jax.model.specification import Position
 
-_DIVERGENCE = 1000.0  # the energy error at which Stan calls a trajectory divergent
+DIVERGENCE = 1000.0  # the energy error at which Stan calls a trajectory divergent
 _GOLDEN = 0.6180339887498949  # its multiples spread the path lengths evenly
 # Four steps in five have the full size. The rest are shorter, down to a fifth, which frees a chain
 # from a corner that is too sharp for the usual one.
@@ -65,7 +65,7 @@ def judged(
     position: Position, value: Value, first: Value, gain: Float[Array, ""], count: Int[Array, ""]
 ) -> Move:
     acceptance = jnp.exp(jnp.minimum(gain, 0))
-    return Move(position, value, first.gradient.position, acceptance, gain < -_DIVERGENCE, count)
+    return Move(position, value, first.gradient.position, acceptance, gain < -DIVERGENCE, count)
 
 
 def hamiltonian_move(key: PRNGKeyArray, state: State, target: Target) -> Move:

@@ -64,8 +64,10 @@ def moves_jointly(specification: Specification) -> bool:
     """Whether the latents turn during θ's trajectory too.
 
     Given them, the errors' shape is some eight times narrower than its posterior, so it needs that.
+    So do the classes of a mixture.
     """
-    return specification.errors.shape_size > 0 and not specification.observation.weighted
+    tied = specification.errors.shape_size > 0 or "classes" in specification.features
+    return tied and not specification.observation.weighted
 
 
 def _select(condition: Array, one: Tree, other: Tree) -> Tree:

@@ -19,6 +19,8 @@ def population_move(
     model, (draw_key, accept_key) = target.model, random.split(key, 2)
     if model.random is None or model.random.is_scale.any():  # a new scale changes every utility
         return position
+    if "classes" in model.specification.features:  # a mixture has no such conditional
+        return position
     values = model.coordinates.at(position)
     proposal = model.redrawn_population(draw_key, position, values, effects, target.design)
     gain = model.log_prior(model.coordinates.at(proposal)) - model.log_prior(values)

@@ -61,19 +61,16 @@ def refresh_and_jump(
     Return the state, whose log likelihoods are now stale, whether it ended under another label,
     and the log likelihood's variance over the shifts.
     """
-    if not len(state.shift):  # binary MNP has nothing to integrate, and one mode
+    if not (len(state.shift) or target.model.specification.classes):  # one mode, and no lattice
         return state, jnp.zeros((), bool), jnp.zeros(())
     label_key, fresh_key, rows_key, stage_key = random.split(key, 4)
     tuning, labelled = state.tuning, Labelling.of(target.model.specification).size
     origin = _categorical(label_key, tuning.modes.log_labels(state.position[:labelled]))
     fresh = target.draw_shift(fresh_key)
-    threshold = state.case_log_likelihood + jnp.log(
-        random.uniform(rows_key, state.case_log_likelihood.shape, state.case_log_likelihood.dtype)
-    )
+    threshold = state.case_log_likelihood + jnp.log(target.chances(rows_key))
 
     def variance_of(logs: Float[Array, " N"]) -> Float[Array, ""]:
-        changes = (logs - state.case_log_likelihood) * target.design.counted
-        return 0.5 * jnp.sum(changes**2).astype(float)
+        return target.noise(logs - state.case_log_likelihood)
 
     if not labelled:  # one label, and so no jumps
         effects = None if state.households is None else state.households.effects
@@ -86,7 +83,9 @@ def refresh_and_jump(
         goal, there, ratio = _propose_jump(
             jump_key, now.position, now.label, tuning.modes, labelled
         )
-        jumping, rules = stage >= _FIRST_JUMP, (tuning.fine_rule, tuning.rule)
+        # Only an integral that draws a point can change its lattice.
+        fine = tuning.fine_rule if target.model.errors.ordered else tuning.rule
+        jumping, rules = stage >= _FIRST_JUMP, (fine, tuning.rule)
         value, rows, point = target.select(
             select_key,
             jnp.where(jumping, there, now.position),
@@ -111,7 +110,8 @@ def refresh_and_jump(
     due &= state.steps >= ROUND  # until warm-up has had its first say
     zero = jnp.zeros(())
     start = _Progress(state.position, origin, state.shift, state.shift, zero, zero > 0, zero)
-    done = lax.fori_loop(0, jnp.where(due, _FIRST_JUMP + tuning.attempts, 1), evaluate, start)
+    first = _REFRESH if len(state.shift) else _WEIGH
+    done = lax.fori_loop(first, jnp.where(due, _FIRST_JUMP + tuning.attempts, 1), evaluate, start)
     shift = jnp.where(done.moved, done.landing, done.shift)
     moved = state._replace(position=done.position, label=done.label, shift=shift)
     return moved, done.label != origin, done.variance

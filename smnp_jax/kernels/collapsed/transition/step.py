@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from smnp_jax.kernels.collapsed.classes import ClassTarget, target_of
 from smnp_jax.kernels.collapsed.households import Households
 from smnp_jax.kernels.collapsed.state import Info, State
 from smnp_jax.kernels.collapsed.target import Target
@@ -63,7 +64,7 @@ def _moves(
 
 def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple[State, Info]:
     """Refresh the shifts, perhaps jump to another mode, and move θ and any households."""
-    target = Target(design, prior)
+    target = target_of(design, prior)
     shift_key, move_key = random.split(key, 2)
     before = state = _reordered(state, target)
     state, jumped, variance = refresh_and_jump(shift_key, state, target)
@@ -101,5 +102,7 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
 
 
 def record(state: State, design: Design, model: Model) -> Draws:
+    if isinstance(target := target_of(design, model), ClassTarget):
+        return target.draw(state.position, state.order, state.shift, state.tuning.rule)
     effects = None if state.households is None else state.households.effects
     return model.draw(state.position, effects, design)

@@ -1,0 +1,64 @@
+"""What a fit knows of some cases beyond their variables: shocks, and a first stage's residual.
+
+It is fixed here, before any scenario changes a price, and so stays where it is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smnp_jax.data import labels
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.design.first_stage import FirstStage
+from smnp_jax.data.design.grouping import market_ids
+from smnp_jax.inference.estimate import Estimate, model_of
+
+
+def _markets(data: ChoiceData, fitted: ChoiceData) -> np.ndarray | None:
+    """A wide table has no ids, and its row numbers must not pass for them."""
+    if fitted.market is None:
+        return None
+    if data.cases.equals(fitted.cases) and np.array_equal(
+        np.asarray(data.counts), np.asarray(fitted.counts)
+    ):
+        return fitted.market
+    if fitted._recipe["layout"] != "long" or data._recipe.get("case") != fitted._recipe["case"]:
+        return None
+    first = np.unique(fitted.market, return_index=True)[1]
+    return market_ids(fitted)[first].get_indexer(market_ids(data))
+
+
+def cases_for(fit: Estimate, new: NewData, choices: bool) -> ChoiceData:
+    """Return `new` in the form of the fitted data, with what the fit knows of it."""
+    data, fitted, regressors = conform(new, fit.data, choices), fit.data, model_of(fit).regressors
+    ours = data._recipe.get("fitted") == fitted._recipe.get("fitted")
+    if ours and (data.first_stage is None) == (fitted.first_stage is None):
+        return data
+    columns = None
+    if fitted.first_stage is not None:
+        stage = FirstStage(**regressors.first_stage)
+        if all(labels.match(name, data.variables) for name in stage.variables):
+            columns = stage.columns(regressors, data)
+    recipe = data._recipe | {"fitted": fitted._recipe.get("fitted")}
+    return replace(data, market=_markets(data, fitted), first_stage=columns, _recipe=recipe)
+
+
+def forgotten(data: ChoiceData) -> ChoiceData:
+    """Return the cases as if they were from markets of which nothing is known."""
+    return replace(data, market=None, first_stage=None)
+
+
+def what_is_known(fit: Estimate, data: ChoiceData) -> list[str]:
+    structure = model_of(fit).specification
+    known = np.zeros(len(data), bool) if data.market is None else data.market >= 0
+    lines = ["Fitted markets keep their own demand shocks."] * bool(known.any())
+    if structure.shocks is not None and not known.all():
+        lines.append("New markets are averaged over the demand shocks.")
+    if structure.control is not None and not known.all():
+        lines.append(
+            "The first stage's residual is unknown without the instrument, and is averaged over."
+            if data.first_stage is None
+            else "The first stage's residual is that of the data as they were given."
+        )
+    return lines

@@ -1,0 +1,1 @@
+"""The collapsed sampler for counts from markets, each with its own demand shocks."""

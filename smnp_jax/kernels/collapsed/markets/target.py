@@ -1,0 +1,178 @@
+"""The posterior with demand shocks, in coordinates in which it is nearly normal.
+
+Market t has the mean utilities v = Xβ + w + ξ, where w is shared by its group. Given θ, the sites
+make all the w and ξ jointly normal, and *latents* are their standardised values. Where counts are
+large, holding the latents therefore holds v, and θ moves as in a regression. Where they are small,
+it holds the standardised shocks. The Jacobian is kept, and the likelihood is the multinomial's own.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from smnp_jax.kernels.collapsed.markets.shares import shares
+from smnp_jax.kernels.collapsed.markets.sites import basis
+from smnp_jax.kernels.collapsed.target import Point
+from smnp_jax.model.design import Design, Markets
+from smnp_jax.model.draws import Draws, HouseholdDraw
+from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
+from smnp_jax.model.observations import Event
+from smnp_jax.model.small import cholesky, product
+from smnp_jax.model.specification import Model, Position
+from smnp_jax.model.tastes.shocks import Shocks
+
+Matrices = Float[Array, "_ _ H"]
+
+
+def _times(left: Matrices, right: Matrices) -> Matrices:
+    """Multiply market by market. Sums of products vectorise along the markets."""
+    return (left[:, :, None] * right).sum(axis=1)
+
+
+def _apply(matrices: Matrices, vectors: Float[Array, "_ H"]) -> Float[Array, "_ H"]:
+    return (matrices * vectors).sum(axis=1)
+
+
+def _turned(matrices: Matrices) -> Matrices:
+    return matrices.swapaxes(0, 1)
+
+
+def _whitener(information: Matrices) -> tuple[Matrices, Float[Array, ""]]:
+    """Return L⁻¹ for each I + information = LL', and the sum of their log determinants.
+
+    LAPACK would take the markets one by one, and its batched calls can deadlock.
+    """
+    size = len(information)
+    eye = jnp.broadcast_to(jnp.eye(size)[..., None], information.shape)
+
+    def eliminate(rest: Matrices, k: Array) -> tuple[Matrices, tuple[Array, Array]]:
+        pivot = lax.rsqrt(rest[k, k])
+        row = rest[k] * pivot
+        below = row[:size] * (jnp.arange(size) > k)[:, None]
+        return rest - below[:, None] * row, (row[size:], jnp.log(pivot).sum())
+
+    start = jnp.concatenate([eye + information, eye], axis=1)
+    rows, logs = lax.scan(eliminate, start, jnp.arange(size))[1]
+    return rows, logs.sum()
+
+
+def _root(sd: Float[Array, " J+1"]) -> Float[Array, "J J"]:
+    """Return the factor of the covariance of shocks less the base's."""
+    return cholesky(jnp.diag(sd[:-1] ** 2) + sd[-1] ** 2)
+
+
+class _Located(NamedTuple):
+    """What follows from a point. `misfit` is the sites' own log likelihood."""
+
+    utilities: Float[Array, "J H"]
+    errors: Float[Array, " P"]
+    log_prior: Float[Array, ""]
+    misfit: Float[Array, ""]
+
+
+class MarketTarget(NamedTuple):
+    """One posterior, with a column for each market. One that does not count has no units."""
+
+    design: Design
+    model: Model
+    cases: Cases
+    counts: Float[Array, "J+1 H"]
+
+    @classmethod
+    def of(cls, design: Design, model: Model) -> "MarketTarget":
+        size, rows = len(design.households), jnp.arange(len(design.choice))
+        row = jnp.zeros(size, rows.dtype).at[design.household].max(rows * design.mask)
+        counts = jnp.zeros((design.layout.dimension + 1, size))
+        counts = counts.at[design.choice, design.household].add(design.counted)
+        cases = Cases(
+            design.features, Event(design.choice, design.available), control=design.control
+        )
+        return cls(design, model, jax.tree.map(lambda x: x[..., row], cases), counts)
+
+    @property
+    def _shocks(self) -> Shocks:
+        assert self.model.specification.shocks is not None
+        return self.model.specification.shocks
+
+    @property
+    def _sites(self) -> Markets:
+        assert self.design.markets is not None
+        return self.design.markets
+
+    @property
+    def latent_shape(self) -> tuple[int, int]:
+        return len(self.counts) - 1, self.counts.shape[1] + self._shocks.groups
+
+    def _located(self, point: Point) -> _Located:
+        (position, latents), model, sites = point, self.model, self._sites
+        assert latents is not None
+        values, count = model.coordinates.at(position), self.counts.shape[1]
+        inputs, sd = Inputs.of(values), self._shocks.at(position, values.errors.scale)
+        mean = Likelihood(model.specification).mean(inputs.beta, self.cases)
+        log_prior = model.log_prior(values) + model.log_first_stage(position)
+        log_prior += self._shocks.log_prior(position, model.household_sd)
+
+        terms = basis(position[: model.errors.shape_size] - model.errors.neutral())
+        counting = self.counts.any(axis=0)
+        centre, g = (jnp.tensordot(terms, x, 1) for x in (sites.centres, sites.roots))
+        g, root = g * counting, _root(sd.sd)
+        seen = _apply(_turned(g), centre - mean) + sites.residuals * counting
+        u = jnp.tensordot(root.T, g, 1)
+        whiten, volume = _whitener(_times(u, _turned(u)))
+        gain = _times(whiten, u)
+        if self._shocks.groups:
+            shared, more = self._shared(g, gain, seen, _root(sd.shared_sd), latents[:, count:])
+            mean, seen, volume = mean + shared, seen - _apply(_turned(g), shared), volume + more
+        own = _apply(_turned(whiten), _apply(gain, seen) + latents[:, :count])
+        misfit = -0.5 * ((seen - _apply(_turned(u), own)) ** 2).sum()
+        log_prior += volume - 0.5 * (own**2).sum()
+        return _Located(mean + product(root, own), inputs.errors, log_prior, misfit)
+
+    def _shared(
+        self, g: Matrices, gain: Matrices, seen: Array, root: Array, latents: Array
+    ) -> tuple[Float[Array, "J H"], Float[Array, ""]]:
+        """Return each market's w, with its own shocks summed out, and its latents' log prior."""
+        group, count = self._sites.group, self._shocks.groups
+
+        def by_group(x: Array) -> Array:
+            return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(x, -1, 0), group, count), 0, -1)
+
+        u = jnp.tensordot(root.T, g, 1)
+        taken = _times(u, _turned(gain))
+        whiten, volume = _whitener(by_group(_times(u, _turned(u)) - _times(taken, _turned(taken))))
+        pull = by_group(_apply(u, seen) - _apply(taken, _apply(gain, seen)))
+        own = _apply(_turned(whiten), _apply(whiten, pull) + latents)
+        return product(root, own)[:, group], volume - 0.5 * (own**2).sum()
+
+    def approximate(self, position: Position) -> Float[Array, ""]:
+        """Return θ's log posterior if the sites were exact."""
+        found = self._located(Point(position, jnp.zeros(self.latent_shape)))
+        return found.log_prior + found.misfit
+
+    def value(self, point: Point, rule: Lattice) -> tuple[Float[Array, ""], Point]:
+        """Return the log density and its gradient."""
+        (utilities, inputs, log_prior), pull_back = jax.vjp(lambda x: self._located(x)[:3], point)
+        given = (x.astype(self.design.features.dtype) for x in (utilities, inputs))
+        found = shares(
+            self.model.errors, next(given), next(given), self.cases.event.available, rule
+        )
+        excess = (self.counts - self.counts.sum(axis=0) * jnp.exp(found.logs))[:, None]
+        slopes = (found.by_mean * excess).sum(axis=0), (found.by_inputs * excess).sum(axis=(0, 2))
+        total = jnp.where(self.counts > 0, self.counts * found.logs, 0).sum()
+        return log_prior + total, pull_back((*slopes, jnp.ones(())))[0]
+
+    def draw(self, point: Point) -> Draws:
+        """A market's shocks include the part that goes with any first stage's residual."""
+        values = self.model.coordinates.at(point.position)
+        plain = Likelihood(self.model.specification).mean(
+            values.beta, self.cases._replace(control=None)
+        )
+        shocks = (self._located(point).utilities - plain).astype("float32")
+        return self.model.draw(point.position, None, self.design)._replace(
+            households=HouseholdDraw(jnp.zeros((0, 0)), shocks),
+            shocks=self._shocks.at(point.position, values.errors.scale),
+        )

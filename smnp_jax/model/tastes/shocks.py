@@ -1,0 +1,96 @@
+"""Demand shocks: tastes whose household is a market, with a normal intercept for each alternative.
+
+The spread holds the logarithm of each alternative's sd, in error units, and then the same for any
+part that the markets of a group share. Their geometric mean has a half-normal prior, which allows
+for no shocks at all, and each is lognormal about that.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smnp_jax.model.design import Layout
+from smnp_jax.model.draws import Draws, ShockDraw
+from smnp_jax.model.tastes.common import Tastes, Variables
+
+TYPICAL_SD = 0.3  # where the entries are zero
+LOG_SD_SPREAD = 0.5  # so that two products' sds are mostly within a factor of three
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shocks(Tastes):
+    """With two alternatives only the difference of their shocks matters, so they share one sd.
+
+    Attributes:
+        dimension: J.
+        groups: How many groups share a part, or zero.
+        column: The name of the column that gives the groups.
+        households: How many markets there are.
+    """
+
+    dimension: int
+    groups: int = 0
+    column: str | None = field(default=None, compare=False, repr=False)
+    households: int = field(compare=False, repr=False)
+
+    @property
+    def features(self) -> set[str]:
+        return super().features | {"shocks"}
+
+    @property
+    def _scales(self) -> int:
+        return 1 if self.dimension == 1 else self.dimension + 1
+
+    @property
+    def free(self) -> int:
+        return self._scales * (1 + bool(self.groups))
+
+    @property
+    def own_size(self) -> int:
+        return self.dimension
+
+    def _logs(self, position: Float[Array, " D"]) -> Float[Array, "parts scales"]:
+        return position[-self.free :].reshape(-1, self._scales)
+
+    def at(self, position: Float[Array, " D"], scale: Float[Array, ""]) -> ShockDraw:
+        sd = scale * TYPICAL_SD * jnp.exp(self._logs(position)) * jnp.ones(self.dimension + 1)
+        return ShockDraw(sd[0], sd[-1] * bool(self.groups))
+
+    def log_prior(self, position: Float[Array, " D"], sd: Float[Array, ""]) -> Float[Array, ""]:
+        mean = (logs := self._logs(position)).mean(axis=1)
+        apart = ((logs - mean[:, None]) ** 2).sum() / LOG_SD_SPREAD**2
+        return (mean - 0.5 * (TYPICAL_SD * jnp.exp(mean) / sd) ** 2).sum() - 0.5 * apart
+
+    def _names(self) -> list[str]:
+        return ["shock_sd", "shared_sd"][: 1 + bool(self.groups)]
+
+    def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
+        assert draws.shocks is not None
+        parts = [np.asarray(x)[..., : self._scales] for x in draws.shocks]
+        return np.concatenate(parts[: len(self._names())], axis=-1)
+
+    def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
+        owners = [f"[{x}]" for x in alternatives] if self._scales > 1 else [""]
+        return [name + owner for name in self._names() for owner in owners]
+
+    def variables(
+        self, draws: Draws, coefficients: Sequence[str], alternatives: Sequence[str]
+    ) -> Variables:
+        assert draws.shocks is not None
+        values, labels = super().variables(draws, coefficients, alternatives)
+        for name, sd in zip(self._names(), draws.shocks, strict=False):
+            values[name] = ("shocked",), np.asarray(sd)
+        return values, labels | {"shocked": list(alternatives)}
+
+    def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
+        line = f"{self.households:,} markets. shock_sd is the sd of an alternative's demand shock."
+        if self.groups:
+            line += f" shared_sd is that of the part common to each {self.column!r}."
+        return [line, *super().notes(coefficients, layout, base)]
+
+    def to_json(self) -> dict[str, object]:
+        names = "dimension", "groups", "column", "households"
+        return super().to_json() | {"shocks": {name: getattr(self, name) for name in names}}
