@@ -1,12 +1,13 @@
-"""Write the table of what each sampler takes into samplers.md, from the samplers' own refusals."""
+"""Write the tables of what works with what into samplers.md, from the code's own refusals."""
 
 import re
 from pathlib import Path
 
+from smnp_jax.inference.conflicts import CONFLICTS, NAMES
 from smnp_jax.inference.samplers import SAMPLERS
 
 PAGE = Path(__file__).with_name("samplers.md")
-TABLE = re.compile(r"^\| Does it take .*?\n\n", re.M | re.S)
+TABLE = re.compile(r"^\| Does it take .*?\n\n(\| These do not .*?\n\n)?", re.M | re.S)
 FEATURES = {
     "full": "a full covariance",
     "factors": "`factors=`",
@@ -14,6 +15,10 @@ FEATURES = {
     "random": "`random=`",
     "weights": "weights or counts",
     "dual": "a dual response",
+    "ranks": "rankings, or best and worst",
+    "classes": "`classes=`",
+    "shocks": "`shocks=`",
+    "instruments": "`instruments=`",
     "money": "`money=`",
     "exchangeable": "`ExchangeablePrior()`",
 }
@@ -23,7 +28,12 @@ def table():
     rows = [["Does it take …?", *SAMPLERS], [":--"] * (1 + len(SAMPLERS))]
     for feature, words in FEATURES.items():
         rows.append([words, *("no" if feature in x.refuses else "yes" for x in SAMPLERS.values())])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows) + "\n"
+    rows += [[], ["These do not combine", "Why not"], [":--"] * 2]
+    for pair, reason in CONFLICTS.items():
+        rows.append(
+            [" and ".join(f"`{x}`" if x.endswith("=") else x for x in map(NAMES.get, pair)), reason]
+        )
+    return "".join(f"| {' | '.join(row)} |\n" if row else "\n" for row in rows) + "\n"
 
 
 if __name__ == "__main__":

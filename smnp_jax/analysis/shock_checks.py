@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from smnp_jax.analysis.integration.rows import own_locations
 from smnp_jax.analysis.integration.sample import sample_of
@@ -16,6 +17,7 @@ from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.normal import NormalDensity
 
 _FEWEST_CLUSTERS = 8  # below this, a clustered sd is itself too noisy to go by
+_LEVEL = 0.002  # the chance of a false alarm, for each slope and column
 _MATTERS = 1.5  # times the posterior's sd
 _UNLEARNED, _PRIOR_DRAWS = 0.7, 400  # of the prior's sd: the data have not halved the variance
 
@@ -29,6 +31,8 @@ def clustered_ratios(fit: Estimate) -> dict[str, float]:
     """Return, by each column of the market's id, the slopes' clustered sd over their posterior sd.
 
     A market's score is its regressors times its posterior mean shocks over their covariance.
+    Clustering multiplies the variance of the scores' sum by a design effect. One that chance would
+    explain is taken as one.
     """
     model, data, sample = model_of(fit), fit.data, sample_of(fit, None)
     shocks, layout = model.specification.shocks, model.specification.layout
@@ -60,7 +64,11 @@ def clustered_ratios(fit: Estimate) -> dict[str, float]:
         np.add.at(sums, group, np.moveaxis(values, -1, 0))
         return values - np.einsum("gij,g...j->...ig", pooling / sizes, sums)[..., group]
 
-    pulls, covariance = np.linalg.solve(own, within(residuals)), np.atleast_2d(np.cov(beta.T))
+    # The scores are for a given shape of the errors, so the covariance must be too.
+    shapes = model.specification.errors.free_values(Draws(sample.theta, {}, factors=sample.factors))
+    shapes = np.column_stack([np.ones(len(sample)), shapes, shapes**2])
+    given = beta - shapes @ np.linalg.lstsq(shapes, beta, rcond=None)[0]
+    pulls, covariance = np.linalg.solve(own, within(residuals)), np.atleast_2d(np.cov(given.T))
     slopes = [
         k for k, (x, _) in enumerate(model.regressors.entries) if x.part == GENERIC and x.factors
     ]
@@ -69,10 +77,14 @@ def clustered_ratios(fit: Estimate) -> dict[str, float]:
         clusters = labels.get_level_values(level).factorize()[0]
         if _FEWEST_CLUSTERS <= (count := clusters.max() + 1) < len(markets):
             regressors = columns if name == shocks.column else within(columns)
+            scores = (regressors * pulls).sum(axis=1).T @ covariance
             sums = np.zeros((count, len(columns)))
-            np.add.at(sums, clusters, (regressors * pulls).sum(axis=1).T)
-            variances = count * (sums @ covariance).var(axis=0, ddof=1)
-            ratios[str(name)] = float(np.sqrt(variances / np.diag(covariance))[slopes].max())
+            np.add.at(sums, clusters, scores)
+            effect = count * sums.var(axis=0, ddof=1) / (len(scores) * scores.var(axis=0, ddof=1))
+            excess = (effect - 1) * (effect > special.chdtri(count - 1, _LEVEL) / (count - 1))
+            ratios[str(name)] = float(
+                np.sqrt(1 + excess * np.diag(covariance) / beta.var(axis=0))[slopes].max()
+            )
     return ratios
 
 

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from smnp_jax.inference.settings import Scaling, Settings
-from smnp_jax.kernels.collapsed.markets.shares import Shares, rule_for, shares
+from smnp_jax.kernels.collapsed.markets.shares import log_shares, rule_for
 from smnp_jax.kernels.collapsed.markets.sites import fitted_sites
 from smnp_jax.model.design import Design
 from smnp_jax.model.error_terms.base import ErrorTerms
@@ -18,9 +21,12 @@ from smnp_jax.sampling.chunks import Bind
 from smnp_jax.sampling.compilation import build
 
 
-def _sharer(errors: ErrorTerms) -> Callable[..., Shares]:
-    def evaluate(shape: Array, mean: Array, available: Array, rule: Lattice) -> Shares:
-        return shares(errors, mean, errors.at(shape).inputs.astype(mean.dtype), available, rule)
+def _sharer(errors: ErrorTerms) -> Callable[..., tuple[Array, Array]]:
+    def evaluate(shape: Array, mean: Array, available: Array, rule: Lattice) -> tuple[Array, Array]:
+        inputs = errors.at(shape).inputs.astype(mean.dtype)
+        logs, along = jax.linearize(lambda x: log_shares(errors, x, inputs, available, rule), mean)
+        axes = jnp.eye(len(mean), dtype=mean.dtype)[..., None]
+        return logs, lax.map(lambda axis: along(axis + 0 * mean), axes).swapaxes(0, 1)
 
     return evaluate
 
@@ -37,7 +43,7 @@ def padded(design: Design, rows: int, settings: Settings) -> Design:
     available[:, market] = True if design.available is None else design.available
     rule = rule_for(errors, settings.points)
 
-    def evaluate(shape: np.ndarray, mean: np.ndarray) -> Shares:
+    def evaluate(shape: np.ndarray, mean: np.ndarray) -> tuple[Array, Array]:
         arguments = shape, mean.astype(settings.precision), available, rule
         return build(_sharer, errors, arguments).compiled.result()(*arguments)
 

@@ -44,6 +44,7 @@ def _pointwise_total(fit):
     )
 
 
+# A rank's probability is simulated, and is scaled down to allow for that.
 # Each takes the fit, some new cases, and the number of the price's units in a dollar.
 ANALYSES = {
     "predict": lambda fit, new, unit: fit.predict(new, **FINE),
@@ -66,6 +67,7 @@ ANALYSES = {
     "probability_curve": lambda fit, new, unit: _curve(fit.probability_curve, unit),
     "elasticity_curve": lambda fit, new, unit: _curve(fit.elasticity_curve, unit),
     "optimal_price": lambda fit, new, unit: _optimal_price(fit, unit),
+    "rank_probabilities": lambda fit, new, unit: fit.rank_probabilities("means")["mean"] / 4,
     "importance": lambda fit, new, unit: fit.importance()["mean"],
     "best_assortment": lambda fit, new, unit: _best_assortment(fit, unit),
     "pairwise_skewness": lambda fit, new, unit: (
@@ -82,6 +84,11 @@ NOT_INVARIANT = {
     "extend",
     "save",
     "part_worths",
+    "class_shares",
+    "class_coefficients",
+    "class_membership",
+    "of_class",
+    "first_stage",
 }
 
 

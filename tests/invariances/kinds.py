@@ -11,6 +11,7 @@ from tests.helpers import wide_table
 FORMULA = "log(price) + feat | income"
 GOODS = ["a", "b", "c"]
 HOUSEHOLDS, CASES = 16, 4
+COST = {"log(price)": "log(cost)"}
 SLOPES = "1 + log(price)"
 
 
@@ -22,10 +23,15 @@ class Kind(NamedTuple):
     gaps: bool = False
     dual: bool = False
     formula: str = FORMULA
+    ranked: bool = False
 
     @property
     def alternatives(self):
         return GOODS + ["none"] * self.outside
+
+    @property
+    def sales(self):
+        return "shocks" in self.options
 
     def table(self):
         table = wide_table(HOUSEHOLDS * CASES).filter(regex="choice|price|feat|income")
@@ -37,26 +43,50 @@ class Kind(NamedTuple):
         for place, name in enumerate(GOODS):
             missing = self.gaps & (table.index % 7 == place) & (table["choice"] != name)
             table[f"stocked.{name}"] = 1 - missing
+            own = np.random.default_rng(place)
+            table[f"cost.{name}"] = table[f"price.{name}"] * own.uniform(0.4, 0.6, len(table))
+            if self.ranked:  # with some ties, and some blanks
+                ranks = np.where(table["choice"] == name, 1, own.choice([2, 3, np.nan], len(table)))
+                table[f"rank.{name}"] = np.where(missing, np.nan, ranks)
+            if self.sales:
+                table[f"units.{name}"] = own.integers(1, 40, len(table)) * (1 - missing)
         return table
 
     def read(self, table, **options):
         usual = {"available": "stocked.{alt}", "alternatives": self.alternatives}
-        usual |= self.reading | ({"would_buy": None} if "choice" in options else {})
+        usual |= self.reading | {"ranks": "rank.{alt}" if self.ranked else None}
+        usual |= {"counts": "units.{alt}" if self.sales else None}
+        usual |= dict.fromkeys(["would_buy", "ranks", "counts"]) if "choice" in options else {}
         return smnp.ChoiceData.from_wide(table, **usual | options)
 
     def read_long(self, table):
+        stems = [
+            "price",
+            "cost",
+            "feat",
+            "stocked",
+            *["rank"] * self.ranked,
+            *["units"] * self.sales,
+        ]
         long = pd.wide_to_long(
-            table.reset_index(names="id"), ["price", "feat", "stocked"], "id", "alt", ".", ".+"
+            table.reset_index(names="id"), stems, "id", "alt", ".", ".+"
         ).reset_index()
         long = long[long["stocked"] == 1].sort_values(["id", "alt"])
         long["choice"] = (long["choice"] == long["alt"]).astype(int)
+        seen = (
+            {"ranks": "rank"}
+            if self.ranked
+            else {"chosen": None, "counts": "units"}
+            if self.sales
+            else {}
+        )
         return smnp.ChoiceData.from_long(
-            long, "id", "alt", alternatives=self.alternatives, **self.reading
+            long, "id", "alt", alternatives=self.alternatives, **self.reading | seen
         )
 
     @property
     def reading(self):
-        panel = "household" if "random" in self.options else None
+        panel = "household" if {"random", "classes"} & {*self.options} else None
         return {
             "panel": panel,
             "outside": "none" if self.outside else None,
@@ -81,6 +111,16 @@ KINDS = {
         {"model": "mnp", "random": "1 + price", "money": "price"}, formula="price + feat | income"
     ),
     "factors with households": Kind({"model": "mnp", "factors": 1, "random": SLOPES}),
+    "rankings": Kind({"model": "smnp"}, gaps=True, ranked=True),
+    "rankings with households": Kind(
+        {"model": "mnp", "errors": "iid", "random": SLOPES}, ranked=True
+    ),
+    "classes": Kind({"model": "smnp", "classes": 2}, outside=True, gaps=True),
+    "classes of normals": Kind(
+        {"model": "mnp", "errors": "iid", "classes": 2, "random": "log(price)"}
+    ),
+    "instruments": Kind({"model": "mnp", "instruments": COST, "random": "1"}, outside=True),
+    "shocks": Kind({"model": "mnp", "shocks": "household", "instruments": COST}, gaps=True),
 }
 
 

@@ -9,8 +9,11 @@ import smnp_jax as smnp
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.choices import ids
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import standardised
-from smnp_jax.kernels.collapsed.target import Target
+from smnp_jax.inference.problem import padded, standardised
+from smnp_jax.kernels.collapsed.classes import ClassTarget, target_of
+from smnp_jax.kernels.collapsed.markets.target import MarketTarget
+from smnp_jax.kernels.collapsed.target import Point
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.random import make_key
@@ -26,6 +29,11 @@ def _split(model, point):
 @jax.jit
 def _draw(target, point):
     position, effects = _split(target.model, point)
+    if isinstance(target, MarketTarget):
+        return target.draw(Point(position, jnp.zeros(target.latent_shape)))
+    if isinstance(target, ClassTarget):
+        rule = lattice(POINTS // 8, target.model.errors.lattice_dimension)
+        return target.draw(position, target.order(position), target.draw_shift(make_key(0)), rule)
     draw = target.model.draw(position, effects, target.design)
     if effects is None:
         return draw
@@ -37,6 +45,8 @@ def _draw(target, point):
 @jax.jit
 def _log_density(target, point):
     position, effects = _split(target.model, point)
+    if isinstance(target, MarketTarget):  # with the shocks integrated out, nearly
+        return target.approximate(position)
     order = target.order(position, effects)
     rule, key = lattice(POINTS, target.model.errors.lattice_dimension), make_key(0)
     value = target.select(key, position, order, target.draw_shift(key), rule, effects)[0]
@@ -45,6 +55,8 @@ def _log_density(target, point):
     population = target.population(position)
     covariance, weight = population.root @ population.root.T, target.design.household_weight
     each = jax.scipy.stats.multivariate_normal.logpdf(effects.T, population.mean, covariance)
+    if population.mixture is not None:
+        each = population.mixture.log_density(effects - population.mean[:, None])
     return value + population.log_prior + (each * (1 if weight is None else weight)).sum()
 
 
@@ -59,7 +71,9 @@ class Posterior:
         self.settings = options.settings(prepared, model)
         self.households = [] if self.terms is None else list(ids.households(self.data)[1])
         with jax.enable_x64(True):
-            self.target = Target(*standardised(self.design.padded(ROWS), self.settings))
+            make = MarketTarget.of if kind.sales else target_of
+            design = padded(self.design, ROWS * (1 + kind.sales), self.settings)
+            self.target = make(*standardised(design, self.settings))
 
     def point(self, seed):
         """Demand falls with price here. Households whose ids start alike have equal effects."""
@@ -71,6 +85,9 @@ class Posterior:
             self.regressors.columns[0].label
         )
         position[slope] = -0.8
+        position[coordinates.controlling][2:] = 0  # the first stage's basis depends on the order
+        if classes := self.settings.specification.classes:
+            position[slope - coordinates.shape_size - classes.coefficients] = -1.2
         if self.terms is None:
             return position
         row, column = np.tril_indices(self.terms.size)
@@ -123,10 +140,12 @@ class Posterior:
         turn = np.linalg.lstsq(self._columns(names), other._columns(names), rcond=None)[0]
 
         def flat(draw):
+            if self.terms is None:  # what households then have is no parameter
+                draw = draw._replace(households=None)
             return np.concatenate([np.ravel(x) for x in jax.tree.leaves(draw)])
 
         def wanted(point):
-            theta, _, own, factors = other.draw(point)[:4]
+            theta, _, own, factors, classes, shocks, control = other.draw(point)
             with jax.enable_x64(True):
                 sigma, delta = (
                     contrast @ np.asarray(theta.sigma) @ contrast.T,
@@ -135,11 +154,16 @@ class Posterior:
                 scale = sigma[0, 0] ** -0.5
                 sigma_u = scale**2 * (sigma - np.outer(delta, delta))
                 theta = Parameters.from_sigma_u(scale * turn @ theta.beta, scale * delta, sigma_u)
-            if own is not None:
+            if classes is not None:
+                means, spread = scale * classes.beta @ turn.T, scale**2 * classes.covariance
+                classes = classes._replace(beta=means, covariance=spread)
+            if self.terms is not None:
                 mix = scale * turn[np.ix_(self.terms.places, self.terms.places)]
                 root = np.where(self.terms.lognormal[:, None], np.eye(len(mix)), mix)
                 own = root @ own.covariance @ root.T, mix @ own.deviations
-            return flat((theta, own, jax.tree.map(lambda x: scale * x[order], factors)))
+            factors, shocks = jax.tree.map(lambda x: scale * x[order], (factors, shocks))
+            control = control and control._replace(effect=scale * control.effect)
+            return flat(Draws(theta, {}, own, factors, classes, shocks, control))
 
         def slopes(function, at):
             return optimize.approx_fprime(at, function, 1e-7)

@@ -87,6 +87,8 @@ def plain(name):
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_leaves_the_density_and_every_answer(name, change):
     kind = KINDS[name]
+    if kind.sales and change in (counts_for_repeats, weights_for_duplicates):
+        pytest.skip("Two markets are not one market with twice the units.")
     pair = change(kind, kind.table())
     one, _, expected = plain(name) if pair.one is None else evaluated(name, pair.one)
     other = Posterior(pair.other, kind)
@@ -144,6 +146,8 @@ def test_a_saved_fit_and_the_command_line_answer_alike(name, tmp_path, capsys):
 
 def test_fits_with_different_bases_score_a_markets_counts_alike(name):
     kind = KINDS[name]
+    if kind.sales or "instruments" in kind.options:
+        pytest.skip("The draws belong to the fitted markets, or to their first stage.")
     table, random = kind.table().drop(columns="choice")[::CASES], np.random.default_rng(0)
     for x in kind.alternatives:
         table[f"units.{x}"] = random.integers(1, 30, len(table)) * table.get(f"stocked.{x}", 1)

@@ -10,6 +10,7 @@ from scipy import stats
 from smnp_jax import Prior
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.kernels.collapsed import kernel as collapsed
+from smnp_jax.kernels.collapsed.markets import chain as markets
 from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws
@@ -67,15 +68,21 @@ def draw_data(key, theta, design):
 
 
 def with_choice(choice, shared):
-    return replace(shared[0], choice=choice), shared[1]
+    """A lane has its own choices, or several fields of the design by name."""
+    return replace(shared[0], **choice if isinstance(choice, dict) else {"choice": choice}), shared[
+        1
+    ]
 
 
 def run(design, prior, choices, plan, starts=0):
     """Sample one posterior for each row of `choices`."""
     # A new function, so that nothing compiled before a bug was planted is used after it.
-    kernel = collapsed.kernel(prior.specification)._replace(step=lambda *x: transition.step(*x))
+    kernel = collapsed.kernel(prior.specification)
+    moves = markets if prior.specification.shocks else transition
+    kernel = kernel._replace(step=lambda *x: moves.step(*x))
+    lanes = jax.tree.map(lambda *x: np.stack(x), *choices)
     keys = np.stack([make_key(index) for index in range(len(choices))])
-    problems = Problems(keys, np.asarray(choices), (design, prior), with_choice, len(design.choice))
+    problems = Problems(keys, lanes, (design, prior), with_choice, len(design.choice))
     runner = Runner(kernel, problems, plan.chains, starts=starts)
     *_, last = runner.advance(problems, plan, runner.start(problems, plan))
     return [join(pieces) for pieces in last.draws]

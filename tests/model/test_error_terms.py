@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, special
 
 import smnp_jax as smnp
+from smnp_jax.kernels.collapsed.markets.shares import log_shares
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.factors import FactorErrors, zero_sum_basis
 from smnp_jax.model.error_terms.iid import IidErrors
@@ -112,3 +113,24 @@ def test_iid_predictions_are_the_exact_integrals(size, tmp_path):
     found = smnp.load(tmp_path / "fit.nc").predict(data.take(slice(4))).to_numpy()
     np.testing.assert_allclose(found, exact, 0, 1e-4)
     np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.01)
+
+
+@pytest.mark.parametrize("shape", [(0, 0), (1.3, 0.9), (-1.3, -0.9)])
+def test_a_markets_shares_on_one_grid_are_those_of_simulated_shoppers(x64, shape):
+    errors, random = IidErrors(Layout(3, outside=1), True), np.random.default_rng(0)
+    mean, available = (
+        np.array([[0.5, 1, -1], [0.5, 1, -1]]).T,
+        np.array([[1] * 4, [1, 1, 0, 1]], bool).T,
+    )
+    found = jax.jit(errors.at)(np.array(shape, float))
+    shares = np.exp(
+        jax.jit(log_shares, static_argnums=0)(errors, mean, found.inputs, available, None)
+    )
+    _, skew, sd = map(np.asarray, found.factors)
+    utilities = np.append(mean[:, 0], 0) + sd * random.normal(size=(10**6, 4))
+    utilities += skew * np.abs(random.normal(size=(10**6, 1)))
+    for own, offered in zip(shares.T, available.T, strict=True):
+        seen = (
+            np.bincount(np.where(offered, utilities, -np.inf).argmax(axis=1), minlength=4) / 10**6
+        )
+        assert (np.abs(own - seen) <= 4 * np.sqrt(own / 10**6) + 2e-3 * own).all()

@@ -12,12 +12,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.error_terms.base import Order, Position, Shift, Vector
+from smnp_jax.model.error_terms.base import Inputs, Mean, Order, Position, Shift, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
-from smnp_jax.model.integration import quadrature
+from smnp_jax.model.integration import grid, quadrature
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import HALF_NORMAL_SD, Parameters, conditional_covariances
@@ -90,6 +90,13 @@ class IidErrors(IndependentErrors):
         if self.skewed:
             return super()._scores(mean, factors, event, order, shift, rule)
         return quadrature.log_probability_and_scores(mean, factors.sd, event, self._unequal)
+
+    def log_shares(
+        self, mean: Mean, inputs: Inputs, available: Bool[Array, "J+1 n"]
+    ) -> Float[Array, "J+1 n"]:
+        """Return those of all alternatives at once, less a constant for each case."""
+        every, factors = jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs)
+        return grid.log_shares(every, factors, available, self.layout.outside, self.skewed)
 
     @property
     def dense(self) -> bool:

@@ -100,3 +100,14 @@ def quantile_slope(uniform: Values, bound: Values, quantile: Values) -> Values:
 def truncated_normal(uniform: Values, bound: Values) -> Values:
     """Turn uniforms into standard normal draws truncated above at `bound`, which may be +∞."""
     return jnp.minimum(truncated_quantile(uniform, bound, cdf_mantissa(bound)), bound)
+
+
+@jax.custom_jvp
+def log_cdf(bound: Values) -> Values:
+    """Return log Φ(b), for autodiff."""
+    return jnp.log(cdf_mantissa(bound)) - cdf_exponent(bound)
+
+
+@log_cdf.defjvp
+def _log_cdf_slope(values: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    return log_cdf(values[0]), hazard(values[0], cdf_mantissa(values[0])) * tangents[0]

@@ -1,8 +1,9 @@
 """Demand shocks: tastes whose household is a market, with a normal intercept for each alternative.
 
-The spread holds the logarithm of each alternative's sd, in error units, and then the same for any
-part that the markets of a group share. Their geometric mean has a half-normal prior, which allows
-for no shocks at all, and each is lognormal about that.
+The spread holds the logarithm of each alternative's sd, and then the same for any
+part that the markets of a group share. In error units, the products' geometric mean has a
+half-normal prior, which allows for no shocks at all, and each is lognormal about that. An outside
+option's shock moves the whole category, and has a half-normal of its own.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws, ShockDraw
+from smnp_jax.model.error_terms.base import Errors
 from smnp_jax.model.tastes.common import Tastes, Variables
 
 TYPICAL_SD = 0.3  # where the entries are zero
@@ -52,17 +54,30 @@ class Shocks(Tastes):
     def own_size(self) -> int:
         return self.dimension
 
-    def _logs(self, position: Float[Array, " D"]) -> Float[Array, "parts scales"]:
-        return position[-self.free :].reshape(-1, self._scales)
+    def _logs(self, position: Float[Array, " D"], errors: Errors) -> Float[Array, "parts scales"]:
+        """The entries are on b's scale, where the data fix them whatever the errors' shape."""
+        entries = position[-self.free :].reshape(-1, self._scales)
+        return entries + jnp.log(errors.units.mean() / errors.scale)
 
-    def at(self, position: Float[Array, " D"], scale: Float[Array, ""]) -> ShockDraw:
-        sd = scale * TYPICAL_SD * jnp.exp(self._logs(position)) * jnp.ones(self.dimension + 1)
+    def at(self, position: Float[Array, " D"], errors: Errors) -> ShockDraw:
+        sd = errors.scale * TYPICAL_SD * jnp.exp(self._logs(position, errors))
+        sd *= jnp.ones(self.dimension + 1)
         return ShockDraw(sd[0], sd[-1] * bool(self.groups))
 
-    def log_prior(self, position: Float[Array, " D"], sd: Float[Array, ""]) -> Float[Array, ""]:
-        mean = (logs := self._logs(position)).mean(axis=1)
-        apart = ((logs - mean[:, None]) ** 2).sum() / LOG_SD_SPREAD**2
-        return (mean - 0.5 * (TYPICAL_SD * jnp.exp(mean) / sd) ** 2).sum() - 0.5 * apart
+    def log_prior(
+        self,
+        position: Float[Array, " D"],
+        errors: Errors,
+        sd: Float[Array, ""],
+        outside: int | None,
+    ) -> Float[Array, ""]:
+        logs, total = self._logs(position, errors), jnp.zeros(())
+        apart = (np.arange(self._scales) == outside) & (self._scales > 1)
+        for own in (logs[:, x] for x in (~apart, apart) if x.any()):
+            mean = own.mean(axis=1)
+            total += (mean - 0.5 * (TYPICAL_SD * jnp.exp(mean) / sd) ** 2).sum()
+            total -= 0.5 * ((own - mean[:, None]) ** 2).sum() / LOG_SD_SPREAD**2
+        return total
 
     def _names(self) -> list[str]:
         return ["shock_sd", "shared_sd"][: 1 + bool(self.groups)]

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from smnp_jax.kernels.collapsed.markets.shares import Shares
 from smnp_jax.model.design import Markets
 from smnp_jax.model.small import host
 
-Evaluate = Callable[[np.ndarray, np.ndarray], Shares]  # of a shape and the mean utilities
+# From a shape and the mean utilities, the log shares and their slopes (J + 1, J, H).
+Evaluate = Callable[[np.ndarray, np.ndarray], tuple[Array, Array]]
 _IMAGINED = 2.0  # units in each market, spread as all sales are
 _WIDTH = 1.2  # the polynomials take tanh(shape / this), so that they stay bounded
 _MOST_TERMS, _HIGHEST_DEGREE = 30, 6
@@ -52,8 +52,7 @@ def _inverted(
     """Return v̂ and G, by Newton's method on the logarithms of the shares."""
     mean, roots = start, np.sqrt(wanted * units)
     for _ in range(_MOST_STEPS):
-        logs, slopes, _ = map(np.asarray, evaluate(shape, mean))
-        slopes = slopes - (np.exp(logs)[:, None] * slopes).sum(axis=0)
+        logs, slopes = map(np.asarray, evaluate(shape, mean))
         design = (roots[:, None] * slopes).transpose(2, 1, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             gaps = np.where(wanted > 0, roots * (np.log(wanted) - logs), 0)

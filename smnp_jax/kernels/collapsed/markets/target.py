@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from smnp_jax.kernels.collapsed.markets.shares import shares
+from smnp_jax.kernels.collapsed.markets.shares import log_shares
 from smnp_jax.kernels.collapsed.markets.sites import basis
 from smnp_jax.kernels.collapsed.target import Point
 from smnp_jax.model.design import Design, Markets
@@ -111,10 +111,12 @@ class MarketTarget(NamedTuple):
         (position, latents), model, sites = point, self.model, self._sites
         assert latents is not None
         values, count = model.coordinates.at(position), self.counts.shape[1]
-        inputs, sd = Inputs.of(values), self._shocks.at(position, values.errors.scale)
+        inputs, sd = Inputs.of(values), self._shocks.at(position, values.errors)
         mean = Likelihood(model.specification).mean(inputs.beta, self.cases)
         log_prior = model.log_prior(values) + model.log_first_stage(position)
-        log_prior += self._shocks.log_prior(position, model.household_sd)
+        log_prior += self._shocks.log_prior(
+            position, values.errors, model.household_sd, self.design.layout.outside
+        )
 
         terms = basis(position[: model.errors.shape_size] - model.errors.neutral())
         counting = self.counts.any(axis=0)
@@ -155,15 +157,14 @@ class MarketTarget(NamedTuple):
 
     def value(self, point: Point, rule: Lattice) -> tuple[Float[Array, ""], Point]:
         """Return the log density and its gradient."""
-        (utilities, inputs, log_prior), pull_back = jax.vjp(lambda x: self._located(x)[:3], point)
-        given = (x.astype(self.design.features.dtype) for x in (utilities, inputs))
-        found = shares(
-            self.model.errors, next(given), next(given), self.cases.event.available, rule
-        )
-        excess = (self.counts - self.counts.sum(axis=0) * jnp.exp(found.logs))[:, None]
-        slopes = (found.by_mean * excess).sum(axis=0), (found.by_inputs * excess).sum(axis=(0, 2))
-        total = jnp.where(self.counts > 0, self.counts * found.logs, 0).sum()
-        return log_prior + total, pull_back((*slopes, jnp.ones(())))[0]
+
+        def log_density(point: Point) -> Float[Array, ""]:
+            found, dtype = self._located(point), self.design.features.dtype
+            given = found.utilities.astype(dtype), found.errors.astype(dtype)
+            logs = log_shares(self.model.errors, *given, self.cases.event.available, rule)
+            return found.log_prior + (self.counts * jnp.where(self.counts > 0, logs, 0)).sum()
+
+        return jax.value_and_grad(log_density)(point)
 
     def draw(self, point: Point) -> Draws:
         """A market's shocks include the part that goes with any first stage's residual."""
@@ -174,5 +175,5 @@ class MarketTarget(NamedTuple):
         shocks = (self._located(point).utilities - plain).astype("float32")
         return self.model.draw(point.position, None, self.design)._replace(
             households=HouseholdDraw(jnp.zeros((0, 0)), shocks),
-            shocks=self._shocks.at(point.position, values.errors.scale),
+            shocks=self._shocks.at(point.position, values.errors),
         )
