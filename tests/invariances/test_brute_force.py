@@ -20,7 +20,16 @@ def shoppers(fit, table):
     errors = random.multivariate_normal(0 * delta, sigma - np.outer(delta, delta), SHOPPERS)
     errors = np.pad(errors + np.abs(random.normal(size=(SHOPPERS, 1))) * delta, ((0, 0), (0, 1)))
     own, slope, scale = {}, "price" if "price" in beta else "log(price)", 1
-    if "random_sd" in draw:
+    first = fit.summary()["mean"]
+    spread = sum(draw[x].to_numpy() ** 2 for x in ("shock_sd", "shared_sd") if x in draw)
+    spread = spread + first.get("residual[log(price)]", 0) ** 2 * np.isin(names, GOODS)
+    errors += np.sqrt(spread) * random.normal(size=errors.shape)
+    if "class" in draw.dims:
+        member = random.choice(2, SHOPPERS, p=draw["class_share"])
+        beta = dict(zip(beta, draw["class_beta"].to_numpy()[member].T, strict=True))
+        sd = np.array([first.get(f"class {c}: sd[log(price)]", 0) for c in (1, 2)])
+        own = {"log(price)": sd[member] * random.normal(size=SHOPPERS)}
+    elif "random_sd" in draw:
         terms, sd = list(draw["random"].to_numpy()), draw["random_sd"].to_numpy()
         normal = random.multivariate_normal(0 * sd, draw["random_correlation"], SHOPPERS)
         own = dict(zip(terms, (normal * sd).T, strict=True))
@@ -55,7 +64,7 @@ def shoppers(fit, table):
 
 def test_the_analyses_are_what_simulated_shoppers_do(name):
     fit, table = plain(name)[1], KINDS[name].table()
-    new = table[5:6].drop(columns=["choice", "household"])
+    new = table[5:6].drop(columns=["choice", "household", *table.filter(like="cost")])
     case, at = new.iloc[0].to_dict(), {"data": new, "points": 251}
     (shares, beta), price = shoppers(fit, table), case["price.a"]
 
@@ -82,6 +91,6 @@ def test_the_analyses_are_what_simulated_shoppers_do(name):
     profits = [(x - 0.3) * at_price(x)[0] for x in best["price"] * np.array([0.85, 1, 1.15])]
     assert np.argmax(profits) == 1
     same(best["profit"], profits[1])
-    if "random" not in KINDS[name].options:
+    if not {"random", "classes"} & {*KINDS[name].options}:
         paid = fit.willingness_to_pay("feat", data=new)["mean"].loc["a"].item()
         assert paid == pytest.approx(price * np.expm1(-beta["feat"] / beta["log(price)"]), 1e-3)
