@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long test-browser test-lowest docs notebooks replicate
+.PHONY: demo test test-long test-browser test-lowest docs outputs notebooks replicate
 
 demo: $(VENV)/.has-data
 	$(BIN)/smnp fit ketchup --formula "log(price)" --prior exchangeable --out ketchup.nc
@@ -28,10 +28,13 @@ test-lowest: $(VENV)/.has-lowest
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
+outputs: $(VENV)/.has-data
+	$(BIN)/python docs/write_support.py
+	$(BIN)/python docs/write_outputs.py $(ARGS)
+
 notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python docs/write_notebooks.py
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
-	$(BIN)/python docs/write_tutorial.py
-	$(BIN)/python docs/write_outputs.py docs/conjoint.md
 
 replicate: $(VENV)/.has-data
 	$(BIN)/python benchmarks/replicate.py $(ARGS)

@@ -3,6 +3,7 @@
 import argparse
 import platform
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -10,10 +11,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import smnp_jax as smnp
 from smnp_jax.sampling.compilation import compile_tuned
 from smnp_jax.sampling.threads import cores
+
+sys.path.append(str(Path(__file__).parent.parent))  # for the data that the tests simulate
 
 
 def arguments(description, **defaults):
@@ -32,6 +36,35 @@ def arguments(description, **defaults):
     device = jax.devices()[0].device_kind
     print(f"{platform.machine()}, {cores()} cores, {device}, JAX {jax.__version__}", flush=True)
     return options
+
+
+def run_parts(options, *parts):
+    """Run the functions that --only names, or else all of them."""
+    named = {part.__name__: part for part in parts}
+    for name in options.only.split(",") if options.only else named:
+        print(f"\n{name}", flush=True)
+        named[name](options)
+
+
+def from_r(code):
+    """Return the table that some R code ends with."""
+    with tempfile.TemporaryDirectory() as folder:
+        export = f'write.csv({{{code}}}, "table.csv", row.names = FALSE)'
+        subprocess.run(["Rscript", "-e", export], cwd=folder, check=True, capture_output=True)
+        return pd.read_csv(Path(folder) / "table.csv")
+
+
+def timed_fit(name, *inputs, **options):
+    """Fit, and print the verdict and the processor time, which includes any compiling."""
+    started = time.process_time()
+    fit = smnp.fit(*inputs, progress=False, **options)
+    seconds, (ess, r_hat) = time.process_time() - started, worst(fit)
+    print(
+        f"{name}: converged {fit.converged}, ESS {ess:.0f}, R-hat {r_hat:.3f}, {seconds:.0f} s, "
+        f"of which {fit.timing['sampling']:.1f} s sampling",
+        flush=True,
+    )
+    return fit
 
 
 def detergent(path):

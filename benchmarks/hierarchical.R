@@ -1,7 +1,8 @@
 # Rscript hierarchical.R glmer TABLE OUT: a binary probit with random intercepts, by quadrature.
 # Rscript hierarchical.R bayesm TABLE OUT SWEEPS SEED: a hierarchical logit. Prints the seconds.
 # Its table has a row for each alternative: id, the number of the chosen one as y, and the variables.
-# With "people" in place of "bayesm", it writes each person's own draws instead.
+# With "people" in place of "bayesm", it writes each person's own draws instead, and with
+# "pooled" those of a plain multinomial logit.
 given <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(given[2])
 set.seed(1)
@@ -11,6 +12,14 @@ if (given[1] == "glmer") {
   fit <- glmer(y ~ x + (1 | id), table, binomial("probit"), nAGQ = 25)
   errors <- sqrt(diag(2 * solve(fit@optinfo$derivs$Hessian)))
   found <- cbind(c(fixef(fit), getME(fit, "theta")), errors[c(2, 3, 1)])
+} else if (given[1] == "pooled") {
+  suppressMessages(library(bayesm))
+  size <- max(table$y)
+  cat(system.time(capture.output(fit <- rmnlIndepMetrop(
+    list(p = size, y = table$y[seq(1, nrow(table), size)], X = as.matrix(table[-(1:2)])),
+    Mcmc = list(R = as.integer(given[4]), keep = 5, nprint = 0)
+  )))[["elapsed"]])
+  found <- unclass(fit$betadraw)
 } else {
   suppressMessages(library(bayesm))
   set.seed(as.integer(given[5]))

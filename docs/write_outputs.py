@@ -1,31 +1,80 @@
-"""Run the Python blocks of some pages, and write what each prints under it.
+"""Run the manual's examples, and write what each prints under it. `make outputs` calls this.
 
-python docs/write_outputs.py docs/conjoint.md
+Name some pages to run only those. A page's examples share a namespace and an empty folder. A `python`
+block is run as it is, and a `console` block's lines that start with "$ " in a shell. Any picture that
+they save replaces its namesake in docs/figures, if the page shows one.
 """
 
 import contextlib
 import io
+import os
 import re
+import shutil
+import subprocess
 import sys
 import tempfile
+import textwrap
+import warnings
 from pathlib import Path
 
-BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(?:\n```text\n.*?^```\n)?", re.M | re.S)
+import matplotlib
+import pandas as pd
+from matplotlib import pyplot
+
+DOCS = Path(__file__).resolve().parent
+BLOCK = re.compile(
+    r"(?<!<!-- needs a cluster -->\n)^```(python|console)\n(.*?)^```\n(?:\n```text\n.*?^```\n)?",
+    re.M | re.S,
+)
+PAGES = [
+    page
+    for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+WIDTH = 100
 
 
-def with_outputs(text):
-    namespace = {}
+def tidy(printed):
+    return "".join(f"{line.rstrip()}\n" for line in printed.rstrip().splitlines())
 
-    def run(block):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(block[2], namespace)
-        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
-        return block[1] + (f"\n```text\n{lines}```\n" if lines else "")
 
+def python(code, namespace):
+    with (
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+        pd.option_context("display.width", WIDTH, "display.max_columns", 20),
+        warnings.catch_warnings(),
+    ):
+        warnings.showwarning = lambda text, *_: print(textwrap.fill(f"Warning: {text}", WIDTH))
+        exec(code, namespace)
+    pyplot.close("all")
+    lines = tidy(printed.getvalue())
+    return f"```python\n{code}```\n" + (f"\n```text\n{lines}```\n" if lines else "")
+
+
+def console(text):
+    settings = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    shown = ""
+    for command in re.findall(r"^\$ ((?:.*\\\n)*.*)", text, re.M):
+        printed = subprocess.check_output(command, shell=True, env=settings, text=True)
+        shown += f"$ {command}\n{tidy(printed)}"
+    return f"```console\n{shown}```\n"
+
+
+def with_outputs(text, namespace):
+    """Run a page's examples in the working folder."""
+    return BLOCK.sub(lambda x: python(x[2], namespace) if x[1] == "python" else console(x[2]), text)
+
+
+def rewrite(page):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return BLOCK.sub(run, text)
+        page.write_text(text := with_outputs(page.read_text("utf-8"), {}), "utf-8")
+        for picture in Path().glob("*.png"):
+            if f"figures/{picture})" in text:
+                shutil.copy(picture, DOCS / "figures")
 
 
 if __name__ == "__main__":
-    for page in map(Path, sys.argv[1:]):
-        page.write_text(with_outputs(page.read_text("utf-8")), "utf-8")
+    matplotlib.use("agg")
+    for page in [Path(x).resolve() for x in sys.argv[1:]] or PAGES:
+        print(page.name, file=sys.stderr)
+        rewrite(page)

@@ -12,36 +12,23 @@ from smnp_jax.inference.options import Options
 from smnp_jax.inference.samplers import SAMPLERS
 from tests.helpers import ROOT
 
-BLOCK = re.compile(r"(?<!<!-- needs a cluster -->\n)^```python\n(.*?)^```", re.M | re.S)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text("utf-8"))
-]
-
-
-def slow(page):
-    """The README's example runs SMNP to convergence on real data."""
-    return page.parent == ROOT or page.read_text("utf-8").startswith("<!-- slow -->")
+OUTPUTS = runpy.run_path(str(ROOT / "docs" / "write_outputs.py"))
+QUICK = {"data.md", "model.md", "notation.md"}  # the others fit models to convergence
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            x,
-            marks=pytest.mark.long if slow(x) else pytest.mark.xdist_group("simulated"),
-            id=x.name,
-        )
-        for x in PAGES
+        pytest.param(x, marks=[] if x.name in QUICK else pytest.mark.long, id=x.name)
+        for x in OUTPUTS["PAGES"]
     ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
+    namespace, text = {}, page.read_text("utf-8")
+    again = OUTPUTS["with_outputs"](text, namespace)
     assert "smnp" in namespace
+    assert again.count("```text") == text.count("```text"), "Run make outputs."
     if page.name == "README.md":
         assert namespace["fit"].converged
         assert namespace["fit"].score()["LS"] == pytest.approx(-0.981, abs=0.002)
@@ -49,8 +36,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link, part in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            assert (target := page.parent / link if link else page).exists(), f"{page.name}: {link}"
+            headings = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M) if part else [""]
+            anchors = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+            assert part in anchors, f"{page.name}: {link}#{part}"
 
 
 def test_the_table_of_what_each_sampler_takes_is_the_codes_own():

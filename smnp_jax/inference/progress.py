@@ -1,5 +1,6 @@
-"""The progress bar, on standard error."""
+"""Progress: a bar in a terminal, a line in a notebook, and occasional lines in a log."""
 
+import importlib
 import math
 import os
 import sys
@@ -14,23 +15,16 @@ import jax
 from rich import progress
 from rich.console import Console
 
-_LOG_SECONDS = 15.0
+_LOG_SECONDS, _REDRAW_SECONDS = 15.0, 0.5
 _PATIENCE = 3.0  # seconds that an analysis may take in silence
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Progress:
-    """A bar in a terminal or notebook, and an occasional line in a log."""
+class _Terminal:
+    """A bar that is redrawn."""
 
-    open_count = 0  # within one of these, shown or not, lesser tasks keep quiet
-
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown and jax.process_index() == 0
-        self._logged, self._phase = -math.inf, ""
-        # Jupyter shows a redrawn line of text without needing widgets.
-        notebook = "ipykernel" in sys.modules
-        console = Console(stderr=True, force_jupyter=False, force_terminal=notebook or None)
+    def __init__(self, console: Console) -> None:
         self._bar = progress.Progress(
             progress.BarColumn(20),
             progress.TimeElapsedColumn(),
@@ -39,28 +33,78 @@ class Progress:
             refresh_per_second=2,
             redirect_stdout=False,
             redirect_stderr=False,
-            disable=not (self._shown and console.is_terminal),
         )
         self._task = self._bar.add_task("")
+        self._bar.start()
+
+    def show(self, phase: str, fraction: float, text: str) -> None:
+        self._bar.update(self._task, description=text, completed=100 * fraction)
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+class _Notebook:
+    """A line that is rewritten, and emptied at the end. It needs no widgets."""
+
+    def __init__(self) -> None:
+        display = importlib.import_module("IPython.display").display
+        self._line, self._due = display({"text/plain": ""}, raw=True, display_id=True), 0.0
+
+    def show(self, phase: str, fraction: float, text: str) -> None:
+        if time.monotonic() > self._due:
+            self._line.update({"text/plain": f"{fraction:4.0%} {text}"}, raw=True)
+            self._due = time.monotonic() + _REDRAW_SECONDS
+
+    def close(self) -> None:
+        self._line.update({"text/plain": ""}, raw=True)
+
+
+class _Log:
+    """An occasional line."""
+
+    def __init__(self) -> None:
+        self._logged, self._phase = -math.inf, ""
+
+    def show(self, phase: str, fraction: float, text: str) -> None:
+        if phase != self._phase or time.monotonic() > self._logged + _LOG_SECONDS:
+            print(text, file=sys.stderr, flush=True)
+            self._logged, self._phase = time.monotonic(), phase
+
+    def close(self) -> None:
+        pass
+
+
+def _display() -> _Terminal | _Notebook | _Log:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _Notebook()
+    console = Console(stderr=True, force_jupyter=False)
+    return _Terminal(console) if console.is_terminal else _Log()
+
+
+class Progress:
+    """Shows how far a task has come, in the way that suits where it runs."""
+
+    open_count = 0  # within one of these, shown or not, lesser tasks keep quiet
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown and jax.process_index() == 0
+        self._display: _Terminal | _Notebook | _Log | None = None
 
     def __enter__(self) -> Self:
         Progress.open_count += 1
-        if not self._bar.disable:
-            self._bar.start()
+        self._display = _display() if self._shown else None
         return self
 
     def __exit__(self, kind: object, error: object, trace: TracebackType | None) -> None:
         Progress.open_count -= 1
-        if not self._bar.disable:
-            self._bar.stop()
+        if self._display is not None:
+            self._display.close()
 
     def show(self, phase: str, fraction: float, detail: str = "") -> None:
-        text = f"{phase} {detail}".strip()
-        self._bar.update(self._task, description=text, completed=100 * min(fraction, 1))
-        due = phase != self._phase or time.monotonic() > self._logged + _LOG_SECONDS
-        if self._shown and self._bar.disable and due:
-            print(text, file=sys.stderr, flush=True)
-            self._logged, self._phase = time.monotonic(), phase
+        if self._display is not None:
+            self._display.show(phase, min(fraction, 1), f"{phase} {detail}".strip())
 
 
 class Waiting:

@@ -24,6 +24,14 @@ _MOST_PRINTED = 15  # rows of a heat map whose numbers can still be read
 _DARK = 0.3  # from the middle of the colour scale, beyond which white text reads better
 
 
+def _density(draws: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth some draws, and fold back what that spills past ±bound."""
+    ends = draws.min() - draws.std() / 2, draws.max() + draws.std() / 2
+    grid, smooth = np.linspace(*np.clip(ends, -bound, bound), 200), stats.gaussian_kde(draws)
+    mirrors = (2 * bound, -2 * bound) if np.isfinite(bound) else ()
+    return grid, smooth(grid) + sum(smooth(x - grid) for x in mirrors)
+
+
 def delta(fits: Fits, alternative: Label = None, *, ax: Axes | None = None) -> Axes:
     """Plot the posterior density of δ, for one alternative or for all but the base."""
     named = {
@@ -47,8 +55,8 @@ def delta(fits: Fits, alternative: Label = None, *, ax: Axes | None = None) -> A
                 raise InputError(
                     f"delta[{which}] has only one distinct draw. Extend the fit first."
                 )
-            grid = np.linspace(draws.min() - draws.std() / 2, draws.max() + draws.std() / 2, 200)
-            line = ax.plot(grid, stats.gaussian_kde(draws)(grid), **style)[0]  # type: ignore[arg-type]
+            bound = 1.0 if which == fit.alternatives[0] else np.inf  # since it sets the scale
+            line = ax.plot(*_density(draws, bound), **style)[0]  # type: ignore[arg-type]
             legend.append((line, canvas.series_label(name, fit, which, len(named), len(shown))))
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
     ax.set_ylim(bottom=0)

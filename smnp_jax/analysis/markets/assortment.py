@@ -229,7 +229,8 @@ def best_assortment(
     rows = intervals.named("assortment", [", ".join(names[j] for j in x) for x in finalists])
     columns = pd.Index(["share", "profit"][: 1 + bool(given)])
     table = intervals.table(draws[..., : len(columns)], interval, rows, columns)
-    table["p_best"] = np.bincount(draws[..., 1].argmax(axis=1), minlength=len(rows)) / len(draws)
+    wins = np.bincount(draws[..., 1].argmax(axis=1), minlength=len(rows))
+    table["p_best", ""] = wins / len(draws)
     table = table.iloc[np.argsort(-draws[..., 1].mean(axis=0), kind="stable")[:_SHOWN]]
     how = (
         f"Every one of the {subsets:,} sets was tried."

@@ -49,6 +49,8 @@ def _varying_columns(table: Table, like: ChoiceData) -> dict[str, dict[str, str]
             pattern = recipe.get("stencils", {}).get(name, "")
             gained = {x: pattern.replace("{alt}", x) for x in lacking.lacking(like, name)}
             found[name] = columns | {x: y for x, y in gained.items() if y and table.has(y)}
+        elif name in recipe.get("optional", ()) and any(map(table.has, columns.values())):
+            found[name] = columns  # an instrument
     return found
 
 

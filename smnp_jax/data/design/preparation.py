@@ -152,7 +152,8 @@ def prepare_data(
         individual={name: x for name, x in data.individual.items() if name in used},
     )
     if data.market is not None or data.first_stage is not None:
-        data = replace(data, _recipe=data._recipe | {"fitted": fingerprint(data)})
+        marks = {"fitted": fingerprint(data), "optional": sorted(helpers)}
+        data = replace(data, _recipe=data._recipe | marks)
     terms = read_random(random, correlated, regressors, data)
     data = data if classes is None else with_households(data, classes)
     design = raw_design(regressors, data, terms is not None or classes is not None)

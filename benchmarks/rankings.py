@@ -1,0 +1,71 @@
+"""Fits to rankings. Run it under taskset -c 0.
+
+--only takes these, with commas between:
+  peer        beside R's MNP (Debian: r-cran-mnp)
+  game        rankings of gaming platforms. --game is a CSV of that table in R's mlogit.
+  best_worst  people's scores from best and worst, and from the best alone
+  skewness    how much more rankings say of a skew than choices do
+"""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import arguments, run_parts, timed_fit, worst
+
+import smnp_jax as smnp
+from smnp_jax.inference.chains import diagnose
+from tests import simulated
+
+LONG = smnp.ChoiceData.from_long
+
+
+def peer(options):
+    table = simulated.rankings()
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(source := Path(folder) / "table.csv", index=False)
+        script, out = Path(__file__).with_name("ranked.R"), Path(folder) / "out"
+        seconds = float(subprocess.check_output(["Rscript", script, source, "50000", out]))
+        draws = np.loadtxt(out)[1000:]
+    theirs = diagnose(draws.reshape(2, -1, draws.shape[1]))["ess_bulk"].min() / (0.9 * seconds)
+    data = LONG(table, "person", "product", ranks="rank")
+    fit = timed_fit("ours", data, "price", "mnp", draws=1000)
+    ours, summary = worst(fit)[0] / fit.timing["sampling"], fit.summary()
+    order = [0, 1, 2, 3, 4, 6, 5, 7, 8]  # MNP lists the covariance by the rows of its upper half
+    gaps = np.abs(summary["mean"] - draws.mean(axis=0)[order]) / summary["sd"]
+    print(f"ESS a second: ours {ours:.0f}, MNP {theirs:.1f}, ratio {ours / theirs:.1f}")
+    print(f"The largest gap between the means is {gaps.max():.2f} sd.")
+
+
+def game(options):
+    data = smnp.ChoiceData.from_wide(options.game, ranks="ch.{alt}", base="PC")
+    for model in ("mnp", "smnp"):
+        print(timed_fit(model, data, "own | hours", model).summary().loc[["own"]].to_string())
+
+
+def best_worst(options):
+    table, truth = simulated.best_worst()
+    for name, column in {"best and worst": "worst", "best alone": None}.items():
+        data = LONG(table, ["person", "task"], "item", "best", worst=column, panel="person")
+        own = timed_fit(name, data, "1", "mnp", random="1", errors="iid").panel_effects()["mean"]
+        found, true = (x - x.mean(axis=1, keepdims=True) for x in (
+            np.pad(own, ((0, 0), (0, 1))), truth.to_numpy()
+        ))
+        print(f"correlation with the truth: {np.corrcoef(found.ravel(), true.ravel())[0, 1]:.3f}")
+
+
+def skewness(options):
+    widths = {"rankings": [], "choices": []}
+    for seed in range(options.seeds):
+        table = simulated.rankings(2000, seed=seed, skew=2.0)
+        for name, seen in {"rankings": {"ranks": "rank"}, "choices": {"chosen": "best"}}.items():
+            data = LONG(table, "person", "product", **seen)
+            fit = timed_fit(name, data, "price", prior=smnp.ExchangeablePrior())
+            pairs = fit.pairwise_skewness()
+            widths[name].append((pairs["upper"] - pairs["lower"]).loc["p01"].drop("p01").mean())
+    print("Width of the skewed product's intervals:", {x: np.round(y, 2) for x, y in widths.items()})
+
+
+if __name__ == "__main__":
+    run_parts(arguments(__doc__, only="", game="", seeds=3), peer, game, best_worst, skewness)
