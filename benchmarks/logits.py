@@ -47,8 +47,12 @@ def logit(job, x, who, choice, held):
     table = table.join(pd.DataFrame(np.concatenate(x[~held])))
     draws, seconds = in_r(job, table, SWEEPS[job], "0")
     people = who.max() + 1
-    own = np.tile(draws, (people, 1, 1)) if job == "pooled" else draws.reshape(people, -1, x.shape[2])
-    shares = special.softmax(np.einsum("njk,nsk->njs", x[held], own[who[held]]), axis=1).mean(axis=2)
+    own = (
+        np.tile(draws, (people, 1, 1)) if job == "pooled" else draws.reshape(people, -1, x.shape[2])
+    )
+    shares = special.softmax(np.einsum("njk,nsk->njs", x[held], own[who[held]]), axis=1).mean(
+        axis=2
+    )
     return np.log(shares[np.arange(held.sum()), choice[held]]).mean(), float(seconds), own
 
 
@@ -89,7 +93,9 @@ def compare(name, options):
         )
         seconds, diversion = time.process_time() - started, {}
         if not others:
-            diversion = fit.diversion_ratios("price", "means", data=data)["mean"]["hunts"].drop("hunts")
+            diversion = fit.diversion_ratios("price", "means", data=data)["mean"]["hunts"].drop(
+                "hunts"
+            )
         remark = "converged" if fit.converged else "NOT converged"
         show(name, model, fit.score(data.take(held))["LS"], seconds, remark, dict(diversion))
 

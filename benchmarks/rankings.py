@@ -49,9 +49,10 @@ def best_worst(options):
     for name, column in {"best and worst": "worst", "best alone": None}.items():
         data = LONG(table, ["person", "task"], "item", "best", worst=column, panel="person")
         own = timed_fit(name, data, "1", "mnp", random="1", errors="iid").panel_effects()["mean"]
-        found, true = (x - x.mean(axis=1, keepdims=True) for x in (
-            np.pad(own, ((0, 0), (0, 1))), truth.to_numpy()
-        ))
+        found, true = (
+            x - x.mean(axis=1, keepdims=True)
+            for x in (np.pad(own, ((0, 0), (0, 1))), truth.to_numpy())
+        )
         print(f"correlation with the truth: {np.corrcoef(found.ravel(), true.ravel())[0, 1]:.3f}")
 
 
@@ -64,7 +65,9 @@ def skewness(options):
             fit = timed_fit(name, data, "price", prior=smnp.ExchangeablePrior())
             pairs = fit.pairwise_skewness()
             widths[name].append((pairs["upper"] - pairs["lower"]).loc["p01"].drop("p01").mean())
-    print("Width of the skewed product's intervals:", {x: np.round(y, 2) for x, y in widths.items()})
+    print(
+        "Width of the skewed product's intervals:", {x: np.round(y, 2) for x, y in widths.items()}
+    )
 
 
 if __name__ == "__main__":

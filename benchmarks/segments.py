@@ -25,7 +25,9 @@ def recovery(options):
         }
         gap = np.abs(fits["three"].class_shares()["mean"] - simulated.CLASS_SHARES).max()
         gain = smnp.compare(fits).loo["elpd"].diff().iloc[-1]
-        print(f"seed {seed}: shares are within {gap:.3f}, and LOO gains {gain:.0f} over two classes")
+        print(
+            f"seed {seed}: shares are within {gap:.3f}, and LOO gains {gain:.0f} over two classes"
+        )
 
 
 def train(options):

@@ -23,4 +23,6 @@ if __name__ == "__main__":
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
     for page, name in NOTEBOOKS.items():
         found = list(cells((DOCS / f"{page}.md").read_text("utf-8")))
-        write(v4.new_notebook(cells=found, metadata=kernel), DOCS.parent / f"notebooks/{name}.ipynb")
+        write(
+            v4.new_notebook(cells=found, metadata=kernel), DOCS.parent / f"notebooks/{name}.ipynb"
+        )

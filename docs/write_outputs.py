@@ -1,8 +1,8 @@
 """Run the manual's examples, and write what each prints under it. `make outputs` calls this.
 
-Name some pages to run only those. A page's examples share a namespace and an empty folder. A `python`
-block is run as it is, and a `console` block's lines that start with "$ " in a shell. Any picture that
-they save replaces its namesake in docs/figures, if the page shows one.
+Name some pages to run only those. A page's examples share a namespace and an empty folder. A
+`python` block is run as it is, and a `console` block's lines that start with "$ " in a shell. Any
+picture that they save replaces its namesake in docs/figures, if the page shows one.
 """
 
 import contextlib
@@ -52,7 +52,9 @@ def python(code, namespace):
 
 
 def console(text):
-    settings = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    settings = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
     shown = ""
     for command in re.findall(r"^\$ ((?:.*\\\n)*.*)", text, re.M):
         printed = subprocess.check_output(command, shell=True, env=settings, text=True)

@@ -13,7 +13,7 @@ from smnp_jax.inference.samplers import SAMPLERS
 from tests.helpers import ROOT
 
 OUTPUTS = runpy.run_path(str(ROOT / "docs" / "write_outputs.py"))
-QUICK = {"data.md", "model.md", "notation.md"}  # the others fit models to convergence
+QUICK = {"data.md", "model.md"}  # the others fit models to convergence
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for link, part in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
-            assert (target := page.parent / link if link else page).exists(), f"{page.name}: {link}"
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name}: {link}"
             headings = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M) if part else [""]
             anchors = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
             assert part in anchors, f"{page.name}: {link}#{part}"

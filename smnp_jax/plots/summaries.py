@@ -26,8 +26,8 @@ _DARK = 0.3  # from the middle of the colour scale, beyond which white text read
 
 def _density(draws: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
     """Smooth some draws, and fold back what that spills past ±bound."""
-    ends = draws.min() - draws.std() / 2, draws.max() + draws.std() / 2
-    grid, smooth = np.linspace(*np.clip(ends, -bound, bound), 200), stats.gaussian_kde(draws)
+    low, high = draws.min() - draws.std() / 2, draws.max() + draws.std() / 2
+    grid, smooth = np.linspace(max(low, -bound), min(high, bound), 200), stats.gaussian_kde(draws)
     mirrors = (2 * bound, -2 * bound) if np.isfinite(bound) else ()
     return grid, smooth(grid) + sum(smooth(x - grid) for x in mirrors)
 

@@ -97,6 +97,7 @@ def category(size, rows, skew=0.0):
     return smnp.simulate(data, "log(price)", beta=[*(-0.8 * delta), -3], sigma=sigma, delta=delta)
 
 
+@pytest.mark.long
 def test_factors_find_the_rivals_and_every_answer_stays_readable(tmp_path):
     data = category(14, 3000)
     with pytest.warns(smnp.DataWarning, match="approximate"):
@@ -141,6 +142,7 @@ def test_factors_agree_with_the_exact_sampler(model):
     assert gaps.max() < (0.35 if model == "mnp" else 1.5)
 
 
+@pytest.mark.long
 def test_a_study_takes_approximate_fits(small):
     rough = smnp.split_study(small, "log(price)", "mnp", 2, **ROUGH)
     exact = smnp.split_study(

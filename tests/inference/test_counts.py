@@ -28,6 +28,7 @@ def test_independent_counts_have_a_dispersion_of_one():
     assert "too narrow" not in fit_at(sales(0), "price", [0, -1]).summary().headline
 
 
+@pytest.mark.long
 def test_a_fit_warns_by_the_right_factor_and_its_sandwich_covers_it():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -89,6 +89,7 @@ def test_comparisons_plots_and_the_report_speak_of_households(simulated, fit, tm
     assert "How households differ" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_studies_hold_out_households_or_their_last_cases(simulated):
     def study(**options):
         brief = OPTIONS | {"warmup": 60, "draws": 40}

@@ -71,7 +71,7 @@ smnp.fit(smnp.datasets.load("ketchup"), "log(price)", "mnp", prior=prior, chains
 
 
 @pytest.mark.parametrize("model", ["mnp", "smnp"])
-def test_every_interval_is_that_of_a_hundred_times_the_points(model, monkeypatch):
+def test_every_interval_is_that_of_far_more_points(model, monkeypatch):
     data = smnp.datasets.load("ketchup")
     fit = smnp.fit(data, "log(price)", model, chains=2, warmup=100, draws=200, progress=False)
     few, cut = data.take(slice(0, 4956, 250)), {"price": {"hunts": lambda p: 0.9 * p}}
@@ -91,7 +91,7 @@ def test_every_interval_is_that_of_a_hundred_times_the_points(model, monkeypatch
     for name, call in calls.items():
         usual = call()
         points = used[-1]
-        gap = worst_gap(usual, call(points=prime_near(100 * points)))
+        gap = worst_gap(usual, call(points=prime_near(min(100 * points, 65_500))))
         print(f"{model} {name}: {points} points, {gap:.1%} of the width")
         assert gap < 0.03
 

@@ -29,6 +29,7 @@ fit.to_arviz()
 """
 
 
+@pytest.mark.long
 def test_a_home_that_cannot_be_written_loses_nothing(tmp_path):
     (home := tmp_path / "home").touch()
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), str(home))

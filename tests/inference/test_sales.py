@@ -82,6 +82,7 @@ def test_a_saved_fit_goes_on_and_answers_everywhere(fit, tmp_path, capsys):
     assert "held-out markets" in smnp.compare({"a": fit, "b": fit}).headline
 
 
+@pytest.mark.long
 def test_a_weak_instrument_warns():
     table = TABLE.assign(noise=np.random.default_rng(1).random(800))
     with pytest.warns(smnp.DataWarning) as caught:

@@ -136,6 +136,7 @@ def test_a_log_of_purchases_takes_its_rivals_prices_from_the_same_market(tmp_pat
     )
 
 
+@pytest.mark.long
 def test_money_gives_the_willingness_to_pay_of_a_plain_fit(small, tmp_path):
     formula, options = "price | income", {"errors": "iid", "draws": 1000, "progress": False}
     money, plain = (smnp.fit(small, formula, "mnp", money=x, **options) for x in ("price", None))

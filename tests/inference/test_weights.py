@@ -9,6 +9,8 @@ import pytest
 import smnp_jax as smnp
 from tests.helpers import QUICK, refused
 
+DRAWS = ["chain", "draw"]
+
 
 def gaps(one, other):
     """Return the largest gap in means, in sds, and the largest log ratio of intervals' widths.
@@ -28,9 +30,11 @@ def test_counts_give_the_posterior_of_one_case_for_each_unit(small, tmp_path, mo
     options = {"model": model, "draws": 1500, "progress": False}
     counted = smnp.fit(replace(few, counts=counts.astype(float)), "log(price)", **options)
     each = smnp.fit(few.take(np.repeat(np.arange(100), counts)), "log(price)", **options)
-    mean_gap, sd_gap = gaps(counted, each)
-    assert mean_gap < 0.15
-    assert sd_gap < 0.12
+    # A δ at its bound has a thin long tail, whose few draws decide its mean and its 95% interval.
+    for name in ("beta", "delta", "sigma"):
+        one, other = (x.posterior[name].quantile([0.1, 0.5, 0.9], DRAWS) for x in (counted, each))
+        sd = (other[2] - other[0]) / 2.56
+        assert (np.abs(one - other) <= 0.15 * sd + 1e-9).all()
     np.testing.assert_allclose(counted.score(), each.score(), atol=5e-3)
     shares = [fit.scenario()["mean"]["baseline"] for fit in (counted, each)]
     np.testing.assert_allclose(*shares, atol=5e-3)
@@ -38,6 +42,7 @@ def test_counts_give_the_posterior_of_one_case_for_each_unit(small, tmp_path, mo
     assert smnp.load(tmp_path / "fit.nc").score().equals(counted.score())
 
 
+@pytest.mark.long
 def test_survey_weights_are_counts_scaled_to_mean_one(small):
     few, counts = small.take(slice(100)), np.resize([0.0, 2.0], 100)
     options = {"model": "mnp", "draws": 100, "progress": False}

@@ -90,7 +90,7 @@ def test_the_analyses_are_what_simulated_shoppers_do(name):
     best = fit.optimal_price("price", {"a": 0.3}, **at).iloc[0]
     profits = [(x - 0.3) * at_price(x)[0] for x in best["price"] * np.array([0.85, 1, 1.15])]
     # Where some shoppers like a higher price, profit has no peak and the best price is a bound.
-    assert np.argmax(profits) == 1 or best["at_bound"]
+    assert np.argmax(profits) == 1 or best["price"] > 2.9 * table["price.a"].max()
     same(best["profit"], profits[1])
     if not {"random", "classes"} & {*KINDS[name].options}:
         paid = fit.willingness_to_pay("feat", data=new)["mean"].loc["a"].item()

@@ -22,6 +22,7 @@ TASTES = {"common": {}, "random": {"random": SLOPES}}
         for x in itertools.product(ERRORS, TASTES)
     ],
 )
+@pytest.mark.long
 def test_a_combination_has_a_density_and_an_elasticity_or_is_refused(errors, tastes):
     kind = Kind({"model": "mnp"} | ERRORS[errors] | TASTES[tastes])
     plain = kind.read(kind.table())

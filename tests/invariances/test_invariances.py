@@ -14,8 +14,13 @@ from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, di
 from tests.invariances.kinds import CASES, GOODS, KINDS, market
 from tests.invariances.posteriors import Posterior
 
+QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
 pytestmark = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in KINDS]
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.xdist_group(x), *[pytest.mark.long] * (x not in QUICK)])
+        for x in KINDS
+    ],
 )
 
 

@@ -6,6 +6,8 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.integration import orthants
+from smnp_jax.inference.options import Options
+from smnp_jax.inference.problem import padded
 from smnp_jax.kernels.collapsed import kernel as collapsed
 from smnp_jax.kernels.gibbs import sweep
 from smnp_jax.sampling import compilation
@@ -13,6 +15,7 @@ from smnp_jax.sampling.chunks import Span, chunk, starter
 from smnp_jax.sampling.compilation import shapes
 from smnp_jax.sampling.devices import batched
 from smnp_jax.sampling.run import as_given
+from tests.invariances.kinds import KINDS
 from tests.kernels.joint import toy_problem
 from tests.kernels.test_households import panel
 
@@ -20,8 +23,12 @@ from tests.kernels.test_households import panel
 @pytest.mark.parametrize("sampler", ["gibbs", "collapsed", "households"])
 def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
     shared = panel(True) if sampler == "households" else toy_problem(2, True, 20, gaps=True)
-    keys = np.zeros((3, 2), "uint32")
     kernel = sweep.kernel() if sampler == "gibbs" else collapsed.kernel(shared[1].specification)
+    assert_lowers(kernel, shared)
+
+
+def assert_lowers(kernel, shared):
+    keys = np.zeros((3, 2), "uint32")
 
     def lower(function, *arguments):
         exported = jax.export.export(jax.jit(batched(function, 3)), platforms=["cuda"])(*arguments)
@@ -35,6 +42,18 @@ def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
     lower(chunk((kernel, as_given)), lanes, (Span(*np.ones(3, "int32")), shared))
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["rankings", "classes", "classes of normals", "shocks"])
+def test_each_kinds_step_lowers_for_cuda_without_callbacks(x64, name):
+    kind = KINDS[name]
+    options = Options(**{x: y for x, y in kind.options.items() if x != "model"})
+    prepared = options.prepare(kind.read(kind.table()), kind.formula)
+    settings = options.settings(prepared, kind.options["model"])
+    design = padded(prepared.design, len(prepared.data), settings)
+    assert_lowers(settings.kernel, (design, settings.model))
+
+
+@pytest.mark.long
 def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, small):
     """Whatever the approximate sampler and the analyses ask to have compiled is lowered too."""
     build, seen = compilation._build, set()

@@ -46,6 +46,7 @@ def test_a_curved_mode_is_divided_but_stays_one_mode():
     assert tuning.family.tolist() == [0, 0, 2]
 
 
+@pytest.mark.long
 def test_only_a_default_warm_up_is_prolonged(small, monkeypatch):
     kernel = collapsed.kernel(smnp.prepare(small, "log(price)", model="mnp")[1].specification)
     kernel = kernel._replace(

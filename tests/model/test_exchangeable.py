@@ -61,6 +61,7 @@ def gap(order, formula, model, prior, seed):
     st.sampled_from(["smnp", "mnp"]),
     st.integers(0, 99),
 )
+@pytest.mark.long
 def test_no_order_or_base_changes_the_density(order, formula, model, seed):
     with jax.enable_x64(True):
         assert abs(gap(order, formula, model, smnp.ExchangeablePrior(), seed)) < 1e-9

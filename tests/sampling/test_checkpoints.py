@@ -39,6 +39,7 @@ def work(steps):
     return total
 
 
+@pytest.mark.long
 def test_a_killed_fit_resumes_where_it_was_to_the_unbroken_result(small, tmp_path, steps):
     process = python("-c", SCRIPT, path := tmp_path / "run")
     while not path.exists() and process.poll() is None:

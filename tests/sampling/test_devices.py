@@ -28,6 +28,7 @@ def alone(small):
     return smnp.split_study(small, "log(price)", **OPTIONS).estimates
 
 
+@pytest.mark.long
 def test_three_devices_give_the_result_of_one(alone, tmp_path):
     finish(python("-c", SCRIPT, tmp_path / "study", 3, JAX_NUM_CPU_DEVICES="3"))
     np.testing.assert_allclose(smnp.load_study(tmp_path / "study").estimates, alone, atol=1e-4)
@@ -54,6 +55,7 @@ def test_two_processes_give_the_result_of_one(alone, tmp_path):
     assert [path.name for path in tmp_path.glob("*.run")] == ["study0.run"]
 
 
+@pytest.mark.long
 def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alone, tmp_path):
     def run():
         finish(python("-c", SCRIPT, tmp_path / "study", 1, JAX_COMPILATION_CACHE_DIR=str(tmp_path)))

@@ -13,7 +13,7 @@ from smnp_jax.analysis.integration.sample import POINTS, Sample
 from smnp_jax.errors import require_count, warn
 
 Compute = Callable[[Sample], np.ndarray]  # one value, or table of them, for each draw
-_SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093)
+_SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381)
 _PILOT_DRAWS = 25
 _NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
 _NOTICEABLE = 0.2  # of a posterior sd, from which an interval is 2% too wide
@@ -63,6 +63,6 @@ def refined(
     if noise > _NOTICEABLE and len(pilot) > 1:
         warn(
             f"Integration error is up to {noise:.0%} of the posterior sd at {size:,} points, which "
-            f"widens some intervals. Pass points={8 * size - 1} for more, at eight times the wait."
+            f"widens some intervals. Pass points={4 * size - 1} for more, at four times the wait."
         )
     return replace(sample, points=size)
