@@ -35,8 +35,11 @@ def train(options):
     table["choice"] = table["choice"].str[-1]
     terms = ["price", "time", "change", "comfort"]
     data = smnp.ChoiceData.from_wide(table, "choice", {x: x + "{alt}" for x in terms}, panel="id")
-    fit = timed_fit("Train", data, " + ".join(terms) + " | 0", "mnp", classes=2)
-    print(fit.class_shares(), fit.class_coefficients()["mean"], sep="\n")
+    formula, first = " + ".join(terms) + " | 0", pd.factorize(data.panel)[0] < 100
+    # RprobitB's vignette takes the first 100 travellers, and lets only time's coefficient differ.
+    for name, cases, random in (("all", data, None), ("time", data.take(first), "time")):
+        fit = timed_fit(name, cases, formula, "mnp", classes=2, random=random)
+        print(fit.class_shares(), fit.class_coefficients()["mean"], sep="\n")
 
 
 def electricity(options):

@@ -1,7 +1,11 @@
 """The sections that only some kinds of fit have. Each is a title, a text and a table."""
 
+from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
+from smnp_jax.data.choices.cases import is_unlabelled
 from smnp_jax.fitted import Fit
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
@@ -35,13 +39,28 @@ def _classes(main: Fit) -> Section:
     }
 
 
+def _estimates(table: pd.DataFrame, heading: str, show: Callable[[float], str]) -> tables.Table:
+    rows = [(str(name), [tables.ranged(*row, show)]) for name, row in table.iterrows()]  # type: ignore[call-arg]
+    return tables.Table(heading, ["Estimate"], rows)
+
+
+def _importance(main: Fit) -> Section:
+    table = main.importance()
+    return {
+        "title": "What matters most",
+        "text": "An attribute's importance is the gap between its best and its worst tested value, "
+        "as a share of all such gaps. It depends on the values that the survey tried.",
+        "table": _estimates(table, "Attribute", "{:.0%}".format),
+        "findings": [f"Over the values that were tested, {table.index[0]} matters most."],
+    }
+
+
 def _first_stage(main: Fit) -> Section:
     table = main.first_stage()
-    rows = [(str(name), [tables.ranged(*row, tables.number)]) for name, row in table.iterrows()]  # type: ignore[call-arg]
     return {
         "title": "The first stage",
         "text": f"{table.headline} A correlation away from zero means that it responded to demand.",
-        "table": tables.Table("Term", ["Estimate"], rows),
+        "table": _estimates(table, "Term", tables.number),
         "findings": [],
     }
 
@@ -49,4 +68,6 @@ def _first_stage(main: Fit) -> Section:
 def extras(main: Fit) -> list[Section]:
     features = model_of(main).specification.features
     kinds = {"ranks": _ranks, "classes": _classes, "instruments": _first_stage}
-    return [section(main) for name, section in kinds.items() if name in features]
+    sections = [section for name, section in kinds.items() if name in features]
+    survey = is_unlabelled(main.data) and len(main.data.varying) > 1
+    return [section(main) for section in sections + [_importance] * survey]

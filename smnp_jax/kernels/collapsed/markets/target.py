@@ -19,6 +19,7 @@ from smnp_jax.kernels.collapsed.target import Point
 from smnp_jax.model.design import Design, Markets
 from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.tiling import tile_width
 from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.observations import Event
 from smnp_jax.model.small import cholesky, product
@@ -26,6 +27,7 @@ from smnp_jax.model.specification import Model, Position
 from smnp_jax.model.tastes.shocks import Shocks
 
 Matrices = Float[Array, "_ _ H"]
+_ENTRIES = 64  # that a gradient keeps for each product in each market
 
 
 def _times(left: Matrices, right: Matrices) -> Matrices:
@@ -158,13 +160,35 @@ class MarketTarget(NamedTuple):
     def value(self, point: Point, rule: Lattice) -> tuple[Float[Array, ""], Point]:
         """Return the log density and its gradient."""
 
-        def log_density(point: Point) -> Float[Array, ""]:
-            found, dtype = self._located(point), self.design.features.dtype
-            given = found.utilities.astype(dtype), found.errors.astype(dtype)
-            logs = log_shares(self.model.errors, *given, self.cases.event.available, rule)
-            return found.log_prior + (self.counts * jnp.where(self.counts > 0, logs, 0)).sum()
+        def locate(point: Point) -> tuple[Array, Array, Array]:
+            return self._located(point)[:3]
 
-        return jax.value_and_grad(log_density)(point)
+        (utilities, errors, log_prior), pull_back = jax.vjp(locate, point)
+        total, slopes = self._log_likelihood(utilities, errors, rule)
+        return log_prior + total, pull_back((*slopes, jnp.ones(())))[0]
+
+    def _log_likelihood(
+        self, utilities: Float[Array, "J H"], errors: Float[Array, " P"], rule: Lattice
+    ) -> tuple[Float[Array, ""], tuple[Float[Array, "J H"], Float[Array, " P"]]]:
+        """Return it with its gradient, a tile of markets at a time. Padding has no units."""
+        (size, count), dtype = self.counts.shape, self.design.features.dtype
+        width = min(count, tile_width(_ENTRIES * size))
+
+        def tiled(x: Array, mode: str) -> Array:
+            padded = jnp.pad(x, ((0, 0), (0, -count % width)), mode)
+            return padded.reshape(len(x), -1, width).swapaxes(0, 1)
+
+        def total(mean: Array, errors: Array, counts: Array, available: Array | None) -> Array:
+            given = mean.astype(dtype), errors.astype(dtype), available, rule
+            return (counts * jnp.where(counts > 0, log_shares(self.model.errors, *given), 0)).sum()
+
+        offered = jax.tree.map(lambda x: tiled(x, "edge"), self.cases.event.available)
+        totals, (by_mean, by_errors) = lax.map(
+            lambda x: jax.value_and_grad(total, (0, 1))(x[0], errors, *x[1:]),
+            (tiled(utilities, "edge"), tiled(self.counts, "constant"), offered),
+        )
+        by_mean = by_mean.swapaxes(0, 1).reshape(size - 1, -1)[:, :count]
+        return totals.sum(), (by_mean, by_errors.sum(axis=0))
 
     def draw(self, point: Point) -> Draws:
         """A market's shocks include the part that goes with any first stage's residual."""
