@@ -97,3 +97,23 @@ def test_a_study_and_a_checkpoint_of_format_2_still_open(tmp_path):
     options = {"random": "1", "chains": 2, "warmup": 20, "draws": 12, "progress": False}
     resumed = smnp.fit(fit.data, fit.formula, "mnp", checkpoint=path, **options)
     xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
+
+
+@pytest.mark.parametrize("kind", ["classes", "shocks"])
+def test_fits_of_format_3_still_open(kind):
+    """One has rankings too, and the other an instrument."""
+    expected = json.loads((FORMATS / "expected_3.json").read_text())[kind]
+    fit = smnp.load(FORMATS / f"fit_{kind}_3.nc")
+    np.testing.assert_allclose(fit.summary()["mean"], expected["means"], 1e-5)
+    np.testing.assert_allclose(fit.predict()[:2], expected["predictions"], atol=2e-3)
+    own = fit.class_membership() if kind == "classes" else fit.first_stage()
+    np.testing.assert_allclose(own[:2], expected["own"], 1e-4)
+
+
+@pytest.mark.long
+def test_a_checkpoint_of_format_3_still_resumes(tmp_path):
+    shutil.copy(FORMATS / "checkpoint_classes_3.npz", path := tmp_path / "run")
+    fit = smnp.load(FORMATS / "fit_classes_3.nc")
+    options = {"classes": 2, "errors": "iid", "chains": 2, "warmup": 20, "draws": 12}
+    resumed = smnp.fit(fit.data, fit.formula, "mnp", checkpoint=path, progress=False, **options)
+    xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
