@@ -245,9 +245,10 @@ def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
     right = transition.refresh_and_jump
 
     def wrong(key, state, target):
-        return right(
-            key, state._replace(case_log_likelihood=state.case_log_likelihood - jnp.inf), target
-        )
+        """Jumps are on a fine lattice, and would repair the harm."""
+        tuning = state.tuning._replace(jump_period=0 * state.tuning.jump_period)
+        logs = state.case_log_likelihood - jnp.inf
+        return right(key, state._replace(case_log_likelihood=logs, tuning=tuning), target)
 
     monkeypatch.setattr(transition, "refresh_and_jump", wrong)
     make, fresh = collapsed.kernel, lambda *x: transition.step(*x)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax.test_util import check_grads
 from scipy import special, stats
 
 import smnp_jax as smnp
@@ -147,3 +148,12 @@ def test_that_finds_a_first_stage_that_is_taken_as_known(monkeypatch):
     assert gaps_from_importance_sampling().max() > 0.07
     jax.clear_caches()
     compilation._build.cache_clear()
+
+
+def test_the_hand_written_gradients_match_finite_differences():
+    def whitened(u):
+        return target._whitener(target._times(u, target._turned(u)))
+
+    check_grads(
+        whitened, (jax.numpy.asarray(np.random.default_rng(0).normal(size=(3, 4, 5))),), 1, ["rev"]
+    )

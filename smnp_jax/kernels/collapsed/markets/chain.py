@@ -25,7 +25,7 @@ from smnp_jax.model.draws import Draws
 from smnp_jax.model.small import product
 from smnp_jax.model.specification import Model
 
-_RATE = 0.6  # the latents' angle over θ's step, which makes a usual path a quarter turn
+_RATE = 0.8  # the latents' angle over θ's step, which makes a usual path a quarter turn
 
 
 class _Place(NamedTuple):

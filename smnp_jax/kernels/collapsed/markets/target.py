@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -30,9 +31,18 @@ Matrices = Float[Array, "_ _ H"]
 _ENTRIES = 64  # that a gradient keeps for each product in each market
 
 
+@jax.custom_vjp
 def _times(left: Matrices, right: Matrices) -> Matrices:
-    """Multiply market by market. Sums of products vectorise along the markets."""
-    return (left[:, :, None] * right).sum(axis=1)
+    """Multiply market by market. Autodiff's sums over a middle axis would be twice as slow."""
+    left, right = lax.optimization_barrier((left, right))
+    zero = jnp.zeros((len(left), *right.shape[1:]))
+    return lax.fori_loop(0, len(right), lambda k, sums: sums + left[:, k, None] * right[k], zero)
+
+
+_times.defvjp(
+    lambda left, right: (_times(left, right), (left, right)),
+    lambda given, pull: (_times(pull, _turned(given[1])), _times(_turned(given[0]), pull)),
+)
 
 
 def _apply(matrices: Matrices, vectors: Float[Array, "_ H"]) -> Float[Array, "_ H"]:
@@ -43,6 +53,7 @@ def _turned(matrices: Matrices) -> Matrices:
     return matrices.swapaxes(0, 1)
 
 
+@jax.custom_vjp
 def _whitener(information: Matrices) -> tuple[Matrices, Float[Array, ""]]:
     """Return L⁻¹ for each I + information = LL', and the sum of their log determinants.
 
@@ -52,14 +63,25 @@ def _whitener(information: Matrices) -> tuple[Matrices, Float[Array, ""]]:
     eye = jnp.broadcast_to(jnp.eye(size)[..., None], information.shape)
 
     def eliminate(rest: Matrices, k: Array) -> tuple[Matrices, tuple[Array, Array]]:
-        pivot = lax.rsqrt(rest[k, k])
-        row = rest[k] * pivot
+        pivot = lax.optimization_barrier(lax.rsqrt(rest[k, k]))
+        row = lax.optimization_barrier(rest[k] * pivot)
         below = row[:size] * (jnp.arange(size) > k)[:, None]
         return rest - below[:, None] * row, (row[size:], jnp.log(pivot).sum())
 
     start = jnp.concatenate([eye + information, eye], axis=1)
     rows, logs = lax.scan(eliminate, start, jnp.arange(size))[1]
     return rows, logs.sum()
+
+
+def _pulled_back(whiten: Matrices, pulls: tuple[Matrices, Array]) -> tuple[Matrices]:
+    """Autodiff would keep every stage of the elimination."""
+    eye = np.eye(len(whiten))[..., None]
+    lower = np.tri(len(whiten))[..., None] - 0.5 * eye
+    inner = lower * _times(pulls[0], _turned(whiten)) + 0.5 * eye * pulls[1]
+    return (-_times(_turned(whiten), _times(inner, whiten)),)
+
+
+_whitener.defvjp(lambda x: ((found := _whitener(x)), found[0]), _pulled_back)
 
 
 def _root(sd: Float[Array, " J+1"]) -> Float[Array, "J J"]:

@@ -62,7 +62,7 @@ def adapt(
         states = states._replace(households=states.households._replace(pause=pause))
     if stage.set_path:
         if states.households is None:
-            steps = rules.leapfrog_steps(tuning, recent, labelling.size)
+            steps = rules.leapfrog_steps(tuning, recent, labelling.size, states.shocks is not None)
         else:
             steps = rules.panel_steps(tuning, recent, moves_jointly(specification))
         tuning = revised(tuning, leapfrog_steps=steps)

@@ -16,6 +16,9 @@ _WORST_SHORTFALL = -0.6  # keeps one bad round from shrinking a step more than 2
 _LONGEST_STEP = 1.3  # the leapfrog is unstable at 2, even on a normal posterior
 _PATH = 2.3  # in units of the widest whitened standard deviation: between a quarter and a half turn
 _PANEL_PATH = 1.7  # a little over a quarter turn
+# With shocks the posterior is so nearly normal that a longer path only mirrors each draw about the
+# centre, and the tails then mix slowly.
+_SHOCKS_PATH = 1.9
 _PAUSE, _WEIGHTED_PAUSE = 4, 16  # steps. With weights, the summary reports the noise too.
 _WIDEST = 4  # a wider direction is left to jumps and to more steps
 _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS = 2.0, 64  # the latter bounds a step's cost
@@ -58,14 +61,15 @@ def panel_steps(tuning: Tuning, recent: Info, joint: bool) -> float:
     return np.clip(_PANEL_PATH * width / float(tuning.step_size[0]), 1, _MOST_LEAPFROG_STEPS)
 
 
-def leapfrog_steps(tuning: Tuning, recent: Info, labelled: int) -> float:
+def leapfrog_steps(tuning: Tuning, recent: Info, labelled: int, shocks: bool) -> float:
     """Make the path long enough for the direction that a typical mass matrix leaves widest."""
     total, labels = 0.0, mixture.likeliest(tuning.modes, recent, labelled)
     roots, positions = np.asarray(tuning.inverse_mass_root), np.asarray(recent.position)
     for mode in np.unique(labels):
         width = np.clip(mixture.widest(roots[mode], positions[labels == mode])[0], 1, _WIDEST)
         total += np.mean(labels == mode) * np.log(width / tuning.step_size[mode])
-    return np.clip(_PATH * np.exp(total), _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS)
+    path = _SHOCKS_PATH if shocks else _PATH
+    return np.clip(path * np.exp(total), _FEWEST_LEAPFROG_STEPS, _MOST_LEAPFROG_STEPS)
 
 
 def pause(specification: Specification, tuning: bool) -> int:
