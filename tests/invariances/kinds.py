@@ -126,4 +126,5 @@ KINDS = {
 
 def market(table):
     """Return a few cases to predict, which have no choice and belong to no fitted household."""
-    return table[:3].drop(columns=["choice", "household"]).set_axis(np.arange(3))
+    seen = ["choice", "household", *table.filter(like="units")]
+    return table[:3].drop(columns=seen).set_axis(np.arange(3))

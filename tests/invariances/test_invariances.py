@@ -112,7 +112,6 @@ def test_a_change_leaves_the_density_and_every_answer(name, change):
 
 def test_a_withdrawn_alternative_is_an_unavailable_one(name):
     fit, new = plain(name)[1], market(KINDS[name].table()).assign(**{"stocked.a": 1})
-    new = new.drop(columns=new.filter(like="units").columns)  # which would weigh the markets
     withdrawn = fit.scenario(withdraw="b", data=new, points=251)["mean"]["scenario"]
     unavailable = fit.predict(new.assign(**{"stocked.b": 0}), points=251).mean()
     np.testing.assert_allclose(withdrawn, unavailable, atol=1e-3)

@@ -18,6 +18,7 @@ _PILOT_DRAWS = 25
 _NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
 _NOTICEABLE = 0.2  # of a posterior sd, from which an interval is 2% too wide
 _LEAST_SPREAD = 1e-3  # of a value's size: no finer integration could matter to anyone
+_ROUNDING = 1e-6  # of the largest value: float32 leaves this much at any number of points
 _MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 
 
@@ -26,6 +27,7 @@ def _noise(pilot: Sample, compute: Compute) -> float:
     one, other = (compute(replace(pilot, stream=stream)) for stream in (1, 2))
     error, spread = np.sqrt(0.5 * ((one - other) ** 2).mean(axis=0)), (one + other).std(axis=0) / 2
     size = np.abs(one).mean(axis=0)
+    error = np.where(error > _ROUNDING * np.nanmax(size), error, 0)
     least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * np.nanmax(size))
     return float(np.nan_to_num(error / np.maximum(np.maximum(spread, least), 1e-300)).max())
 
