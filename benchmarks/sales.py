@@ -90,14 +90,15 @@ def juice(options):
         price=prices[np.arange(len(table)), table["brand"] - 1],
         units=np.exp(table["logmove"]).round() // 64,  # ounces, as cartons
     )
-    parts = {"all": table} | {f"weeks {k}": table[table["week"] % 6 == k] for k in range(6)}
-    slopes = {}
-    for name, part in parts.items():
+
+    def slope(name, part):
         fit = timed_fit(name, read(part), "log(price) + deal + feat", "mnp", shocks="week")
-        slopes[name] = fit.summary().loc["log(price)", ["mean", "sd"]]
-        print(slopes[name].to_dict(), flush=True)
-    sixths = pd.DataFrame(slopes).T[1:].astype(float)
+        print(found := fit.summary().loc["log(price)", ["mean", "sd"]].to_dict(), flush=True)
+        return found
+
+    sixths = pd.DataFrame([slope(f"weeks {k}", table[table["week"] % 6 == k]) for k in range(6)])
     print(f"The six spread by {sixths['mean'].std() / sixths['sd'].mean():.2f} times their sd.")
+    slope("all weeks", table)
 
 
 def times(options):

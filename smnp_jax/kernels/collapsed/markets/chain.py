@@ -23,9 +23,12 @@ from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.small import product
-from smnp_jax.model.specification import Model
+from smnp_jax.model.specification import Model, Position
 
 _RATE = 0.8  # the latents' angle over θ's step, which makes a usual path a quarter turn
+# The sites hold only near the errors' neutral shape, and have false optima far from it. So the
+# search keeps the shape about this close, and warm-up finds the rest.
+_TETHER = 0.07
 
 
 class _Place(NamedTuple):
@@ -39,7 +42,12 @@ class _Place(NamedTuple):
 def search(key: PRNGKeyArray, design: Design, model: Model) -> Found:
     target, start = MarketTarget.of(design, model), model.coordinates.neutral()
     scale = jnp.eye(len(start)) * lax.rsqrt(design.households.sum() + 10.0)
-    modes = single_mode(jax.value_and_grad(target.approximate), start, scale)
+
+    def objective(position: Position) -> Float[Array, ""]:
+        shape = (position - start)[: model.errors.shape_size]
+        return target.approximate(position) - 0.5 * (shape**2).sum() / _TETHER**2
+
+    modes = single_mode(jax.value_and_grad(objective), start, scale)
     return Found(modes, jnp.zeros((0, len(design.choice)), jnp.int8))
 
 
