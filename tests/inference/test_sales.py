@@ -125,10 +125,12 @@ def test_shocks_that_a_week_shares_are_noticed_and_then_allowed_for(tmp_path, ca
 @pytest.mark.long
 def test_with_a_market_size_the_fit_converges_and_raises_no_false_alarm():
     data = read(simulated.sales(outside=True), outside="none", market_size="traffic")
-    fit = smnp.fit(data, "log(price)", shocks=True, progress=False)
+    fit = smnp.fit(data, "log(price)", "mnp", shocks=True, progress=False)
     assert fit.converged
     assert "too narrow" not in fit.summary().headline
-    assert fit.summary()["lower"]["sd_ratio[none]"] < 1 < fit.summary()["upper"]["sd_ratio[none]"]
+    # The outside option's sd is weakly identified, so take the slope in the products' own sds.
+    slope, ratio = fit.summary()["mean"][["log(price)", "sd_ratio[none]"]]
+    assert slope * np.sqrt((1 + ratio**2) / 2) == pytest.approx(SLOPE, rel=0.1)
 
 
 @pytest.mark.long
