@@ -136,11 +136,13 @@ class Model:
         given = self.density.log_coefficients(values.located, values.errors.units)
         return given + values.log_jacobian
 
-    def log_first_stage(self, position: Position) -> Float[Array, ""] | int:
-        """Return what a control function adds to `log_prior`."""
+    def log_common(self, position: Position, values: Values) -> Float[Array, ""]:
+        """Return the part of the log posterior that no case adds: the prior and any first stage."""
+        log_prior = self.log_prior(values)
         if (control := self.specification.control) is None or self.first_stage_rows is None:
-            return 0
-        return control.log_density(position[self.coordinates.controlling], self.first_stage_rows)
+            return log_prior
+        own = position[self.coordinates.controlling]
+        return log_prior + control.log_density(own, self.first_stage_rows)
 
     def population(self, position: Position, values: Values, design: Design) -> Population:
         assert self.random is not None

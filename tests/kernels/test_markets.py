@@ -152,7 +152,7 @@ def test_that_finds_a_first_stage_that_is_taken_as_known(monkeypatch):
 
 def test_the_hand_written_gradients_match_finite_differences():
     def whitened(u):
-        return target._whitener(target._times(u, target._turned(u)))
+        return target._whitener(np.eye(3)[..., None] + target._times(u, target._turned(u)))
 
     check_grads(
         whitened, (jax.numpy.asarray(np.random.default_rng(0).normal(size=(3, 4, 5))),), 1, ["rev"]

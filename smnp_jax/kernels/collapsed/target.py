@@ -138,8 +138,7 @@ class Target(NamedTuple):
         if effects is not None:
             deviations = self.model.population(position, values, self.design).deviations(effects)
         inputs = Inputs.of(values).astype(self.design.features.dtype)
-        log_prior = self.model.log_prior(values) + self.model.log_first_stage(position)
-        return inputs, deviations, log_prior
+        return inputs, deviations, self.model.log_common(position, values)
 
     def _rows(self, deviations: Effects | None, order: Order | None) -> _Rows:
         design, dtype = self.design, self.design.features.dtype
@@ -198,8 +197,7 @@ class Target(NamedTuple):
             point: Point,
         ) -> tuple[tuple[Inputs, Effects | None, Array], tuple[Effects, ...]]:
             values = self.model.coordinates.at(point.position)
-            inputs, log_prior = Inputs.of(values), self.model.log_prior(values)
-            log_prior += self.model.log_first_stage(point.position)
+            inputs, log_prior = Inputs.of(values), self.model.log_common(point.position, values)
             if sites is None or point.latents is None:
                 return (inputs, None, log_prior), ()
             population = self.model.population(point.position, values, self.design)

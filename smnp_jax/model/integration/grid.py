@@ -45,6 +45,7 @@ def log_shares(
     top = lax.stop_gradient(jnp.where(offered, mean[goods][:, None], _NEVER).max(axis=0))
     grid = top + sd * _GRID.astype(mean.dtype)[:, None]
     z = jnp.where(offered, (grid - mean[goods][:, None]) / sd, 0)  # (product, node, market)
+    z = lax.optimization_barrier(z)  # or the gradient's sum over the nodes is not vectorised
     below = jnp.where(offered, log_cdf(z), 0)
     best = jnp.where(offered, below.sum(axis=0) - below - 0.5 * z**2, _NEVER)
     if outside is None:

@@ -23,7 +23,7 @@ from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.integration.tiling import tile_width
 from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.observations import Event
-from smnp_jax.model.small import cholesky, product
+from smnp_jax.model.small import product
 from smnp_jax.model.specification import Model, Position
 from smnp_jax.model.tastes.shocks import Shocks
 
@@ -54,13 +54,12 @@ def _turned(matrices: Matrices) -> Matrices:
 
 
 @jax.custom_vjp
-def _whitener(information: Matrices) -> tuple[Matrices, Float[Array, ""]]:
-    """Return L⁻¹ for each I + information = LL', and the sum of their log determinants.
+def _whitener(precision: Matrices) -> tuple[Matrices, Float[Array, ""]]:
+    """Return L⁻¹ for each precision = LL', and the sum of their log determinants.
 
     LAPACK would take the markets one by one, and its batched calls can deadlock.
     """
-    size = len(information)
-    eye = jnp.broadcast_to(jnp.eye(size)[..., None], information.shape)
+    size = len(precision)
 
     def eliminate(rest: Matrices, k: Array) -> tuple[Matrices, tuple[Array, Array]]:
         pivot = lax.optimization_barrier(lax.rsqrt(rest[k, k]))
@@ -68,8 +67,8 @@ def _whitener(information: Matrices) -> tuple[Matrices, Float[Array, ""]]:
         below = row[:size] * (jnp.arange(size) > k)[:, None]
         return rest - below[:, None] * row, (row[size:], jnp.log(pivot).sum())
 
-    start = jnp.concatenate([eye + information, eye], axis=1)
-    rows, logs = lax.scan(eliminate, start, jnp.arange(size))[1]
+    eye = jnp.broadcast_to(jnp.eye(size)[..., None], precision.shape)
+    rows, logs = lax.scan(eliminate, jnp.concatenate([precision, eye], axis=1), jnp.arange(size))[1]
     return rows, logs.sum()
 
 
@@ -84,9 +83,26 @@ def _pulled_back(whiten: Matrices, pulls: tuple[Matrices, Array]) -> tuple[Matri
 _whitener.defvjp(lambda x: ((found := _whitener(x)), found[0]), _pulled_back)
 
 
-def _root(sd: Float[Array, " J+1"]) -> Float[Array, "J J"]:
-    """Return the factor of the covariance of shocks less the base's."""
-    return cholesky(jnp.diag(sd[:-1] ** 2) + sd[-1] ** 2)
+def _drawn(whiten: Matrices, pulls: Array, latents: Array) -> Float[Array, "J H"]:
+    """Turn latents into draws from N(P⁻¹ pulls, P⁻¹), given the precisions' `_whitener`."""
+    return _apply(_turned(whiten), _apply(whiten, pulls) + latents)
+
+
+class _Normal(NamedTuple):
+    """The distribution of shocks less the base's."""
+
+    precision: Float[Array, "J J"]
+    log_peak: Float[Array, ""]
+
+    @classmethod
+    def of(cls, sd: Float[Array, " J+1"]) -> "_Normal":
+        each = sd**-2
+        precision = jnp.diag(each[:-1]) - jnp.outer(each[:-1], each[:-1]) / each.sum()
+        return cls(precision, 0.5 * (jnp.log(each).sum() - jnp.log(each.sum())))
+
+    def log_density(self, shocks: Float[Array, "J H"]) -> Float[Array, ""]:
+        squares = (shocks * product(self.precision, shocks)).sum()
+        return shocks.shape[1] * self.log_peak - 0.5 * squares
 
 
 class _Located(NamedTuple):
@@ -137,42 +153,47 @@ class MarketTarget(NamedTuple):
         values, count = model.coordinates.at(position), self.counts.shape[1]
         inputs, sd = Inputs.of(values), self._shocks.at(position, values.errors)
         mean = Likelihood(model.specification).mean(inputs.beta, self.cases)
-        log_prior = model.log_prior(values) + model.log_first_stage(position)
+        log_prior = model.log_common(position, values)
         log_prior += self._shocks.log_prior(
             position, values.errors, model.household_sd, self.design.layout.outside
         )
 
-        terms = basis(position[: model.errors.shape_size] - model.errors.neutral())
-        counting = self.counts.any(axis=0)
+        # With no shape the sites are constants, which spares the gradient a third of its work.
+        shape = position[: model.errors.shape_size]
+        terms = basis(shape - model.errors.neutral()) if len(shape) else np.ones(1)
+        counting, normal = self.counts.any(axis=0), _Normal.of(sd.sd)
         centre, g = (jnp.tensordot(terms, x, 1) for x in (sites.centres, sites.roots))
-        g, root = g * counting, _root(sd.sd)
+        g *= counting
         seen = _apply(_turned(g), centre - mean) + sites.residuals * counting
-        u = jnp.tensordot(root.T, g, 1)
-        whiten, volume = _whitener(_times(u, _turned(u)))
-        gain = _times(whiten, u)
+        whiten, volume = _whitener(normal.precision[..., None] + _times(g, _turned(g)))
         if self._shocks.groups:
-            shared, more = self._shared(g, gain, seen, _root(sd.shared_sd), latents[:, count:])
+            given = normal.precision, _Normal.of(sd.shared_sd), latents[:, count:]
+            shared, more = self._shared(whiten, _apply(g, seen), *given)
             mean, seen, volume = mean + shared, seen - _apply(_turned(g), shared), volume + more
-        own = _apply(_turned(whiten), _apply(gain, seen) + latents[:, :count])
-        misfit = -0.5 * ((seen - _apply(_turned(u), own)) ** 2).sum()
-        log_prior += volume - 0.5 * (own**2).sum()
-        return _Located(mean + product(root, own), inputs.errors, log_prior, misfit)
+        own = _drawn(whiten, _apply(g, seen), latents[:, :count])
+        misfit = -0.5 * ((seen - _apply(_turned(g), own)) ** 2).sum()
+        log_prior += volume + normal.log_density(own)
+        return _Located(mean + own, inputs.errors, log_prior, misfit)
 
     def _shared(
-        self, g: Matrices, gain: Matrices, seen: Array, root: Array, latents: Array
+        self, whiten: Matrices, pulls: Array, precision: Array, normal: _Normal, latents: Array
     ) -> tuple[Float[Array, "J H"], Float[Array, ""]]:
-        """Return each market's w, with its own shocks summed out, and its latents' log prior."""
+        """Return each market's w, with its own shocks summed out, and its latents' log prior.
+
+        Let Q be the `precision` of those, and C their covariance given w and the counts. Then a
+        market has the information Q - QCQ on w.
+        """
         group, count = self._sites.group, self._shocks.groups
 
         def by_group(x: Array) -> Array:
             return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(x, -1, 0), group, count), 0, -1)
 
-        u = jnp.tensordot(root.T, g, 1)
-        taken = _times(u, _turned(gain))
-        whiten, volume = _whitener(by_group(_times(u, _turned(u)) - _times(taken, _turned(taken))))
-        pull = by_group(_apply(u, seen) - _apply(taken, _apply(gain, seen)))
-        own = _apply(_turned(whiten), _apply(whiten, pull) + latents)
-        return product(root, own)[:, group], volume - 0.5 * (own**2).sum()
+        covariances, markets = _times(_turned(whiten), whiten), by_group(jnp.ones(len(group)))
+        lost = jnp.einsum("ij,jkg,kl->ilg", precision, by_group(covariances), precision)
+        information = precision[..., None] * markets - lost
+        root, volume = _whitener(normal.precision[..., None] + information)
+        shared = _drawn(root, product(precision, by_group(_apply(covariances, pulls))), latents)
+        return shared[:, group], volume + normal.log_density(shared)
 
     def approximate(self, position: Position) -> Float[Array, ""]:
         """Return θ's log posterior if the sites were exact."""
