@@ -77,14 +77,21 @@ def test_released_checkpoints_still_resume(job, tmp_path):
         assert fit.extend(3, progress=False).posterior.sizes["draw"] == 15
 
 
-@pytest.mark.parametrize("kind", ["households", "factors"])
-def test_fits_of_format_2_still_open(kind):
-    expected = json.loads((FORMATS / "expected_2.json").read_text())[kind]
-    fit = smnp.load(FORMATS / f"fit_{kind}_2.nc")
+OWN = {  # the classes have rankings too, and the shocks an instrument
+    (2, "households"): lambda fit: fit.panel_effects()["mean"],
+    (2, "factors"): lambda fit: fit.loadings(),
+    (3, "classes"): lambda fit: fit.class_membership(),
+    (3, "shocks"): lambda fit: fit.first_stage(),
+}
+
+
+@pytest.mark.parametrize(("version", "kind"), OWN)
+def test_fits_of_later_formats_still_open(version, kind):
+    expected = json.loads((FORMATS / f"expected_{version}.json").read_text())[kind]
+    fit = smnp.load(FORMATS / f"fit_{kind}_{version}.nc")
     np.testing.assert_allclose(fit.summary()["mean"], expected["means"], 1e-5)
     np.testing.assert_allclose(fit.predict()[:2], expected["predictions"], atol=2e-3)
-    own = fit.panel_effects()["mean"] if kind == "households" else fit.loadings()
-    np.testing.assert_allclose(own[:2], expected["own"], 1e-4)
+    np.testing.assert_allclose(OWN[version, kind](fit)[:2], expected["own"], 1e-4)
 
 
 def test_a_study_and_a_checkpoint_of_format_2_still_open(tmp_path):
@@ -97,17 +104,6 @@ def test_a_study_and_a_checkpoint_of_format_2_still_open(tmp_path):
     options = {"random": "1", "chains": 2, "warmup": 20, "draws": 12, "progress": False}
     resumed = smnp.fit(fit.data, fit.formula, "mnp", checkpoint=path, **options)
     xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
-
-
-@pytest.mark.parametrize("kind", ["classes", "shocks"])
-def test_fits_of_format_3_still_open(kind):
-    """One has rankings too, and the other an instrument."""
-    expected = json.loads((FORMATS / "expected_3.json").read_text())[kind]
-    fit = smnp.load(FORMATS / f"fit_{kind}_3.nc")
-    np.testing.assert_allclose(fit.summary()["mean"], expected["means"], 1e-5)
-    np.testing.assert_allclose(fit.predict()[:2], expected["predictions"], atol=2e-3)
-    own = fit.class_membership() if kind == "classes" else fit.first_stage()
-    np.testing.assert_allclose(own[:2], expected["own"], 1e-4)
 
 
 @pytest.mark.long

@@ -114,6 +114,14 @@ def test_one_profile_answered_yes_or_no_has_a_demand_curve_and_a_best_price():
     assert cut == pytest.approx(3 * ndtr(1), 1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(("beta", "first"), [([-3, 0.1], "price"), ([-0.1, 3], "feat")])
+def test_a_surveys_report_names_the_attribute_that_matters_most(beta, first, tmp_path):
+    fit = fit_at(L(LONG, "id", None), "price + feat | 0", beta, errors="iid")
+    smnp.write_report(fit, path := tmp_path / "report.html")
+    assert f"were tested, {first} matters most" in path.read_text("utf-8")
+
+
 @pytest.mark.filterwarnings("ignore:.*sold nothing")
 def test_a_log_of_purchases_takes_its_rivals_prices_from_the_same_market(tmp_path, capsys):
     log = pd.DataFrame(
