@@ -177,6 +177,7 @@ def mode_weight_error():
     return (draws.theta.delta > 0).mean() - expected
 
 
+@pytest.mark.long
 def test_two_modes_get_their_known_weights():
     assert abs(mode_weight_error()) < 0.02
 

@@ -67,6 +67,7 @@ def test_no_order_or_base_changes_the_density(order, formula, model, seed):
         assert abs(gap(order, formula, model, smnp.ExchangeablePrior(), seed)) < 1e-9
 
 
+@pytest.mark.long
 def test_that_check_tells_the_papers_prior_apart(x64):
     assert abs(gap([2, 3, 1, 0], FORMULA, "smnp", smnp.Prior(), 0)) > 0.1
 

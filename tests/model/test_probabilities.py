@@ -56,6 +56,7 @@ def test_extreme_inputs_give_proper_rows():
         )
 
 
+@pytest.mark.long
 def test_gradients_under_jit_and_vmap_match_finite_differences(x64):
     def first(x):
         sigma = jnp.array([[1, x[2]], [x[2], x[3]]])

@@ -80,6 +80,7 @@ TIED = [
 ]
 
 
+@pytest.mark.long
 def test_ties_are_the_sum_over_their_orders():
     kind, orders = KINDS["full"](4), np.array(list(itertools.permutations(range(4))))
     each = probabilities(kind, orders)

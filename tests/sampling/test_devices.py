@@ -71,6 +71,7 @@ def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alo
     assert damaged.stat().st_size > 1000
 
 
+@pytest.mark.long
 def test_while_sampling_only_the_kept_draws_leave_the_device(small, monkeypatch):
     fetched, fetch = [], devices.to_host
     monkeypatch.setattr(devices, "to_host", lambda x: fetched.append(x.shape) or fetch(x))

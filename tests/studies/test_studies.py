@@ -82,6 +82,7 @@ def test_transforms_that_would_see_the_test_cases_are_refused(small):
         study(small, "scale(price)")
 
 
+@pytest.mark.long
 def test_a_simulation_study_covers_the_truth_and_trails_the_oracle(small):
     options = QUICK | {"warmup": 1000, "draws": 200, "thin": 10, "models": "mnp", "test_size": 0.2}
     result = smnp.simulation_study(
