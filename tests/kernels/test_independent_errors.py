@@ -137,4 +137,4 @@ def test_calibration_finds_errors_that_are_integrated_at_the_wrong_scale(
         return errors._replace(inputs=2.5 * errors.inputs)
 
     monkeypatch.setattr(IndependentErrors, "at", wrong)
-    assert calibration("mnp", households, 50, **errors) < FALSE_ALARM
+    assert calibration("mnp", households, 100, **errors) < FALSE_ALARM

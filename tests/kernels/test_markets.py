@@ -87,9 +87,9 @@ def test_calibration():
     assert calibration(200) > FALSE_ALARM
 
 
-def test_calibration_finds_the_latents_jacobian_missing(monkeypatch):
+def test_calibration_finds_the_latents_jacobian_too_large(monkeypatch):
     right = target._whitener
-    monkeypatch.setattr(target, "_whitener", lambda x: (right(x)[0], 0.0))
+    monkeypatch.setattr(target, "_whitener", lambda x: (right(x)[0], 1.3 * right(x)[1]))
     assert calibration(100) < FALSE_ALARM
 
 

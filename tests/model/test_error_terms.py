@@ -1,14 +1,17 @@
 """The integrals of factors and iid errors, against GHK on the full matrix that they imply."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import smnp_jax as smnp
 from smnp_jax.kernels.collapsed.markets.shares import log_shares
 from smnp_jax.model.design import Layout
+from smnp_jax.model.draws import Factors
 from smnp_jax.model.error_terms.factors import FactorErrors, zero_sum_basis
 from smnp_jax.model.error_terms.iid import IidErrors
 from smnp_jax.model.integration import quadrature
@@ -85,6 +88,12 @@ def exact_shares(mean, sd):
     return integrate.quad_vec(densities, -40, 40, epsabs=1e-13, points=np.arange(-8, 9))[0]
 
 
+def by_quadrature(mean, skew, sd, event, unequal, skewed):
+    mean, skew, sd = (x.astype("float32") for x in (mean, skew, sd))
+    function = jax.jit(quadrature.log_probability_and_scores, static_argnums=(3, 4))
+    return function(mean, Factors(mean[:, :0], skew, sd), event, unequal, skewed)[0]
+
+
 @pytest.mark.parametrize(
     ("size", "ratio"),
     [(2, 1), (4, 1), (6, 1), (12, 1), (30, 1), (250, 1), (4, 0.3), (4, 3), (30, 0.3), (30, 3)],
@@ -95,13 +104,36 @@ def test_quadrature_holds_every_probability_within_a_ten_thousandth(size, ratio)
         np.append(np.ones(size - 1), ratio) / 2**0.5,
     )
     event = Event(np.repeat(np.arange(size), 6), None)
-    logs = jax.jit(quadrature.log_probability_and_scores, static_argnums=3)(
-        np.tile(mean, size).astype("float32"), sd.astype("float32"), event, ratio != 1
-    )[0]
+    logs = by_quadrature(np.tile(mean, size), 0 * sd, sd, event, ratio != 1, None)
     found, exact = np.exp(logs).reshape(size, -1), exact_shares(mean, sd)
     print(size, ratio, np.abs(found - exact).max(), np.abs(found / exact - 1)[exact > 1e-9].max())
     np.testing.assert_allclose(found, exact, 0, 1e-4)
     np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.01)
+
+
+@pytest.mark.parametrize("products", [3, 30])
+def test_quadrature_holds_with_a_skewed_none_and_a_dual_response(products):
+    """Every answer: each product, none, and none with each product as the best."""
+    random, sd, each = np.random.default_rng(0), 0.5**0.5, np.arange(products)
+    choice, best = (
+        np.append(each, [products] * (products + 1)),
+        np.append([-1] * (products + 1), each),
+    )
+    x, is_none = np.linspace(-25, 25, 10_001), np.arange(products + 1) == products
+    for t, ratio in itertools.product([-2, -0.7, 0, 0.7, 2], [0.4, 1, 3]):
+        mean = random.normal(size=products + 1) + np.log(products) / 2 * is_none
+        skew, own = ratio * sd * np.tanh(t) / (1 - 2 / np.pi) ** 0.5, ratio * sd / np.cosh(t)
+        density = stats.skewnorm.pdf(x, skew / own, mean[-1], np.hypot(skew, own))
+        below = integrate.cumulative_trapezoid(density, x, initial=0)
+        above = -integrate.cumulative_trapezoid(density[::-1], x[::-1], initial=0)[::-1]
+        logs = special.log_ndtr((x - mean[:-1, None]) / sd)
+        highest = stats.norm.pdf(x, mean[:-1, None], sd) * np.exp(logs.sum(axis=0) - logs)
+        bought, refused = (integrate.trapezoid(highest * y, x) for y in (below, above))
+        exact = np.array([*bought, refused.sum(), *refused])
+        given = skew * is_none, np.where(is_none, own, sd), Event(choice, None, best)
+        found = np.exp(by_quadrature(np.tile(mean, (len(choice), 1)).T, *given, True, products))
+        np.testing.assert_allclose(found, exact, 0, 5e-4)
+        np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.02)
 
 
 @pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")

@@ -54,8 +54,8 @@ class IidErrors(IndependentErrors):
 
     @property
     def lattice_dimension(self) -> int:
-        """Without skewness the integral has one dimension, and quadrature takes it."""
-        return 2 * self.skewed
+        """The integral has one dimension, and quadrature takes it."""
+        return 0
 
     def unscaled(self, position: Position) -> Factors:
         t = self._is_outside * (position[0] if self.skewed else jnp.zeros(()))
@@ -87,9 +87,8 @@ class IidErrors(IndependentErrors):
         shift: Shift,
         rule: Lattice,
     ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
-        if self.skewed:
-            return super()._scores(mean, factors, event, order, shift, rule)
-        return quadrature.log_probability_and_scores(mean, factors.sd, event, self._unequal)
+        unequal, skewed = self._unequal or self.skewed, self.layout.outside if self.skewed else None
+        return quadrature.log_probability_and_scores(mean, factors, event, unequal, skewed)
 
     def log_shares(
         self, mean: Mean, inputs: Inputs, available: Bool[Array, "J+1 n"]
