@@ -23,6 +23,8 @@ from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.population import Effects, Population, redrawn
 from smnp_jax.model.tastes.shocks import Shocks
 
+_MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior sooner than a climb compiles
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -71,6 +73,12 @@ class Specification:
     def has_modes(self) -> bool:
         """Whether modes are sought. A jump between them could not carry households along."""
         return self.classes is not None or (self.errors.has_modes and self.households is None)
+
+    @property
+    def starts_at_peak(self) -> bool:
+        """Whether chains start about the one optimum of a density that has no noise."""
+        smooth = self.households is None and not self.errors.lattice_dimension
+        return smooth and not self.has_modes and self.coordinates.size >= _MANY_PARAMETERS
 
     @property
     def coordinates(self) -> Coordinates:

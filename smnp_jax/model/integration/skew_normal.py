@@ -44,7 +44,7 @@ def _log_density(h: Values, tilt: _Tilt) -> Values:
 
 def _tables(alpha: Float[Array, ""]) -> Float[Array, " entries"]:
     """Return the log CDF at each cell's upper end, for α and then for -α."""
-    middles = (_LOWEST + _CELL * (np.arange(_CELLS) + 0.5)).astype(alpha.dtype)
+    middles = jnp.asarray(_LOWEST + _CELL * (np.arange(_CELLS) + 0.5), alpha.dtype)
     logs = _log_density(middles, _Tilt.at(jnp.stack([alpha, -alpha])[:, None] * middles))
     sums = jnp.cumsum(_keep(jnp.exp(jnp.maximum(logs, _LOG_LEAST))), axis=1)
     return _keep(jnp.log(sums / sums[:, -1:]).ravel())
@@ -97,7 +97,7 @@ class Factor(NamedTuple):
     def of(cls, lead: Row, sd: Row, side: Row, won: Array, alpha: Array) -> "Factor":
         """`lead` and `sd` are the winner's, over this alternative's scale."""
         slope, signed = jnp.where(won, 1, side * sd), jnp.where(side < 0, -alpha, alpha)
-        return cls(*_keep((side * lead, slope, side, won, signed)), _tables(alpha))
+        return _keep(cls(side * lead, slope, side, won, signed, _tables(alpha)))
 
     def at(self, e: Float[Array, "*k n"]) -> Terms:
         h, alpha = self.level + self.slope * e, self.alpha

@@ -174,10 +174,18 @@ def _rough_root(target: Target) -> Float[Array, "D D"]:
 
 
 def _unsearched(target: Target) -> Found:
-    """Leave it to warm-up. A mode of θ and the households together says nothing of θ's own."""
+    """Climb, or leave it to warm-up. A mode with the households says nothing of θ's own."""
     start = target.model.coordinates.neutral()
     root = _rough_root(target)
     blank = target.blank_order()
+    if target.model.specification.starts_at_peak:
+        shift = jnp.zeros((0, len(target.design.choice)), target.design.features.dtype)
+
+        def objective(position: Position) -> tuple[Array, Array]:
+            value = target.value(Point(position), blank, shift, lattice(1, 0))
+            return value.log_density, value.gradient.position
+
+        return Found(single_mode(objective, start, root), blank)
     blank = target.order(start) if len(blank) == 1 else blank  # any other, the first step fills in
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
     return Found(jax.tree.map(lambda x: x[None], mode), blank)

@@ -22,7 +22,7 @@ _LONG, _LONG_ENOUGH_TO_WEIGH = 40 * ROUND, 10 * ROUND
 # How hard a step size answers the acceptance rate: boldly while the mass matrix still changes.
 _BOLD_GAIN, _GENTLE_GAIN = 1.5, 0.7
 _UNSEARCHED_LENGTH = 400  # with no search before it, warm-up must also find the posterior
-_PLAIN_LENGTH = 150  # which is soon done if the errors have next to no shape
+_PLAIN_LENGTH = 150  # which is soon done if the errors have next to no shape, or after a climb
 EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
 PROLONGED = 3  # how many times longer warm-up becomes if a mode had to be divided
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
@@ -32,7 +32,7 @@ def default_length(rows: int, specification: Specification) -> int:
     if not specification.has_modes:
         plain = specification.errors.shape_size <= 1 and not specification.skewed
         plain &= "classes" not in specification.features
-        return _PLAIN_LENGTH if plain else _UNSEARCHED_LENGTH
+        return _PLAIN_LENGTH if plain or specification.starts_at_peak else _UNSEARCHED_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 
 
