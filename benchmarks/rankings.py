@@ -7,6 +7,7 @@
   skewness    how much more rankings say of a skew than choices do
 """
 
+import itertools
 import subprocess
 import tempfile
 from pathlib import Path
@@ -57,18 +58,16 @@ def best_worst(options):
 
 
 def skewness(options):
-    widths = {"rankings": [], "choices": []}
-    for seed in range(options.seeds):
-        table = simulated.rankings(2000, seed=seed, skew=2.0)
+    """A skew shows only as utilities move, so prices vary a little, and then much."""
+    for prices, seed in itertools.product([(0.5, 1.5), (0, 3)], range(options.seeds)):
+        table = simulated.rankings(2000, seed=seed, skew=2.0, prices=prices)
         for name, seen in {"rankings": {"ranks": "rank"}, "choices": {"chosen": "best"}}.items():
             data = LONG(table, "person", "product", **seen)
-            fit = timed_fit(name, data, "price", prior=smnp.ExchangeablePrior())
+            fit = timed_fit(f"{name}, prices {prices}", data, "price", prior=smnp.ExchangeablePrior())
             pairs = fit.pairwise_skewness()
-            widths[name].append((pairs["upper"] - pairs["lower"]).loc["p01"].drop("p01").mean())
-    print(
-        "Width of the skewed product's intervals:", {x: np.round(y, 2) for x, y in widths.items()}
-    )
+            widths = (pairs["upper"] - pairs["lower"]).loc["p01"].drop("p01")
+            print(f"  The skewed product's intervals are {widths.mean():.2f} wide.", flush=True)
 
 
 if __name__ == "__main__":
-    run_parts(arguments(__doc__, only="", game="", seeds=3), peer, game, best_worst, skewness)
+    run_parts(arguments(__doc__, only="", game="", seeds=2), peer, game, best_worst, skewness)

@@ -19,10 +19,10 @@ def names(count):
     return np.array([f"p{j + 1:02}" for j in range(count)])
 
 
-def rankings(cases=1000, size=4, seed=0, skew=0.0):
+def rankings(cases=1000, size=4, seed=0, skew=0.0, prices=(0.5, 1.5)):
     """A long table of full rankings. The first two products are alike, and the first is skewed."""
     random, table = np.random.default_rng(seed), grid(person=cases, product=size)
-    price = random.uniform(0.5, 1.5, (cases, size))
+    price = random.uniform(*prices, (cases, size))
     errors = OWN_SD * random.normal(size=(cases, size))
     errors[:, :2] += 0.5 * random.normal(size=(cases, 1))
     errors[:, 0] += skew * (np.abs(random.normal(size=cases)) - np.sqrt(2 / np.pi))
