@@ -35,7 +35,9 @@ def sweep_seconds(package):
 
 def efficiency(name, seconds, ess, r_hat):
     rate = ess / seconds
-    print(f"{name}: {rate:.3f} ESS/s (ESS {ess:.0f}, R-hat {r_hat:.3f}, {seconds:.0f} s)", flush=True)
+    print(
+        f"{name}: {rate:.3f} ESS/s (ESS {ess:.0f}, R-hat {r_hat:.3f}, {seconds:.0f} s)", flush=True
+    )
     return rate
 
 

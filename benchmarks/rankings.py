@@ -63,7 +63,9 @@ def skewness(options):
         table = simulated.rankings(2000, seed=seed, skew=2.0, prices=prices)
         for name, seen in {"rankings": {"ranks": "rank"}, "choices": {"chosen": "best"}}.items():
             data = LONG(table, "person", "product", **seen)
-            fit = timed_fit(f"{name}, prices {prices}", data, "price", prior=smnp.ExchangeablePrior())
+            fit = timed_fit(
+                f"{name}, prices {prices}", data, "price", prior=smnp.ExchangeablePrior()
+            )
             pairs = fit.pairwise_skewness()
             widths = (pairs["upper"] - pairs["lower"]).loc["p01"].drop("p01")
             print(f"  The skewed product's intervals are {widths.mean():.2f} wide.", flush=True)
