@@ -86,3 +86,16 @@ def test_failing_jumps_get_less_time_only_once_chains_cross_without_them():
 
     assert rate(10, 0) < rate(0, 0) / 5
     assert rate(10, 0.5) == rate(0, 0)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::smnp_jax.ConvergenceWarning")
+def test_a_large_iid_model_needs_no_warm_up_to_find_its_posterior():
+    random, names = np.random.default_rng(0), np.array([f"p{j:02}" for j in range(16)])
+    prices = random.lognormal(0, 0.3, (3000, 16))
+    utilities = -2.5 * np.log(prices) + random.normal(0, 0.5**0.5, prices.shape)
+    table = {f"price.{name}": x for name, x in zip(names, prices.T, strict=True)}
+    data = smnp.ChoiceData.from_wide(table | {"choice": names[utilities.argmax(axis=1)]})
+    fit = smnp.fit(data, "log(price)", "mnp", errors="iid", warmup=0, draws=8, progress=False)
+    slopes = fit.posterior["beta"].sel(coefficient="log(price)")
+    assert np.abs(slopes + 2.5).max() < 0.25

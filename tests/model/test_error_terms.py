@@ -136,6 +136,22 @@ def test_quadrature_holds_with_a_skewed_none_and_a_dual_response(products):
         np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.02)
 
 
+def test_the_scores_of_a_skewed_dual_response_are_its_finite_differences():
+    event, is_none = Event(np.array([0, 2, 2]), None, np.array([-1, -1, 1])), np.eye(3)[2]
+    values = np.array([[0.3, -0.2, 0.1], 0.9 * is_none, [0.7, 0.7, 0.5]])  # means, skews and sds
+    step = np.array([[0.2, 0.5, -0.4], 0.7 * is_none, [0.3, -0.1, 0.6]])
+
+    @jax.jit
+    def at(x):
+        mean, errors = jnp.tile(x[0, :, None], 3), Factors(x[:, :0], x[1], x[2])
+        return quadrature.log_probability_and_scores(mean, errors, event, True, 2)
+
+    _, by_mean, by_errors = at(values)
+    slopes = step[0] @ by_mean + step[1] @ by_errors.skew + step[2] @ by_errors.sd
+    differences = (at(values + 0.02 * step)[0] - at(values - 0.02 * step)[0]) / 0.04
+    np.testing.assert_allclose(slopes, differences, atol=2e-3)
+
+
 @pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")
 @pytest.mark.parametrize("size", [4, 30, 60])
 def test_iid_predictions_are_the_exact_integrals(size, tmp_path):

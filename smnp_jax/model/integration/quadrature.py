@@ -141,7 +141,7 @@ def _end_to_end(integrand: _Integrand) -> tuple[Nodes, Nodes]:
         return jnp.clip(distances - step, distances / _MOST_NARROWING, 2 * reach)
 
     distances = lax.fori_loop(0, _NARROWINGS, narrow, jnp.vstack([zero, zero]) + reach)
-    # Spacings grow geometrically towards the longer side, and the middle node is the peak.
+    # Spacings grow geometrically towards the longer side, and half the nodes lie on each.
     rate = jnp.log(distances[1:] / distances[:1])
     rate = _keep(jnp.where(jnp.abs(rate) < _LEAST_RATE, _LEAST_RATE, rate))
     size = _keep(distances[1:] / (jnp.exp(rate) - 1))

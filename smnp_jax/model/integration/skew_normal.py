@@ -1,6 +1,6 @@
 """The standard skew-normal, whose density is 2φ(h)Φ(αh), with one α for all cases.
 
-Its CDF is read from a table, which takes a tenth of the time of a quadrature for each value.
+Its CDF is read from a table, since a quadrature for each value would cost more than the rivals do.
 Owen's T function would lose the short tail to cancellation.
 """
 

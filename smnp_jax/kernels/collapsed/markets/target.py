@@ -158,7 +158,7 @@ class MarketTarget(NamedTuple):
             position, values.errors, model.household_sd, self.design.layout.outside
         )
 
-        # With no shape the sites are constants, which spares the gradient a third of its work.
+        # With no shape the sites are constants, and the gradient need not pass through them.
         shape = position[: model.errors.shape_size]
         terms = basis(shape - model.errors.neutral()) if len(shape) else np.ones(1)
         counting, normal = self.counts.any(axis=0), _Normal.of(sd.sd)
