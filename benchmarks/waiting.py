@@ -1,6 +1,7 @@
 """The whole wait for a default fit, here and in an earlier commit that is installed beside it.
 
 Every time is of a new process, and is the median over the seeds. Run it under taskset -c 0.
+--commit "" times this code alone.
 --only takes these, with commas between. All but the last start with an empty cache.
   ketchup, detergent  SMNP under the exchangeable prior
   paper               ketchup SMNP under the paper's prior
@@ -97,7 +98,9 @@ def measure(name, setup, packages, folder, seeds):
 
 def main(folder):
     options = arguments(__doc__, commit="fe1b515", seeds=3, only=",".join(setups(None)))
-    both = {"now": ROOT, "earlier": install(options.commit, folder / "earlier")}
+    both = {"now": ROOT}
+    if options.commit:
+        both["earlier"] = install(options.commit, folder / "earlier")
     for name in options.only.split(","):
         packages = {"now": ROOT} if name == "thirty" else both
         measure(name, setups(options.detergent)[name], packages, folder, options.seeds)

@@ -12,13 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smnp_jax.model.control import multipliers
 from smnp_jax.model.coordinates import Values
-from smnp_jax.model.design import HIGHEST
 from smnp_jax.model.error_terms.base import Mean, Order, Shift
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.observations import Event
 from smnp_jax.model.specification import Specification
-
-_MOST_DENSE = 12  # utilities, up to which one product with a sparse matrix is the quickest way
 
 
 class Inputs(NamedTuple):
@@ -77,10 +74,8 @@ class Likelihood(NamedTuple):
             return self.mean(beta, cases._replace(control=None)) + residual
         layout, terms = self.specification.layout, self.specification.random
         coefficient, feature = layout.by_row
-        if layout.dimension <= _MOST_DENSE:
-            mean = jnp.matmul(layout.loading(beta), cases.features, precision=HIGHEST)
-        else:
-            mean = (jnp.append(beta, 0)[coefficient][..., None] * cases.features[feature]).sum(0)
+        # With its gradient, `layout.loading(beta) @ features` takes a CPU 2 to 8 times as long.
+        mean = (jnp.append(beta, 0)[coefficient][..., None] * cases.features[feature]).sum(0)
         if terms is None or cases.deviations is None or self.offset is None:
             return mean
         place = np.full(layout.coefficients + 1, terms.size)

@@ -17,6 +17,11 @@ def product(left: Float[Array, "..."], right: Float[Array, "..."]) -> Float[Arra
     return jnp.matmul(left, right, precision=HIGHEST)
 
 
+def times_each(matrix: Float[Array, "R R"], columns: Float[Array, "R n"]) -> Float[Array, "R n"]:
+    """Return `product`, which for so thin a pair would spend most of its time setting up."""
+    return (matrix[:, :, None] * columns).sum(axis=1)
+
+
 def cholesky(matrix: Float[Array, "D D"]) -> Float[Array, "D D"]:
     """Return the lower Cholesky factor."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)

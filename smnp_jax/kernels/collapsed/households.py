@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.model.design import Design
-from smnp_jax.model.small import product
+from smnp_jax.model.small import product, times_each
 from smnp_jax.model.tastes.population import Effects, Population
 
 _INFORMATION = 0.3  # about what one choice says of a standardised coefficient, until it is measured
@@ -134,7 +134,7 @@ class Conditional(NamedTuple):
         volume = jnp.log(jnp.stack([column[0] for column in self.columns])).sum(axis=0)
         if self.population.mixture is not None:
             return self.population.mixture.log_density(gaps) - volume
-        z = product(self.whiten, gaps)
+        z = times_each(self.whiten, gaps)
         return jnp.log(jnp.diag(self.whiten)).sum() - 0.5 * (z**2).sum(axis=0) - volume
 
     def log_density(self, log_priors: Float[Array, " H"]) -> Float[Array, ""]:

@@ -9,7 +9,6 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smnp_jax.model.design import HIGHEST
 from smnp_jax.model.error_terms.base import (
     ErrorDraws,
     Errors,
@@ -26,9 +25,8 @@ from smnp_jax.model.integration.constraints import Whitened, pull_back, tightest
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.integration.ties import Ranking
 from smnp_jax.model.observations import Event, Observation
-from smnp_jax.model.parameters import (
-    joint_covariance,
-)
+from smnp_jax.model.parameters import joint_covariance
+from smnp_jax.model.small import product
 
 
 @dataclass(frozen=True)
@@ -97,12 +95,9 @@ class SequentialErrors(ErrorTerms):
         else:
             logs, gradient = ghk.log_orthant_and_gradient(system, shift, rule)
             by_mean, lefts, rights = pull_back(whitened, gradient)
-        pairs = zip(lefts, rights, strict=True)
-        full = jnp.asarray(
-            sum(x[:, None] * y for x, y in pairs)
-            if weight is None
-            else sum(jnp.matmul(x * weight, y.T, precision=HIGHEST) for x, y in pairs)
-        )
+        full = jnp.asarray(sum(x[:, None] * y for x, y in zip(lefts, rights, strict=True)))
+        if weight is not None:  # one product with a vector is quicker than K of two thin matrices
+            full = product(full, weight)
         row, column = self._triangle
         folded = jnp.where(
             row != column, (full[row, column] + full[column, row]).T, full[row, row].T

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.base import Position
 from smnp_jax.model.priors import spread
-from smnp_jax.model.small import cholesky, product
+from smnp_jax.model.small import cholesky, product, times_each
 from smnp_jax.model.tastes.classes import CONCENTRATION, MixedTerms
 
 _APART = 1.5  # the prior sd of a class's mean, in `household_sd`s: wider than a class itself
@@ -60,6 +60,6 @@ class Mixture(NamedTuple):
         logs = []
         for log_share, offset, root in zip(self.log_shares, self.offsets, self.roots, strict=True):
             whiten = solve_triangular(root, jnp.eye(len(root)), lower=True)
-            z = product(whiten, gaps - offset[:, None])
+            z = times_each(whiten, gaps - offset[:, None])
             logs.append(log_share + jnp.log(jnp.diag(whiten)).sum() - 0.5 * (z**2).sum(axis=0))
         return logsumexp(jnp.stack(logs), axis=0)

@@ -15,7 +15,8 @@ from smnp_jax.kernels.collapsed.modes.optimise import Objective, maximise
 from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
-from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.error_terms.base import Order, Shift
+from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.specification import Model, Position
 
 _POINTS = {False: 13, True: 23}  # with few, noise adds optima and misjudges their weights
@@ -173,6 +174,14 @@ def _rough_root(target: Target) -> Float[Array, "D D"]:
     )
 
 
+def _objective(target: Target, order: Order, shift: Shift, rule: Lattice) -> Objective:
+    def objective(position: Position) -> tuple[Array, Array]:
+        value = target.value(Point(position), order, shift, rule)
+        return value.log_density, value.gradient.position
+
+    return objective
+
+
 def _unsearched(target: Target) -> Found:
     """Climb, or leave it to warm-up. A mode with the households says nothing of θ's own."""
     start = target.model.coordinates.neutral()
@@ -180,11 +189,7 @@ def _unsearched(target: Target) -> Found:
     blank = target.blank_order()
     if target.model.specification.starts_at_peak:
         shift = jnp.zeros((0, len(target.design.choice)), target.design.features.dtype)
-
-        def objective(position: Position) -> tuple[Array, Array]:
-            value = target.value(Point(position), blank, shift, lattice(1, 0))
-            return value.log_density, value.gradient.position
-
+        objective = _objective(target, blank, shift, lattice(1, 0))
         return Found(single_mode(objective, start, root), blank)
     blank = target.order(start) if len(blank) == 1 else blank  # any other, the first step fills in
     mode = approximate_mode(start, root @ root.T, jnp.zeros(()), Labelling(0, 0))
@@ -216,11 +221,7 @@ def find_modes(key: PRNGKeyArray, design: Design, model: Model) -> Found:
         order, scale = target.order(centres[0]), roots[0]
         starts, count = _starts(start_key, target, stage, centres, jnp.isfinite(heights).sum())
         free = (stage == _SKEWED) | (jnp.arange(size) >= labelling.skewness_size)
-
-        def objective(position: Position) -> tuple[Array, Array]:
-            value = target.value(Point(position), order, shift, rule)
-            return value.log_density, value.gradient.position
-
+        objective = _objective(target, order, shift, rule)
         optima, values = _maximise_best(
             objective,
             starts,
