@@ -2,11 +2,12 @@
 
 --quick runs a few short splits and fits. --paper-protocol uses the paper's sampler, start and
 1,000,000 sweeps, which takes days on a CPU. Every run is checkpointed, so the same command resumes.
---only takes some of figure1, simulations, applications and table2, with commas between, and
---data some of detergent, ketchup and detergent_log for the last two.
+--only takes some of figure1, simulations, applications, table2, orders and assumptions, with commas
+between. --data takes some of detergent, ketchup and detergent_log, for applications and table2.
 """
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +100,38 @@ def applications(out, cases, options):
         figures.application(fits, priced, shown).savefig(out / f"{name}.png")
 
 
+def orders(out, options):
+    """Ketchup under the paper's prior, with Hunts no longer first."""
+    data = smnp.datasets.load("ketchup")
+    for first in ("delmonte", "stb"):
+        names = sorted(data.alternatives, key=lambda name: name != first)
+        places = [data.alternatives.index(name) for name in names]
+        moved = replace(
+            data,
+            alternatives=tuple(names),
+            choice=np.argsort(places)[data.choice],
+            varying={name: x[:, places] for name, x in data.varying.items()},
+        )
+        fit = smnp.fit(moved, "log(price)", checkpoint=out / f"{first}.checkpoint", **options)
+        own = fit.elasticities("price")["mean"].loc["hunts", "hunts"]
+        print(f"\n{first} first\n{fit.summary()}\nLS {fit.score()['LS']:.4f}")
+        print(f"Hunts's own elasticity is {own:.2f}.", flush=True)
+
+
+def assumptions(out, soap, options):
+    """Every pair's skewness under the exchangeable prior, and with households too."""
+    cases = {
+        "ketchup": (smnp.datasets.load("ketchup"), "log(price)", None),
+        "households": (smnp.datasets.load("ketchup", panel=True), "log(price)", "1 + log(price)"),
+        "detergent": (soap, "price", None),
+    }
+    for name, (data, formula, random) in cases.items():
+        checkpoint, prior = out / f"{name}_exchangeable.checkpoint", smnp.ExchangeablePrior()
+        fit = smnp.fit(data, formula, prior=prior, random=random, checkpoint=checkpoint, **options)
+        chances = fit.pairwise_skewness()["p_positive"].round(3)
+        print(f"\n{name}\n{fit.summary().headline}\nP(skewed right)\n{chances}", flush=True)
+
+
 def table2(out, cases, options, splits):
     """Table 2. Each split runs until its scores have converged, unless `options` fix its length."""
     for name, (data, formula) in cases.items():
@@ -122,7 +155,7 @@ def main():
         out="results",
         quick=False,
         paper_protocol=False,
-        only="figure1,simulations,applications,table2",
+        only="figure1,simulations,applications,table2,orders,assumptions",
         data=",".join(STUDIES),
     )
     mode = "quick" if options.quick else "paper" if options.paper_protocol else "full"
@@ -133,6 +166,10 @@ def main():
         figures.asymmetry().savefig(out / "figure1.png")
     if "simulations" in parts:
         simulations(out, fitting)
+    if "orders" in parts:
+        orders(out, fitting)
+    if "assumptions" in parts:  # the paper's sampler cannot take these
+        assumptions(out, detergent(options.detergent), QUICK if options.quick else {})
     if {"applications", "table2"} & set(parts):
         soap = detergent(options.detergent)
         cases = {

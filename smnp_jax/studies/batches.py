@@ -103,12 +103,15 @@ class Job:
             size = min(size, _SPLITS_A_CORE * max(threads.cores(), jax.device_count()) * width)
         return int(threads.agree(min(self.batch_size or size, self.count)))
 
-    def _problems(self, settings: Settings, indices: range) -> Problems:
+    def _problems(self, settings: Settings, indices: range, filled: bool = False) -> Problems:
+        """If `filled`, test cases take up the room that the compiled program has to spare."""
         design, width = self.prepared.design, settings.kernel.capacity(int(self.sizes.max()))
         design = padded(design, settings.kernel.capacity(len(design.choice)), settings)
 
         def lane(index: int) -> tuple[np.ndarray, ...]:
             train, choice = self.trial(index)
+            if filled:
+                train = train | (np.cumsum(~train) <= width - train.sum())
             rows = np.resize(np.flatnonzero(train), width).astype(np.int32)
             return rows, np.arange(width) < train.sum(), choice[rows].astype(np.int32)
 
@@ -167,8 +170,8 @@ class Job:
         if not (shared and settings.kernel.restart):
             return runner.start(problems, plan), plan
         if not ledger.pilots[model]:
-            pilot = Pilot.run(runner, self._problems(settings, range(1)), settings.plan)
-            ledger.pilots[model] = pilot.arrays()
+            nearly_all = self._problems(settings, range(1), filled=True)
+            ledger.pilots[model] = Pilot.run(runner, nearly_all, settings.plan).arrays()
         pilot = Pilot.read(ledger.pilots[model], runner)
         starts = pilot.starts(problems.keys, settings.superchains or settings.chains)
         starts = starts[:, np.arange(settings.chains) % starts.shape[1]]

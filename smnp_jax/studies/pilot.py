@@ -2,6 +2,9 @@
 
 Only the tuning and the starting points are shared. Neither changes a split's target, which is its
 own training posterior, and each chain discards some steps to forget where it started.
+
+The pilot fits as many of all the cases as it can. One split's posterior is twice as far from the
+others', in variance, and may lack a mode that they have, to which their chains could then not jump.
 """
 
 from collections import deque
@@ -23,7 +26,7 @@ _STARTS, _APART = 64, 4  # enough to have the modes in about their proportions, 
 
 
 class Pilot(NamedTuple):
-    """One split's tuning, and some draws from its posterior."""
+    """The tuning that all splits share, and some draws to start them from."""
 
     tuning: PyTree
     positions: Float[np.ndarray, "starts D"]
