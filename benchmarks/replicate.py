@@ -3,7 +3,8 @@
 --quick runs a few short splits and fits. --paper-protocol uses the paper's sampler, start and
 1,000,000 sweeps, which takes days on a CPU. Every run is checkpointed, so the same command resumes.
 --only takes some of figure1, simulations, applications, table2, orders and assumptions, with commas
-between. --data takes some of detergent, ketchup and detergent_log, for applications and table2.
+between. --data takes some of detergent, ketchup and detergent_log, for applications, and the first
+two of them for table2.
 """
 
 import time
@@ -34,7 +35,7 @@ PAPER = {
     "draws": 10_000,
 }
 QUICK = {"chains": 2, "warmup": 60, "draws": 60}
-STUDIES = {"detergent": 300, "ketchup": 300, "detergent_log": 20}  # the last is not in the paper
+STUDIES = ("detergent", "ketchup")
 FLOOR = 1e-4
 
 
@@ -134,11 +135,11 @@ def assumptions(out, soap, options):
 
 def table2(out, cases, options, splits):
     """Table 2. Each split runs until its scores have converged, unless `options` fix its length."""
-    for name, (data, formula) in cases.items():
+    for name in filter(cases.get, STUDIES):
         started, checkpoint = time.process_time(), out / f"{name}_study.checkpoint"
-        count, settings = splits or STUDIES[name], options or {"until": "scores"}
+        (data, formula), settings = cases[name], options or {"until": "scores"}
         study = smnp.split_study(
-            data, formula, splits=count, floor=FLOOR, checkpoint=checkpoint, **settings
+            data, formula, splits=splits, floor=FLOOR, checkpoint=checkpoint, **settings
         )
         study.save(checkpoint.with_suffix(".nc"))
         draws = study.diagnostics["draws"].groupby("model").agg(["median", "max"])
@@ -156,7 +157,7 @@ def main():
         quick=False,
         paper_protocol=False,
         only="figure1,simulations,applications,table2,orders,assumptions",
-        data=",".join(STUDIES),
+        data="detergent,ketchup,detergent_log",
     )
     mode = "quick" if options.quick else "paper" if options.paper_protocol else "full"
     (out := Path(options.out) / mode).mkdir(parents=True, exist_ok=True)
@@ -181,7 +182,7 @@ def main():
         if "applications" in parts:
             applications(out, cases, fitting)
         if "table2" in parts:
-            table2(out, cases, fitting, 4 if options.quick else 0)
+            table2(out, cases, fitting, 4 if options.quick else 300)
 
 
 if __name__ == "__main__":
