@@ -34,7 +34,7 @@ outputs: $(VENV)/.has-data
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python docs/write_notebooks.py
-	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	IPYKERNEL_CELL_NAME=cell $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 replicate: $(VENV)/.has-data
 	$(BIN)/python benchmarks/replicate.py $(ARGS)
