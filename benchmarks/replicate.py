@@ -102,9 +102,9 @@ def applications(out, cases, options):
 
 
 def orders(out, options):
-    """Ketchup under the paper's prior, with Hunts no longer first."""
+    """Ketchup under the paper's prior, with each brand but the base first in turn."""
     data = smnp.datasets.load("ketchup")
-    for first in ("delmonte", "stb"):
+    for first in data.alternatives[:-1]:
         names = sorted(data.alternatives, key=lambda name: name != first)
         places = [data.alternatives.index(name) for name in names]
         moved = replace(
