@@ -25,7 +25,8 @@ Report = Callable[[str, float], None]
 _FIRST_COMPONENTS = 4  # for SMNP, whose posterior bends around δ = 0
 _ADDED, _GROWTHS = 3, 2  # components at a time, and how many times
 _MOST_COMPONENTS = _FIRST_COMPONENTS + _ADDED * _GROWTHS
-_GROW_FROM = 0.05  # of exact steps that escape: half of what the check allows
+# Of exact steps that escape: twice a perfect fit's. On ketchup, 3% went with a mean 0.4 sd off.
+_GROW_FROM = 0.02
 # Bold rounds, and then ones that average the noise away. Anchors move between the two.
 RATES = [0.7] * 4, [0.5, 0.4, 0.3, 0.2]
 _BEND_RATES = [1.0, 1.0], [0.5]
