@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import smnp_jax as smnp
-from smnp_jax.sampling.compilation import compile_tuned
-from smnp_jax.sampling.threads import cores
+from smnp_jax.samplers.running.compilation import compile_tuned
+from smnp_jax.samplers.running.threads import cores
 
 sys.path.append(str(Path(__file__).parent.parent))  # for the data that the tests simulate
 

@@ -15,7 +15,7 @@ from common import arguments, compiled, race, synthetic, worst
 import smnp_jax as smnp
 from smnp_jax.kernels import collapsed, gibbs
 from smnp_jax.model import random
-from smnp_jax.sampling.devices import batched, vector_width
+from smnp_jax.samplers.running.devices import batched, vector_width
 
 
 def batches(kernel, steps, problem):

@@ -12,11 +12,11 @@ from jax.scipy import special
 
 import smnp_jax as smnp
 from smnp_jax.kernels import gibbs
-from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model import random
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.simulate import frequencies
+from smnp_jax.samplers.collapsed.target import Point, Target
 
 KEY, POINTS = random.make_key(0), 17
 keep = lax.optimization_barrier

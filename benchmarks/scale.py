@@ -19,8 +19,8 @@ from common import arguments, compiled, synthetic
 import smnp_jax as smnp
 from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.inference.problem import standardised
-from smnp_jax.kernels.collapsed.target import Point, Target
 from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.samplers.collapsed.target import Point, Target
 
 
 def describe(fit):

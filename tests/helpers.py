@@ -18,7 +18,7 @@ from smnp_jax.data.design.preparation import prepare_data
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.running.runner import Runner
 
 ROOT = Path(__file__).parent.parent
 QUICK = {"sampler": "gibbs", "warmup": 20, "thin": 2, "chains": 2, "progress": False}

@@ -14,7 +14,7 @@ from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.errors import warn
 from smnp_jax.inference.arviz_bridge import bundle
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.sampling import thinning
+from smnp_jax.samplers.running import thinning
 
 _CHEAP = 1e10  # normal CDFs, which take about a minute
 

@@ -31,7 +31,7 @@ from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model import random
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 from smnp_jax.model.simulate import frequencies
-from smnp_jax.sampling.threads import in_threads
+from smnp_jax.samplers.running.threads import in_threads
 
 _CELLS = 2**22  # the most values that one chunk holds for all its draws
 _PILOT_ROWS = 32  # fitted cases that size the lattice, so that new ones do not affect each other

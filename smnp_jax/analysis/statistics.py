@@ -9,13 +9,13 @@ from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.analysis.products import has_loadings
-from smnp_jax.approximation.likelihood import Likelihood, Rule
-from smnp_jax.approximation.optima import choose_points, find_optima, maximise, refine
 from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.problem import standardised
+from smnp_jax.samplers.approximate.likelihood import Likelihood, Rule
+from smnp_jax.samplers.approximate.optima import choose_points, find_optima, maximise, refine
 
 _SIZES = (13, 61, 251, 1021)  # the last leaves an error of about 0.01 in the total
 _WORK = 3e7  # normal CDFs in one evaluation: a tenth of a second

@@ -1,7 +1,7 @@
 """Refusing a run that cannot fit in its memory, or has no sensible length."""
 
 from smnp_jax.errors import InputError, require_count
-from smnp_jax.sampling.memory import host_memory
+from smnp_jax.samplers.running.memory import host_memory
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

@@ -9,7 +9,7 @@ from smnp_jax.inference.chains import diagnose
 from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.run import Verdict
+from smnp_jax.samplers.running.run import Verdict
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 RULE = f"R-hat <= {MOST_R_HAT}, bulk and tail ESS >= {LEAST_ESS}"

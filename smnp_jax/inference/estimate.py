@@ -21,7 +21,7 @@ from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.checkpoint import Arrays, under
+from smnp_jax.samplers.running.checkpoint import Arrays, under
 
 
 class FittedModel(NamedTuple):

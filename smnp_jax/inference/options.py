@@ -22,7 +22,6 @@ from smnp_jax.inference.notes import why_iid
 from smnp_jax.inference.samplers import SAMPLERS
 from smnp_jax.inference.samplers.base import Sampler
 from smnp_jax.inference.settings import Settings
-from smnp_jax.kernels.protocol import Start
 from smnp_jax.model.control import Control
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms import KINDS
@@ -39,7 +38,8 @@ from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.shocks import Shocks
-from smnp_jax.sampling.checkpoint import predates_origins
+from smnp_jax.samplers.protocol import Start
+from smnp_jax.samplers.running.checkpoint import predates_origins
 
 Function = TypeVar("Function", bound=Callable[..., object])
 MODELS = ("smnp", "mnp")

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array
 
 from smnp_jax.inference.settings import Scaling, Settings
-from smnp_jax.kernels.collapsed.markets.shares import log_shares, rule_for
-from smnp_jax.kernels.collapsed.markets.sites import fitted_sites
 from smnp_jax.model.design import Design
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.specification import Model
-from smnp_jax.sampling.chunks import Bind
-from smnp_jax.sampling.compilation import build
+from smnp_jax.samplers.collapsed.markets.shares import log_shares, rule_for
+from smnp_jax.samplers.collapsed.markets.sites import fitted_sites
+from smnp_jax.samplers.running.chunks import Bind
+from smnp_jax.samplers.running.compilation import build
 
 
 def _sharer(errors: ErrorTerms) -> Callable[..., tuple[Array, Array]]:

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from smnp_jax.model.draws import ClassDraw, Draws
 from smnp_jax.model.small import host
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling import thinning
+from smnp_jax.samplers.running import thinning
 
 _MOST_ROUNDS = 20
 

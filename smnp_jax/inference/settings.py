@@ -8,14 +8,14 @@ import numpy as np
 from smnp_jax.errors import InputError
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.budget import require_memory
-from smnp_jax.kernels.protocol import Kernel, Start
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.integration import tiling
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model, Specification
-from smnp_jax.sampling import thinning
-from smnp_jax.sampling.run import FIRST_CHECK, Plan, Verdict
+from smnp_jax.samplers.protocol import Kernel, Start
+from smnp_jax.samplers.running import thinning
+from smnp_jax.samplers.running.run import FIRST_CHECK, Plan, Verdict
 
 if TYPE_CHECKING:
     from smnp_jax.inference.samplers.base import Sampler

@@ -20,7 +20,7 @@ from smnp_jax.inference.options import stored_settings
 from smnp_jax.model.draws import PARTS, Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.small import host
-from smnp_jax.sampling.checkpoint import Arrays, under
+from smnp_jax.samplers.running.checkpoint import Arrays, under
 
 _PLAIN = [x for x in BY_CASE if x not in ("choice", "panel")]
 Result = TypeVar("Result")

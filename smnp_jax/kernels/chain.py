@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from smnp_jax.errors import require_count, require_option
 from smnp_jax.kernels import collapsed, gibbs
-from smnp_jax.kernels.scan import scan_steps
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.specification import Model
+from smnp_jax.samplers.scan import scan_steps
 
 
 def sample_chain(

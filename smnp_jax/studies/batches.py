@@ -9,7 +9,6 @@ import numpy as np
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.approximation.fitting import approximate
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.errors import (
@@ -27,10 +26,17 @@ from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling import devices, memory, threads
-from smnp_jax.sampling.checkpoint import Arrays, Checkpoint, digest, predates_origins, unpack
-from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, join
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.approximate.fitting import approximate
+from smnp_jax.samplers.running import devices, memory, threads
+from smnp_jax.samplers.running.checkpoint import (
+    Arrays,
+    Checkpoint,
+    digest,
+    predates_origins,
+    unpack,
+)
+from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, join
+from smnp_jax.samplers.running.runner import Runner
 from smnp_jax.studies import stopping
 from smnp_jax.studies.partial_results import Ledger
 from smnp_jax.studies.pilot import FORGETTING, Pilot

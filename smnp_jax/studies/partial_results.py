@@ -1,7 +1,7 @@
 """What a study has done so far, in the form that its checkpoint keeps."""
 
-from smnp_jax.sampling.checkpoint import Arrays, pack, under
-from smnp_jax.sampling.run import Run, join
+from smnp_jax.samplers.running.checkpoint import Arrays, pack, under
+from smnp_jax.samplers.running.run import Run, join
 
 
 class Ledger:

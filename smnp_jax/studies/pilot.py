@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from smnp_jax.sampling.checkpoint import Arrays, flatten, unflatten
-from smnp_jax.sampling.devices import take
-from smnp_jax.sampling.run import Plan, Problems
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.running.checkpoint import Arrays, flatten, unflatten
+from smnp_jax.samplers.running.devices import take
+from smnp_jax.samplers.running.run import Plan, Problems
+from smnp_jax.samplers.running.runner import Runner
 
 # Successive draws correlate by about 0.6 at worst, and a start is under one sd away. Parameters
 # get longer, since their slowest direction counts and not only the likelihood.

@@ -16,7 +16,7 @@ from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.diagnostics import RULE
 from smnp_jax.inference.netcdf import read_groups, write_groups
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.checkpoint import Arrays
+from smnp_jax.samplers.running.checkpoint import Arrays
 from smnp_jax.studies import stopping, typesetting
 from smnp_jax.studies.batches import Job
 

@@ -18,7 +18,7 @@ from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.probabilities import DEFAULT_POINTS
 from smnp_jax.model.random import make_key
 from smnp_jax.model.small import host
-from smnp_jax.sampling.checkpoint import digest
+from smnp_jax.samplers.running.checkpoint import digest
 from smnp_jax.studies.batches import Job, study_settings
 from smnp_jax.studies.result import Study, assemble, with_skewness
 from smnp_jax.studies.splits import splitter

@@ -15,7 +15,7 @@ from smnp_jax.errors import InputError, require_count, require_fraction, require
 from smnp_jax.files import PathLike
 from smnp_jax.inference.options import Options, taking_options
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.checkpoint import digest
+from smnp_jax.samplers.running.checkpoint import digest
 from smnp_jax.studies import stopping
 from smnp_jax.studies.batches import Job, study_settings
 from smnp_jax.studies.result import Study, assemble

@@ -12,7 +12,7 @@ from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.inference.chains import diagnose, effective_size
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.run import Verdict
+from smnp_jax.samplers.running.run import Verdict
 from smnp_jax.studies.trials import SCORING_POINTS, Trial, trial_rows
 
 FIRST_CHECK, CHAINS = 20, 2  # the fewest draws, and chains, whose R-hat says anything

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import smnp_jax as smnp
-from smnp_jax.sampling import thinning
+from smnp_jax.samplers.running import thinning
 from tests.helpers import QUICK, interrupt_after, long_table, read_long, refused, wide_table
 
 pytestmark = pytest.mark.xdist_group("panels")

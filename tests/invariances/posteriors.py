@@ -10,13 +10,13 @@ from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.choices import ids
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import padded, standardised
-from smnp_jax.kernels.collapsed.classes import ClassTarget, target_of
-from smnp_jax.kernels.collapsed.markets.target import MarketTarget
-from smnp_jax.kernels.collapsed.target import Point
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.random import make_key
+from smnp_jax.samplers.collapsed.classes import ClassTarget, target_of
+from smnp_jax.samplers.collapsed.markets.target import MarketTarget
+from smnp_jax.samplers.collapsed.target import Point
 
 ROWS, POINTS = 128, 1021
 

@@ -9,14 +9,14 @@ from scipy import stats
 
 from smnp_jax import Prior
 from smnp_jax.inference.options import Options, make_settings
-from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.collapsed.markets import chain as markets
-from smnp_jax.kernels.collapsed.transition import step as transition
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.run import Problems, join
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.collapsed import kernel as collapsed
+from smnp_jax.samplers.collapsed.markets import chain as markets
+from smnp_jax.samplers.collapsed.transition import step as transition
+from smnp_jax.samplers.running.run import Problems, join
+from smnp_jax.samplers.running.runner import Runner
 
 FALSE_ALARM = 1e-3  # each test's chance of failing a right sampler
 PAPER = Prior(beta_mean=0.2, beta_variance=0.6)

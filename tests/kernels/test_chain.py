@@ -6,9 +6,9 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.kernels import collapsed, sample_chain
-from smnp_jax.kernels.collapsed.target import Point, Target, capacity
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.random import make_key
+from smnp_jax.samplers.collapsed.target import Point, Target, capacity
 from tests.kernels.joint import toy_problem
 
 

@@ -6,13 +6,13 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
-from smnp_jax.kernels.collapsed.classes import ClassTarget
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.parameters import scale_matrices, squared_scale
 from smnp_jax.model.priors import spread
 from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.mixture import Mixture
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.collapsed.classes import ClassTarget
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, draw_prior, run, uniformity
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.long]

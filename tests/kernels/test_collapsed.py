@@ -8,10 +8,6 @@ from scipy import special, stats
 
 import smnp_jax as smnp
 from smnp_jax.inference import diagnostics
-from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.collapsed.target import Point, Target
-from smnp_jax.kernels.collapsed.transition import step as transition
-from smnp_jax.kernels.collapsed.warmup import rules
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
@@ -20,7 +16,11 @@ from smnp_jax.model.priors.exchangeable import ExchangeableDensity
 from smnp_jax.model.priors.paper import PaperDensity
 from smnp_jax.model.random import make_key
 from smnp_jax.model.tastes.common import Tastes
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.collapsed import kernel as collapsed
+from smnp_jax.samplers.collapsed.target import Point, Target
+from smnp_jax.samplers.collapsed.transition import step as transition
+from smnp_jax.samplers.collapsed.warmup import rules
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import (
     FALSE_ALARM,
     PAPER,

@@ -8,13 +8,13 @@ import smnp_jax as smnp
 from smnp_jax.analysis.integration import orthants
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import padded
-from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.gibbs import sweep
-from smnp_jax.sampling import compilation
-from smnp_jax.sampling.chunks import Span, chunk, starter
-from smnp_jax.sampling.compilation import shapes
-from smnp_jax.sampling.devices import batched
-from smnp_jax.sampling.run import as_given
+from smnp_jax.samplers.collapsed import kernel as collapsed
+from smnp_jax.samplers.gibbs import sweep
+from smnp_jax.samplers.running import compilation
+from smnp_jax.samplers.running.chunks import Span, chunk, starter
+from smnp_jax.samplers.running.compilation import shapes
+from smnp_jax.samplers.running.devices import batched
+from smnp_jax.samplers.running.run import as_given
 from tests.invariances.kinds import KINDS
 from tests.kernels.joint import toy_problem
 from tests.kernels.test_households import panel

@@ -8,10 +8,10 @@ from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.kernels import gibbs
-from smnp_jax.kernels.gibbs import blocks, first_skewness
-from smnp_jax.kernels.gibbs.moments import Moments, Residuals
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.sampling.devices import batched
+from smnp_jax.samplers.gibbs import blocks, first_skewness
+from smnp_jax.samplers.gibbs.moments import Moments, Residuals
+from smnp_jax.samplers.running.devices import batched
 from tests.kernels.joint import FALSE_ALARM, draw_data, draw_prior, statistics, toy_problem
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,9 +9,6 @@ from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
-from smnp_jax.kernels.collapsed.households import Sites
-from smnp_jax.kernels.collapsed.target import Point, Target
-from smnp_jax.kernels.collapsed.transition import panel as panel_moves
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws, HouseholdDraw
 from smnp_jax.model.integration.lattice import lattice
@@ -19,7 +16,10 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors import spread
 from smnp_jax.model.random import make_key
 from smnp_jax.model.tastes.normal import RandomTerms
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.collapsed.households import Sites
+from smnp_jax.samplers.collapsed.target import Point, Target
+from smnp_jax.samplers.collapsed.transition import panel as panel_moves
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, run, uniformity
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -10,7 +10,7 @@ from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms.independent import IndependentErrors
 from smnp_jax.model.priors import spread
 from smnp_jax.model.tastes.normal import RandomTerms
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, run, uniformity
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.long]

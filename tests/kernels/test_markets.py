@@ -12,12 +12,12 @@ from scipy import special, stats
 import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.inference.problem import padded
-from smnp_jax.kernels.collapsed.markets import target
 from smnp_jax.model import control
 from smnp_jax.model.design import Design, Layout, Markets
 from smnp_jax.model.tastes.shocks import Shocks
-from smnp_jax.sampling import compilation
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.collapsed.markets import target
+from smnp_jax.samplers.running import compilation
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, run, uniformity
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.long]

@@ -10,7 +10,7 @@ import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.integration import ties
 from smnp_jax.model.observations import Event
-from smnp_jax.sampling.run import Plan
+from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import (
     FALSE_ALARM,
     draw_data,

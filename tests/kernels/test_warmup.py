@@ -3,16 +3,16 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.collapsed.modes import mixture
-from smnp_jax.kernels.collapsed.modes.approximation import Labelling, approximate_mode
-from smnp_jax.kernels.collapsed.state import Info, State, Tuning
-from smnp_jax.kernels.collapsed.warmup import rules
-from smnp_jax.kernels.collapsed.warmup.adaptation import revised_length
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.collapsed import kernel as collapsed
+from smnp_jax.samplers.collapsed.modes import mixture
+from smnp_jax.samplers.collapsed.modes.approximation import Labelling, approximate_mode
+from smnp_jax.samplers.collapsed.state import Info, State, Tuning
+from smnp_jax.samplers.collapsed.warmup import rules
+from smnp_jax.samplers.collapsed.warmup.adaptation import revised_length
 from tests.helpers import QUICK
 
 

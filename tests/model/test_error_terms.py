@@ -9,7 +9,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import smnp_jax as smnp
-from smnp_jax.kernels.collapsed.markets.shares import log_shares
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Factors
 from smnp_jax.model.error_terms.factors import FactorErrors, zero_sum_basis
@@ -19,6 +18,7 @@ from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.observations import Event
 from smnp_jax.model.specification import Model, Specification
+from smnp_jax.samplers.collapsed.markets.shares import log_shares
 from tests.helpers import fit_at, wide_table
 
 pytestmark = pytest.mark.usefixtures("x64")

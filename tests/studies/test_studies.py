@@ -6,7 +6,7 @@ from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.analysis.significance import p_value
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.running.runner import Runner
 from smnp_jax.studies.partial_results import Ledger
 from smnp_jax.studies.splits import splitter
 from tests.helpers import QUICK, SIGMA, refused

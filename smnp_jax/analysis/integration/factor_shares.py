@@ -24,7 +24,7 @@ from smnp_jax.model.integration.lattice import Lattice, fold, lattice
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.probabilities import common_shift
 from smnp_jax.model.small import host
-from smnp_jax.sampling.compilation import build
+from smnp_jax.samplers.running.compilation import build
 
 _REACH = 5.0  # sds that the grid extends each way
 _ABSENT = -1e6  # the mean utility of an unavailable alternative

@@ -18,7 +18,7 @@ from smnp_jax.model.integration import ghk
 from smnp_jax.model.integration.constraints import ordered_system
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.probabilities import common_shift
-from smnp_jax.sampling.compilation import build
+from smnp_jax.samplers.running.compilation import build
 
 _WIDTH = {"cpu": 800}  # columns at once: they fit the cache, and 400 draws leave none idle
 _DEVICE_WIDTH = 2**16

@@ -17,7 +17,7 @@ from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
 from smnp_jax.model.small import host
-from smnp_jax.sampling.compilation import build
+from smnp_jax.samplers.running.compilation import build
 
 WIDTH, _DRAWS = 128, 50  # cases and draws in one call
 _COMPILING = Lock()

@@ -20,7 +20,7 @@ from smnp_jax.model.integration.lattice import lattice, prime_near
 from smnp_jax.model.parameters import Parameters, outer, scale_matrices
 from smnp_jax.model.small import host
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling import thinning
+from smnp_jax.samplers.running import thinning
 
 DRAWS, POINTS = 400, 61
 FACTOR_GRID = 32  # values of the highest utility: about three to an sd

@@ -17,7 +17,7 @@ from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.error_terms.sequential import for_observation
 from smnp_jax.model.observations import Observation
-from smnp_jax.sampling.threads import cores, in_threads
+from smnp_jax.samplers.running.threads import cores, in_threads
 
 _ENTRIES = 2**21  # of the covariances that one tile holds for all its draws
 _FACTOR_ENTRIES = 12  # the same of the factors, for each event

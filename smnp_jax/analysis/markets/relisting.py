@@ -23,7 +23,7 @@ from smnp_jax.model.small import host
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.shocks import Shocks
-from smnp_jax.sampling import thinning
+from smnp_jax.samplers.running import thinning
 
 _MOST_ENTRIES = 2 * 10**7  # of Σ over all draws
 _MOST_SIMILAR = 1 - 1e-5  # a perfect copy keeps this little error of its own, so that ties split

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 import numpy as np
 
-from smnp_jax.approximation.check import Check
-from smnp_jax.approximation.fitting import Approximation, approximate
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import Prepared
@@ -21,7 +19,9 @@ from smnp_jax.inference.samplers.base import Budget, Result, Sampler
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
-from smnp_jax.sampling.checkpoint import Arrays, flatten, under
+from smnp_jax.samplers.approximate.check import Check
+from smnp_jax.samplers.approximate.fitting import Approximation, approximate
+from smnp_jax.samplers.running.checkpoint import Arrays, flatten, under
 
 if TYPE_CHECKING:
     from smnp_jax.inference.options import Options

@@ -12,10 +12,10 @@ from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.settings import Settings
-from smnp_jax.kernels.collapsed import kernel as collapsed
-from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.collapsed import kernel as collapsed
+from smnp_jax.samplers.protocol import Kernel
 
 if TYPE_CHECKING:
     from smnp_jax.inference.options import Options

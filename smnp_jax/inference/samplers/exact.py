@@ -15,11 +15,11 @@ from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.samplers import running
 from smnp_jax.inference.samplers.base import Budget, Result, Sampler
 from smnp_jax.inference.settings import Settings
-from smnp_jax.kernels.gibbs import conjugacy, sweep
-from smnp_jax.kernels.protocol import Kernel
 from smnp_jax.model.design import Design
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.gibbs import conjugacy, sweep
+from smnp_jax.samplers.protocol import Kernel
 
 if TYPE_CHECKING:
     from smnp_jax.inference.options import Options

@@ -18,7 +18,7 @@ from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.samplers.base import Budget, Result
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.random import make_key
-from smnp_jax.sampling.checkpoint import (
+from smnp_jax.samplers.running.checkpoint import (
     Checkpoint,
     digest,
     flatten,
@@ -27,8 +27,8 @@ from smnp_jax.sampling.checkpoint import (
     unflatten,
     unpack,
 )
-from smnp_jax.sampling.run import Plan, Problems, Run, Verdict, as_given, join
-from smnp_jax.sampling.runner import Runner
+from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, as_given, join
+from smnp_jax.samplers.running.runner import Runner
 
 
 def _plan(settings: Settings, budget: Budget, usual_seconds: float, kept: int) -> Plan:

@@ -1,0 +1,1 @@
+"""The samplers: what turns a posterior into draws, and what runs them."""

@@ -1,0 +1,124 @@
+"""One approximate posterior, from the search for its optima to its draws and its check."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from smnp_jax.errors import InputError
+from smnp_jax.model.design import Design
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.specification import Model
+from smnp_jax.samplers.approximate import check
+from smnp_jax.samplers.approximate.households import HouseholdTarget
+from smnp_jax.samplers.approximate.likelihood import Likelihood, Rule
+from smnp_jax.samplers.approximate.mixture import Mixture, Points, improve
+from smnp_jax.samplers.approximate.ridges import Bend
+from smnp_jax.samplers.approximate.variational import MOST_CHECKED, RATES, Report, fit_pooled
+from smnp_jax.samplers.collapsed.households import Sites
+from smnp_jax.samplers.collapsed.target import Target
+from smnp_jax.samplers.running import thinning
+from smnp_jax.samplers.running.compilation import build
+from smnp_jax.samplers.running.run import join
+
+_HOUSEHOLD_RATES = [0.7] * 30 + RATES[0] + RATES[1]  # there is no optimum to start from
+_SETTLED = 24  # steps, after which the lattice is chosen
+_BLOCK = 50  # draws in one call
+
+
+class Approximation(NamedTuple):
+    """`target` and `rule` are None with households."""
+
+    draws: Draws
+    check: check.Check
+    positions: Points
+    target: Likelihood | None = None
+    rule: Rule | None = None
+
+
+def _with_households(
+    design: Design, model: Model, seed: int, report: Report
+) -> tuple[Mixture, check.Check, Sites]:
+    generator = np.random.default_rng(seed)
+    target = HouseholdTarget(design, model, generator)
+    root = 2 * np.eye(len(target.start)) / np.sqrt(np.sum(design.mask) + 10)
+    mixture = Mixture(np.ones(1), target.start[None], root[None])
+    for done, rate in enumerate(_HOUSEHOLD_RATES):
+        report("Fitting", 0.9 * done / len(_HOUSEHOLD_RATES))
+        if done == _SETTLED:
+            target.choose_points(mixture)
+        mixture = improve(mixture, target, generator, rate)
+        target.refit()
+    misfit = check.misfit(mixture, target, generator, MOST_CHECKED)[0]
+    error = target.integration_error(mixture)
+    found = check.Check(misfit, integration=error, households=target.misfit)
+    found = found._replace(conditional=float(model.errors.shape_size > 0))
+    return mixture, found, target.households.sites
+
+
+def _recorder(_: None) -> Callable[..., PyTree]:
+    def record(target: Target, sites: Sites, block: tuple[Array, Array | None]) -> PyTree:
+        design, model = target
+
+        def one(drawn: tuple[Array, Array]) -> tuple[Draws, Array]:
+            position, latents = drawn
+            effects = (
+                None if sites is None else target.conditional(position, sites).effects(latents)
+            )
+            return model.draw(position, effects, design), model.allows(position)
+
+        return jax.lax.map(one, block)
+
+    return record
+
+
+def _draws(
+    mixture: Mixture,
+    bend: Bend,
+    target: Target,
+    sites: Any,
+    count: int,
+    generator: np.random.Generator,
+) -> tuple[Draws, Points]:
+    """Return independent draws, as one chain. Any that the prior rules out are drawn again."""
+    pieces: tuple[Draws, ...] = ()
+    positions, target = np.zeros((0, mixture.means.shape[1])), jax.device_put(target)
+    while len(positions) < count:
+        points, labels = mixture.draw(generator, _BLOCK)
+        points = bend(points)
+        latents = None if sites is None else generator.normal(size=(_BLOCK, *sites.shift.shape))
+        arguments = target, sites, (points, latents)
+        draws, allowed = jax.device_get(
+            build(_recorder, None, arguments).compiled.result()(*arguments)
+        )
+        if not len(kept := np.flatnonzero(allowed)[: count - len(positions)]):
+            raise InputError(
+                'The approximation lies beyond the prior\'s bound. Use sampler="collapsed".'
+            )
+        draws = jax.tree.map(
+            lambda x, kept=kept: x[None, kept], draws._replace(info={"mode": labels})
+        )
+        draws = draws.of_households(target.model.specification.households)
+        pieces = thinning.extended(pieces, len(positions), draws)
+        positions = np.vstack([positions, points[kept]])
+    return join(pieces), positions
+
+
+def approximate(
+    design: Design, model: Model, seed: int, draws: int, report: Report
+) -> Approximation:
+    """Call this under `jax.enable_x64`, with a standardised design."""
+    rest: tuple[Any, ...] = ()
+    if model.random is None:
+        target = Likelihood(design, model, seed)
+        mixture, bend, found, rule = fit_pooled(target, np.random.default_rng(seed), report)
+        sites, rest = None, (target, rule)
+    else:
+        mixture, found, sites = _with_households(design, model, seed, report)
+        bend = Bend.flat(*model.errors.ridges(model.coordinates.size), mixture.means[0])
+    drawn, positions = _draws(
+        mixture, bend, Target(design, model), sites, draws, np.random.default_rng([seed, 1])
+    )
+    return Approximation(drawn, found, positions, *rest)

@@ -1,0 +1,1 @@
+"""The default sampler: HMC on θ, with the latent utilities integrated out."""
