@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from smnp_jax.model.control import multipliers
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.error_terms.base import Mean, Order, Shift
-from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.lattice import Lattice, Wanted
 from smnp_jax.model.observations import Event
 from smnp_jax.model.specification import Specification
 
@@ -104,7 +104,9 @@ class Likelihood(NamedTuple):
     ) -> tuple[Float[Array, " n"], Shift]:
         """Return each case's log probability, and the point of `ErrorTerms.select`."""
         mean, errors = self.mean(inputs.beta, cases), self.specification.errors
-        return errors.select(key, mean, *self._given(inputs, cases), shift, rule)
+        wanted = Wanted(False, key is not None, key)
+        found = errors.integrate(mean, *self._given(inputs, cases), shift, rule, None, wanted)
+        return found.logs, shift if found.point is None else rule.shifted(found.point, shift)
 
     def gradient(
         self, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice, weight: Float[Array, " n"]

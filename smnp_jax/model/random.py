@@ -54,19 +54,27 @@ def fold_in(key: PRNGKeyArray, index: Array | int) -> PRNGKeyArray:
 
 
 def uniform(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float, stream: ArrayLike = 0
+    key: PRNGKeyArray,
+    shape: tuple[int, ...],
+    dtype: DTypeLike = float,
+    stream: ArrayLike = 0,
+    first: ArrayLike = 0,
 ) -> Float[Array, "*shape"]:
-    """Draw uniforms on the open interval (0, 1). Each `stream` of one key is independent."""
-    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    """Draw uniforms on the open interval (0, 1), from place `first` of a `stream` of the key."""
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + jnp.asarray(first, jnp.uint32)
     x, y = threefry(key, jnp.asarray(stream, jnp.uint32), counter)
     dtype = jnp.result_type(dtype)
     value = (((x ^ y) >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
 
 
+def as_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+
+
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Draw standard normals."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)
+    return as_normal(uniform(key, shape))
 
 
 def chi_square(key: PRNGKeyArray, freedom: Float[Array, " K"]) -> Float[Array, " K"]:

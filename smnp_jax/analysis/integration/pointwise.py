@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from threading import Lock
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.shares import shift_numbers
-from smnp_jax.model import random
 from smnp_jax.model.error_terms.base import ErrorTerms
-from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.integration.lattice import LOGS_ALONE, Lattice, lattice
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
@@ -35,8 +33,8 @@ def _integrator(errors: ErrorTerms) -> Callable[..., Array]:
         def one(draw: tuple[Array, Array, Array]) -> Array:
             mean, own, number = draw
             shift = common_shift(number, errors.lattice_dimension + 1, mean)
-            order, key = errors.order(mean, own, event), jnp.asarray(random.make_key(0))
-            return errors.select(key, mean, own, event, order, shift, rule)[0]
+            order = errors.order(mean, own, event)
+            return errors.integrate(mean, own, event, order, shift, rule, wanted=LOGS_ALONE).logs
 
         return each_of_first(count, one, (means, inputs, numbers))
 

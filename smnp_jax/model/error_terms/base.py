@@ -11,11 +11,11 @@ from typing import ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors.base import BasePrior, Density
@@ -63,12 +63,14 @@ class ErrorDraws(Protocol):
 class Integral(NamedTuple):
     """Each case's log probability, its gradient in the mean utilities, and that in the inputs.
 
-    The last is each case's own, or else their weighted sum.
+    The last is each case's own, or else their weighted sum. `point` is the number of any point
+    that was drawn from a case's lattice, which only an integral that is `ordered` can do.
     """
 
     logs: Float[Array, " n"]
     by_mean: Mean
     by_inputs: Float[Array, "P n"] | Inputs
+    point: Int[Array, " n"] | None = None
 
 
 @dataclass(frozen=True)
@@ -189,21 +191,9 @@ class ErrorTerms(ABC):
         shift: Shift,
         rule: Lattice,
         weight: Float[Array, " n"] | None = None,
+        wanted: Wanted = SLOPES,
     ) -> Integral:
         """Estimate each event's probability, without bias over the shifts."""
-
-    def select(
-        self,
-        key: PRNGKeyArray,
-        mean: Mean,
-        inputs: Inputs,
-        event: Event,
-        order: Order,
-        shift: Shift,
-        rule: Lattice,
-    ) -> tuple[Float[Array, " n"], Shift]:
-        """Return the logs alone. A kind that `has_modes` also draws a point of each lattice."""
-        return self.integrate(mean, inputs, event, order, shift, rule).logs, shift
 
     @abstractmethod
     def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:

@@ -25,7 +25,7 @@ from smnp_jax.model.error_terms.base import (
     Shift,
 )
 from smnp_jax.model.integration.factor_likelihood import log_probability_and_scores, placement
-from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.observations import Event
 from smnp_jax.model.priors import base
 
@@ -93,6 +93,7 @@ class IndependentErrors(ErrorTerms):
         shift: Shift,
         rule: Lattice,
         weight: Float[Array, " n"] | None = None,
+        wanted: Wanted = SLOPES,
     ) -> Integral:
         logs, by_mean, by_factors = self._scores(
             jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs), event, order, shift, rule

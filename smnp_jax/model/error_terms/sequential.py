@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from smnp_jax.model.error_terms.base import (
     ErrorDraws,
@@ -22,7 +22,7 @@ from smnp_jax.model.error_terms.base import (
 )
 from smnp_jax.model.integration import ghk
 from smnp_jax.model.integration.constraints import Whitened, pull_back, tightest_first, whiten
-from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.integration.ties import Ranking
 from smnp_jax.model.observations import Event, Observation
 from smnp_jax.model.parameters import joint_covariance
@@ -86,14 +86,15 @@ class SequentialErrors(ErrorTerms):
         shift: Shift,
         rule: Lattice,
         weight: Float[Array, " n"] | None = None,
+        wanted: Wanted = SLOPES,
     ) -> Integral:
         system, _, pivots = whitened = self._whitened(mean, inputs, event, order)
         if self.tied:
             ranking = Ranking(event.tiers(order), self.skewed)
-            logs, both = ranking.log_probability_and_gradient(system, pivots, shift, rule)
+            logs, both, point = ranking.log_probability(system, pivots, shift, rule, wanted)
             by_mean, lefts, rights = pull_back(whitened, *both)
         else:
-            logs, gradient = ghk.log_orthant_and_gradient(system, shift, rule)
+            logs, gradient, point = ghk.orthant(system, shift, rule, wanted)
             by_mean, lefts, rights = pull_back(whitened, gradient)
         full = jnp.asarray(sum(x[:, None] * y for x, y in zip(lefts, rights, strict=True)))
         if weight is not None:  # one product with a vector is quicker than K of two thin matrices
@@ -102,24 +103,7 @@ class SequentialErrors(ErrorTerms):
         folded = jnp.where(
             row != column, (full[row, column] + full[column, row]).T, full[row, row].T
         )
-        return Integral(logs + math.log(2) * self.skewed, by_mean[: len(mean)], folded.T)
-
-    def select(
-        self,
-        key: PRNGKeyArray,
-        mean: Mean,
-        inputs: Inputs,
-        event: Event,
-        order: Order,
-        shift: Shift,
-        rule: Lattice,
-    ) -> tuple[Float[Array, " n"], Shift]:
-        system, _, pivots = self._whitened(mean, inputs, event, order)
-        weigh = partial(ghk.log_weight, system)
-        if self.tied:
-            weigh = partial(Ranking(event.tiers(order), self.skewed).log_weight, system, pivots)
-        logs, point = ghk.select_point(key, weigh, shift, rule)
-        return logs + math.log(2) * self.skewed, point
+        return Integral(logs + math.log(2) * self.skewed, by_mean[: len(mean)], folded.T, point)
 
     def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:
         joint = np.pad(draws.sigma, ((0, 0), (0, 1), (0, 1)), constant_values=1)

@@ -17,11 +17,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from smnp_jax.model import random
+from smnp_jax.model import flow, random
 from smnp_jax.model.integration import normal
-from smnp_jax.model.integration.lattice import Lattice, fold
+from smnp_jax.model.integration.lattice import LOGS_ALONE, SLOPES, Lattice, Wanted, fold
 
 Row = Float[Array, " n"]
 # Row k of a system is (limitₖ, slopeₖ₀, ..., slopeₖ,ₖ₋₁), for each observation.
@@ -95,63 +95,56 @@ def _reverse(system: System, path: _Path) -> System:
     return [adjoints[k] * inputs[: k + 1] for k in range(size)]
 
 
-def log_mean(weigh: Callable[[Array], Row], shift: Float[Array, "K-1 n"], rule: Lattice) -> Row:
-    """Return the log of the mean weight over the lattice, given the log weight of a point."""
-
-    def visit(index: Int[Array, ""], running: _Sum) -> _Sum:
-        return running.add(weigh(rule.shifted(index, shift)))[0]
-
-    return lax.fori_loop(0, rule.size, visit, _Sum.empty(shift)).log_mean(rule.size)
-
-
-def log_mean_and_gradient(
-    weigh: Callable[[Array], tuple[Row, Tree]],
+def log_mean(
+    weigh: Callable[[Array], tuple[Row, Callable[[], Tree]]],
     like: Tree,
     shift: Float[Array, "K-1 n"],
     rule: Lattice,
-) -> tuple[Row, Tree]:
-    """Return `log_mean` and each observation's gradient, given both at a point."""
+    wanted: Wanted = SLOPES,
+) -> tuple[Row, Tree, Int[Array, " n"]]:
+    """Return the log of the mean weight over the lattice, its gradient, and the point drawn.
 
-    def visit(index: Int[Array, ""], carry: tuple[_Sum, Tree]) -> tuple[_Sum, Tree]:
-        log_weight, gradient = weigh(rule.shifted(index, shift))
+    `weigh` gives a point's log weight, and a function that returns the gradient of that.
+    """
+
+    def visit(index: Int[Array, ""], carry: tuple[_Sum, Tree, Array]) -> tuple[_Sum, Tree, Array]:
+        log_weight, reverse = weigh(rule.shifted(index, shift))
         running, share = carry[0].add(log_weight)
-        return running, jax.tree.map(lambda x, new: x + share * (new - x), carry[1], gradient)
 
-    start = _Sum.empty(shift), jax.tree.map(jnp.zeros_like, like)
-    running, gradient = lax.fori_loop(0, rule.size, visit, start)
-    return running.log_mean(rule.size), gradient
+        def averaged(gradient: Tree) -> Tree:
+            return jax.tree.map(lambda x, new: x + share * (new - x), gradient, reverse())
 
+        def redrawn(point: Array) -> Array:
+            assert wanted.key is not None
+            chance = random.uniform(wanted.key, share.shape, share.dtype, index, wanted.first)
+            return jnp.where(chance < share, index, point)
 
-def select_point(
-    key: PRNGKeyArray, weigh: Callable[[Array], Row], shift: Float[Array, "K-1 n"], rule: Lattice
-) -> tuple[Row, Float[Array, "K-1 n"]]:
-    """Return `log_mean`, and one of the points, drawn in proportion to its weight."""
+        gradient = flow.when(wanted.slopes, averaged, carry[1])
+        return running, gradient, flow.when(wanted.point, redrawn, carry[2])
 
-    def visit(index: Int[Array, ""], carry: tuple[_Sum, Array]) -> tuple[_Sum, Array]:
-        running, share = carry[0].add(weigh(rule.shifted(index, shift)))
-        chance = random.uniform(key, share.shape, share.dtype, stream=index)
-        return running, jnp.where(chance < share, index, carry[1])
-
-    start = _Sum.empty(shift), jnp.zeros(shift.shape[1], rule.size.dtype)
-    running, chosen = lax.fori_loop(0, rule.size, visit, start)
-    return running.log_mean(rule.size), rule.shifted(chosen, shift)
+    first = jnp.zeros(shift.shape[1], rule.size.dtype)
+    start = _Sum.empty(shift), jax.tree.map(jnp.zeros_like, like), first
+    running, gradient, point = lax.fori_loop(0, rule.size, visit, start)
+    return running.log_mean(rule.size), gradient, point
 
 
-def log_weight(system: System, point: Float[Array, "K-1 n"]) -> Row:
-    return _walk(system, point).log_weight
+def orthant(
+    system: System, shift: Float[Array, "K-1 n"], rule: Lattice, wanted: Wanted = SLOPES
+) -> tuple[Row, System, Int[Array, " n"]]:
+    """Return `log_mean` for each observation's own system."""
+
+    def weigh(point: Array) -> tuple[Row, Callable[[], System]]:
+        path = _walk(system, point)
+        return path.log_weight, partial(_reverse, system, path)
+
+    return log_mean(weigh, system, shift, rule, wanted)
 
 
 def log_orthant(system: System, shift: Float[Array, "K-1 n"], rule: Lattice) -> Row:
-    return log_mean(partial(log_weight, system), shift, rule)
+    return orthant(system, shift, rule, LOGS_ALONE)[0]
 
 
 def log_orthant_and_gradient(
     system: System, shift: Float[Array, "K-1 n"], rule: Lattice
 ) -> tuple[Row, System]:
-    """Return `log_orthant`, and each observation's gradient in its own system."""
-
-    def weigh(point: Array) -> tuple[Row, System]:
-        path = _walk(system, point)
-        return path.log_weight, _reverse(system, path)
-
-    return log_mean_and_gradient(weigh, system, shift, rule)
+    return orthant(system, shift, rule)[:2]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.model.small import host
 
@@ -26,6 +26,24 @@ class Lattice(NamedTuple):
         point = (self.generator[:, None] * index) % self.size
         moved = shift + point.astype(shift.dtype) / self.size.astype(shift.dtype)
         return moved - jnp.floor(moved)
+
+
+class Wanted(NamedTuple):
+    """What an integral is to find beside its logarithms. It is data, so one program serves all.
+
+    Attributes:
+        slopes: If not, what it returns for them means nothing.
+        point: Whether to draw a point of each case's lattice, in proportion to its weight.
+        first: The first case's number, since each takes its own random numbers from the `key`.
+    """
+
+    slopes: Bool[Array, ""] | bool = True
+    point: Bool[Array, ""] | bool = False
+    key: PRNGKeyArray | None = None
+    first: Int[Array, ""] | int = 0
+
+
+SLOPES, LOGS_ALONE = Wanted(), Wanted(slopes=False)
 
 
 def fold(point: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

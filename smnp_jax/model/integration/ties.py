@@ -4,6 +4,7 @@ The utilities are drawn by tier, as differences from the first, each below the l
 above. That bound is not linear, so `ghk.py` cannot take it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from smnp_jax.model.integration import ghk, normal
 from smnp_jax.model.integration.ghk import REACH, Row, System
-from smnp_jax.model.integration.lattice import Lattice, fold
+from smnp_jax.model.integration.lattice import Lattice, Wanted, fold
 
 _OPEN = 1e4  # a difference in utility that is no bound at all
 
@@ -63,11 +64,18 @@ class Ranking(NamedTuple):
             total += log_cdf
         return total
 
-    def log_probability_and_gradient(
-        self, system: System, pivots: list[Row], shift: Float[Array, "K-1 n"], rule: Lattice
-    ) -> tuple[Row, tuple[System, list[Row]]]:
-        def weigh(point: Array) -> tuple[Row, tuple[System, list[Row]]]:
-            logs, pull_back = jax.vjp(lambda x, y: self.log_weight(x, y, point), system, pivots)
-            return logs, pull_back(jnp.ones_like(logs))
+    def log_probability(
+        self,
+        system: System,
+        pivots: list[Row],
+        shift: Float[Array, "K-1 n"],
+        rule: Lattice,
+        wanted: Wanted,
+    ) -> tuple[Row, tuple[System, list[Row]], Int[Array, " n"]]:
+        """Return `ghk.log_mean`, with the gradient in the system and the pivots."""
 
-        return ghk.log_mean_and_gradient(weigh, (system, pivots), shift, rule)
+        def weigh(point: Array) -> tuple[Row, Callable[[], tuple[System, list[Row]]]]:
+            logs, pull_back = jax.vjp(lambda x, y: self.log_weight(x, y, point), system, pivots)
+            return logs, lambda: pull_back(jnp.ones_like(logs))
+
+        return ghk.log_mean(weigh, (system, pivots), shift, rule, wanted)

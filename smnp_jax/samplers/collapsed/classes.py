@@ -106,7 +106,7 @@ class ClassTarget(Target):
             def visit(index: Array, tile: PyTree, new: Array) -> tuple[PyTree, None]:
                 rows, mean = tile[0], likelihood.mean(own[0].beta, tile[0])
                 given = own[0].errors, rows.event, rows.order, tile[1], rule
-                return tuple(self.model.errors.integrate(mean, *given)), None
+                return self.model.errors.integrate(mean, *given)[:3], None
 
             sizes = (), (design.layout.dimension,), own[0].errors.shape
             empty = tuple(jnp.zeros((*x, len(design.choice)), shift.dtype) for x in sizes)

@@ -51,7 +51,7 @@ def _one_by_one(
 
 @_one_by_one.defjvp
 def _slopes(errors: ErrorTerms, values: tuple, tangents: tuple) -> tuple[Logs, Logs]:
-    logs, by_mean, by_inputs = _integrals(errors, *values)
+    logs, by_mean, by_inputs = _integrals(errors, *values)[:3]
     return logs, (by_mean * tangents[0]).sum(axis=1) + (by_inputs * tangents[1][:, None]).sum(
         axis=1
     )

@@ -1,0 +1,86 @@
+"""Loops and arrays that are NumPy's on the host, and JAX's inside a trace.
+
+`fit` searches and starts its chains on the host, where nothing has to be compiled. The pure layer
+must do the same under `jit`. Code that is written with these serves both.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+Carry = TypeVar("Carry")
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """Return `jax.numpy` if any of these arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def select(condition: Any, one: Carry, other: Carry) -> Carry:
+    if isinstance(condition, bool | np.bool_):
+        return one if condition else other
+    where = namespace(condition, one, other).where
+    return jax.tree.map(lambda x, y: x if x is y else where(condition, x, y), one, other)
+
+
+def put(array: Any, index: Any, value: Any) -> Any:
+    """Return a copy with `value` at `index`."""
+    if namespace(array, value) is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    changed = array.copy()
+    changed[index] = value
+    return changed
+
+
+def repeat_while(
+    going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    if namespace(carry) is jnp:
+        return lax.while_loop(going, body, carry)
+    while going(carry):
+        carry = body(carry)
+    return carry
+
+
+def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """Apply `body(index, carry)` so many times."""
+    if namespace(carry) is jnp:
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def each(function: Callable[[Any], PyTree], items: Any) -> PyTree:
+    """Map over the leading axis of one array, an item at a time."""
+    if namespace(items) is jnp:
+        return lax.map(function, items)
+    return jax.tree.map(lambda *xs: np.stack(xs), *map(function, items))
+
+
+def when(condition: Bool[Array, ""] | bool, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `body` in a trace, if the condition holds. Unlike `lax.cond`, it copies nothing."""
+    if isinstance(condition, bool):
+        return body(carry) if condition else carry
+    return lax.fori_loop(0, condition.astype("int32"), lambda _, x: body(x), carry)
+
+
+@custom_vmap
+def in_any_lane(value: Array) -> Array:
+    """Return the largest value over all enclosing `vmap`s.
+
+    A branch on it stays a branch there, where one on a lane's own value would run both sides.
+    """
+    return value
+
+
+@in_any_lane.def_vmap
+def _over_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return in_any_lane(value.max(axis=0) if batched[0] else value), False
