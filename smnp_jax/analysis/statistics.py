@@ -14,7 +14,7 @@ from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.problem import standardised
-from smnp_jax.samplers.approximate.likelihood import Likelihood, Rule
+from smnp_jax.samplers.approximate.likelihood import BlockPosterior, Rule
 from smnp_jax.samplers.approximate.optima import choose_points, find_optima, maximise, refine
 
 _SIZES = (13, 61, 251, 1021)  # the last leaves an error of about 0.01 in the total
@@ -34,7 +34,7 @@ def _maximum(fit: Estimate) -> float:
             model.settings.kernel.capacity(len(fit.data))
         )
         design, fitted = jax.device_get(standardised(design, model.settings))
-        target = Likelihood(design, fitted, model.settings.seed)
+        target = BlockPosterior(design, fitted, model.settings.seed)
         best, affordable = find_optima(target, np.random.default_rng(0))[0], _points(fit)
         # A lattice that large data can afford at every step would leave the total far too low.
         if affordable < _SIZES[-1] and (needed := choose_points(target, best)[0]) > affordable:

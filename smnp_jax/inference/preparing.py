@@ -8,7 +8,7 @@ import numpy as np
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.random_terms import Random
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import standardiser
+from smnp_jax.inference.problem import standardised
 from smnp_jax.model.design import Design
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.small import host
@@ -39,4 +39,4 @@ def prepare(
     design = prepared.design
     if (terms := prepared.random) is not None and design.household_weight is None:
         design = replace(design, household_weight=host(np.ones(terms.households)))
-    return jax.jit(standardiser(settings.scaling))(design, settings.model)
+    return jax.device_put(standardised(design, settings))

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array
 
 from smnp_jax.inference.settings import Scaling, Settings
-from smnp_jax.model.design import Design
+from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.posterior.market_shares import log_shares, rule_for
+from smnp_jax.model.posterior.market_sites import fitted_sites
 from smnp_jax.model.specification import Model
-from smnp_jax.samplers.collapsed.markets.shares import log_shares, rule_for
-from smnp_jax.samplers.collapsed.markets.sites import fitted_sites
 from smnp_jax.samplers.running.chunks import Bind
 from smnp_jax.samplers.running.compilation import build
 
@@ -42,10 +42,12 @@ def padded(design: Design, rows: int, settings: Settings) -> Design:
     available = np.ones(counts.shape, bool)
     available[:, market] = True if design.available is None else design.available
     rule = rule_for(errors, settings.points)
+    # The shares know no formula, so neither need their program.
+    plain = replace(errors, layout=Layout(design.layout.dimension, outside=design.layout.outside))
 
     def evaluate(shape: np.ndarray, mean: np.ndarray) -> tuple[Array, Array]:
         arguments = shape, mean.astype(settings.precision), available, rule
-        return build(_sharer, errors, arguments).compiled.result()(*arguments)
+        return build(_sharer, plain, arguments).compiled.result()(*arguments)
 
     group = np.resize(design.markets.group, counts.shape[1])
     return replace(
@@ -59,14 +61,9 @@ def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design,
     return design, model if scaling.autoscale else model.in_units(design.units)
 
 
-def standardiser(scaling: Scaling) -> Callable[[Design, Model], tuple[Design, Model]]:
-    return lambda design, model: standardise(design, model, scaling)
-
-
 def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
-    """Return the design and the model on which a kernel works, by a program that is kept."""
-    inputs = design, settings.model
-    return build(standardiser, settings.scaling, inputs, brief=True).compiled.result()(*inputs)
+    """Return the design and the model on which a kernel works, made on the host."""
+    return standardise(*jax.device_get((design, settings.model)), settings.scaling)
 
 
 @cache

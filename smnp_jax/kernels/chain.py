@@ -13,7 +13,14 @@ from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.specification import Model
+from smnp_jax.samplers.collapsed.step import Collapsed
+from smnp_jax.samplers.gibbs.kernel import Sweeps
 from smnp_jax.samplers.scan import scan_steps
+
+_SAMPLERS: dict[str, tuple[Any, Any]] = {
+    "collapsed": (collapsed.init, Collapsed),
+    "gibbs": (gibbs.init, Sweeps),
+}
 
 
 def sample_chain(
@@ -39,18 +46,20 @@ def sample_chain(
         thin: Steps for each kept draw.
         sampler: "collapsed" or "gibbs".
     """
-    require_option("sampler", sampler, ("collapsed", "gibbs"))
+    require_option("sampler", sampler, _SAMPLERS)
     for name, value, least in (("draws", draws, 1), ("warmup", warmup, 0), ("thin", thin, 1)):
         require_count(name, value, least)
-    kernel: Any = collapsed if sampler == "collapsed" else gibbs
     if mask is not None:
         kept = design.mask & mask
         design = replace(design, mask=kept, features=jnp.where(kept, design.features, 0))
     start_key, step_key = random.split(key, 2)
+    design, prior = jax.tree.map(jnp.asarray, (design, prior))
+    init, make = _SAMPLERS[sampler]
+    steps = make(design, prior)
     theta, info = scan_steps(
-        lambda index, state: kernel.step(random.fold_in(step_key, index), state, design, prior),
-        lambda state, info: (state.theta, info),
-        kernel.init(start_key, design, prior),
+        lambda index, chain: steps.step(random.fold_in(step_key, index), chain),
+        lambda chain, info: (steps.leave(chain).theta, info),
+        steps.enter(init(start_key, design, prior)),
         jnp.zeros((), "int32"),
         jnp.array([warmup] + [thin] * draws, "int32"),
     )[1]

@@ -2,6 +2,6 @@
 
 from smnp_jax.samplers.collapsed.start import init
 from smnp_jax.samplers.collapsed.state import Info, State
-from smnp_jax.samplers.collapsed.transition.step import step
+from smnp_jax.samplers.collapsed.step import step
 
 __all__ = ["Info", "State", "init", "step"]

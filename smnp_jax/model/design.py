@@ -17,6 +17,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from smnp_jax.model import flow
+
 HIGHEST = jax.lax.Precision.HIGHEST  # CUDA would otherwise round float32 products to TF32
 _BY_ROW = ("features", "available", "runner_up", "weight", "household", "ranks", "control")
 
@@ -145,7 +147,7 @@ class Origin(NamedTuple):
 
 
 class Markets(NamedTuple):
-    """Each market's group, and a normal approximation to its counts: see `markets/sites.py`."""
+    """Each market's group, and a normal approximation to its counts: see `market_sites.py`."""
 
     group: Int[Array, " H"]
     centres: Float[Array, "T J H"]
@@ -196,7 +198,9 @@ class Design:
     @property
     def counted(self) -> Float[Array, " N"]:
         """How much each row counts."""
-        return jnp.where(self.mask, 1 if self.weight is None else self.weight, 0)
+        return flow.namespace(self.mask, self.weight).where(
+            self.mask, 1 if self.weight is None else self.weight, 0
+        )
 
     def mean(self, beta: Float[Array, " k"]) -> Float[Array, "J N"]:
         """Return the mean utilities Xᵢβ."""
@@ -241,43 +245,48 @@ class Design:
             features, units = self.features - origin.features[:, None], self.units @ origin.units
             moved = replace(self, features=features, units=units, origin=None)
             return moved.standardise(dtype, exchangeable)
-        layout = self.layout
+        layout, xp = self.layout, flow.namespace(self)
         row, coefficient, feature = layout.entries
-        weight = jnp.broadcast_to(self.counted, self.features.shape)
+        weight = xp.broadcast_to(1.0 * self.counted, self.features.shape)
         # An unavailable alternative holds the mean of the others, which favours none of them.
         if self.available is not None and not exchangeable:
-            uses = np.zeros((layout.features, layout.dimension), bool)
-            uses[feature, row] = True
-            weight *= (uses[:, :, None] & self.available[:-1]).any(axis=1)
-        total = weight.sum(axis=1, keepdims=True)
-        weight = weight / jnp.where(total > 0, total, 1)
-        centre = jnp.zeros(layout.features, self.features.dtype)
+            uses = np.zeros((layout.features, layout.dimension), "float32")
+            uses[feature, row] = 1
+            weight = weight * (uses @ self.available[:-1] > 0)
+        total = xp.where((total := weight.sum(axis=1)) > 0, total, 1)
+        centred, centre = xp.where(self.mask, self.features, 0), xp.zeros(layout.features)
         if layout.intercept:
-            centre = jnp.where(weight > 0, weight * self.features, 0).sum(axis=1).at[0].set(0)
-        centred = jnp.where(self.mask, self.features - centre[:, None], 0)
-        variance = (weight * centred**2).sum(axis=1)
+            centre = flow.put(xp.einsum("mn,mn->m", weight, centred) / total, 0, 0)
+            centred -= centre[:, None]
+            centred *= self.mask
+        variance = xp.einsum("mn,mn,mn->m", weight, centred, centred) / total
         # A coefficient has one scale, so the features that share it pool their variances.
-        pooled = jax.ops.segment_sum(variance[feature], coefficient, layout.coefficients)
+        pooled = flow.totals(coefficient, variance[feature], layout.coefficients)
         pooled = pooled / np.bincount(coefficient)
         if exchangeable:
-            first, dimension = layout.dimension * layout.intercept, layout.dimension
-            generic = centred[int(layout.intercept) :][: layout.generic * dimension]
-            generic = generic.reshape(layout.generic, dimension, len(self.mask))
-            spread = 2 * jnp.pad(generic, ((0, 0), (0, 1), (0, 0))).var(axis=1, ddof=1)
-            pooled = pooled.at[first : first + layout.generic].set((spread * weight[0]).sum(axis=1))
-        size = jax.ops.segment_max(centre[feature] ** 2, coefficient, layout.coefficients)
-        scale = jnp.sqrt(jnp.where(pooled > 1e-24 * size, pooled, jnp.where(size > 0, size, 1)))
-        units = jnp.diag(1 / scale)
+            first, size = layout.dimension * layout.intercept, layout.dimension
+            generic = centred[int(layout.intercept) :][: layout.generic * size]
+            generic = generic.reshape(layout.generic, size, len(self.mask))
+            # Twice the variance over all alternatives, of which the base has zero.
+            squares = xp.einsum("gjn,gjn->gn", generic, generic)
+            spread = 2 * (squares - generic.sum(axis=1) ** 2 / (size + 1)) / size
+            place = slice(first, first + layout.generic)
+            pooled = flow.put(pooled, place, spread @ weight[0] / total[0])
+        level = flow.largest(coefficient, centre[feature] ** 2, layout.coefficients)
+        scale = xp.sqrt(xp.where(pooled > 1e-24 * level, pooled, xp.where(level > 0, level, 1)))
+        units = xp.diag(1 / scale)
         if layout.intercept:
-            units = units.at[row, coefficient].add(-centre[feature] / scale[coefficient])
-        feature_scale = jnp.ones_like(centre).at[feature].set(scale[coefficient])
+            moved = flow.totals(row * len(scale) + coefficient, centre[feature], len(scale) ** 2)
+            units -= moved.reshape(units.shape) / scale
+        feature_scale = flow.put(xp.ones_like(centre), feature, scale[coefficient])
         own = self.household_weight
         if own is not None:
-            own = own * (jnp.zeros(len(own)).at[self.household].add(self.counted) > 0)
+            own = own * (flow.totals(self.household, self.counted, len(own)) > 0)
+        centred /= feature_scale[:, None]
         return replace(
             self,
             household_weight=own,
-            features=(centred / feature_scale[:, None]).astype(dtype),
+            features=centred.astype(dtype),
             control=None if self.control is None else self.control.astype(dtype),
             units=self.units @ units,
             offset=None if self.household is None else centre / feature_scale,

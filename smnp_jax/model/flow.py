@@ -39,6 +39,32 @@ def put(array: Any, index: Any, value: Any) -> Any:
     return changed
 
 
+def totals(index: Any, values: Any, size: int) -> Any:
+    """Return the sum of the values that have each index."""
+    if namespace(index, values) is jnp:
+        return jnp.zeros(size).at[index].add(values)
+    return np.bincount(index, values, size)
+
+
+def largest(index: Any, values: Any, size: int) -> Any:
+    """Return the largest of the values that have each index, or zero."""
+    if namespace(index, values) is jnp:
+        return jnp.zeros(size, values.dtype).at[index].max(values)
+    np.maximum.at(found := np.zeros(size, values.dtype), index, values)
+    return found
+
+
+def branch(
+    condition: Any,
+    function: Callable[[Carry], PyTree],
+    other: Callable[[Carry], PyTree],
+    given: Carry,
+) -> PyTree:
+    if namespace(condition, given) is jnp:
+        return lax.cond(condition, function, other, given)
+    return (function if condition else other)(given)
+
+
 def repeat_while(
     going: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
@@ -59,10 +85,19 @@ def repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Car
 
 
 def each(function: Callable[[Any], PyTree], items: Any) -> PyTree:
-    """Map over the leading axis of one array, an item at a time."""
+    """Map over a leading axis, an item at a time."""
     if namespace(items) is jnp:
         return lax.map(function, items)
-    return jax.tree.map(lambda *xs: np.stack(xs), *map(function, items))
+    leaves, structure = jax.tree.flatten(items)
+    found = (function(jax.tree.unflatten(structure, x)) for x in zip(*leaves, strict=True))
+    return jax.tree.map(lambda *xs: np.stack(xs), *found)
+
+
+def like(function: Callable[[Any], PyTree], given: Any) -> PyTree:
+    """Return something to stand for a function's result in a loop, until it has been called."""
+    if namespace(given) is np:
+        return None
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, given))
 
 
 def when(condition: Bool[Array, ""] | bool, body: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -1,6 +1,6 @@
 """The likelihood of some cases, which joins the errors, the tastes and what is observed.
 
-Both the collapsed and the approximate sampler call it, and so do LOO and ArviZ.
+The posterior takes its mean utilities, and the approximate sampler its scores too.
 """
 
 from typing import NamedTuple
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from smnp_jax.model.control import multipliers
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.error_terms.base import Mean, Order, Shift
-from smnp_jax.model.integration.lattice import Lattice, Wanted
+from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.observations import Event
 from smnp_jax.model.specification import Specification
 
@@ -69,9 +69,8 @@ class Likelihood(NamedTuple):
     def mean(self, beta: Float[Array, " k"], cases: Cases) -> Mean:
         """Return the utilities' locations, less the base's."""
         if cases.control is not None:
-            beta, more = beta[: -len(cases.control)], beta[-len(cases.control) :]
-            residual = (more[:, None, None] * cases.control).sum(axis=0)
-            return self.mean(beta, cases._replace(control=None)) + residual
+            plain = self.mean(beta[: -len(cases.control)], cases._replace(control=None))
+            return plain + self.residuals(beta, cases)
         layout, terms = self.specification.layout, self.specification.random
         coefficient, feature = layout.by_row
         # With its gradient, `layout.loading(beta) @ features` takes a CPU 2 to 8 times as long.
@@ -90,6 +89,12 @@ class Likelihood(NamedTuple):
                 mean += _rows(cases.deviations, own) * _rows(plain, rows)
         return mean if scale is None else scale * mean
 
+    def residuals(self, beta: Float[Array, " k"], cases: Cases) -> Mean | int:
+        """Return the part of those that a control function gives."""
+        if cases.control is None:
+            return 0
+        return (beta[-len(cases.control) :, None, None] * cases.control).sum(axis=0)
+
     def order(self, inputs: Inputs, cases: Cases) -> Order:
         """Return the best order of each case's inequalities."""
         errors = self.specification.errors
@@ -98,29 +103,6 @@ class Likelihood(NamedTuple):
     def _given(self, inputs: Inputs, cases: Cases) -> tuple[Array, Event, Order]:
         order = self.order(inputs, cases) if cases.order is None else cases.order
         return inputs.errors, cases.event, order
-
-    def logs(
-        self, key: PRNGKeyArray, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice
-    ) -> tuple[Float[Array, " n"], Shift]:
-        """Return each case's log probability, and the point of `ErrorTerms.select`."""
-        mean, errors = self.mean(inputs.beta, cases), self.specification.errors
-        wanted = Wanted(False, key is not None, key)
-        found = errors.integrate(mean, *self._given(inputs, cases), shift, rule, None, wanted)
-        return found.logs, shift if found.point is None else rule.shifted(found.point, shift)
-
-    def gradient(
-        self, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice, weight: Float[Array, " n"]
-    ) -> tuple[Float[Array, " n"], Inputs, Float[Array, "R n"] | None]:
-        """Return the logs, and their weighted sum's gradient in the inputs and the deviations."""
-        mean, transpose = jax.vjp(
-            lambda beta, own: self.mean(beta, cases._replace(deviations=own)),
-            inputs.beta,
-            cases.deviations,
-        )
-        errors = self.specification.errors
-        found = errors.integrate(mean, *self._given(inputs, cases), shift, rule, weight)
-        by_beta, by_deviations = transpose(found.by_mean * weight)
-        return found.logs, Inputs(by_beta, found.by_inputs), by_deviations
 
     def scores(
         self, inputs: Inputs, cases: Cases, shift: Shift, rule: Lattice

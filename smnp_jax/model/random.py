@@ -6,7 +6,7 @@ runs those rounds as a loop over whole arrays, which costs more than the rest of
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,32 @@ def as_normal(uniforms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Draw standard normals."""
     return as_normal(uniform(key, shape))
+
+
+class Source(NamedTuple):
+    """Random arrays from NumPy if the key is on the host, and otherwise from JAX."""
+
+    key: Any
+    path: tuple[Any, ...] = ()
+
+    def part(self, number: Any) -> "Source":
+        """Return the independent source that has this number."""
+        if isinstance(self.key, np.ndarray):
+            return Source(self.key, (*self.path, int(number)))
+        return Source(fold_in(self.key, number))
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([*self.key.tolist(), len(self.path), *self.path])
+
+    def normal(self, *shape: int) -> Any:
+        if isinstance(self.key, np.ndarray):
+            return self._generator().normal(size=shape)
+        return normal(self.key, shape)
+
+    def uniform(self, *shape: int) -> Any:
+        if isinstance(self.key, np.ndarray):
+            return self._generator().random(shape)
+        return uniform(self.key, shape)
 
 
 def chi_square(key: PRNGKeyArray, freedom: Float[Array, " K"]) -> Float[Array, " K"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from smnp_jax.model.design import HIGHEST
@@ -40,6 +40,13 @@ def canonical_normal(
     factor = cholesky(precision)
     whitened = solve_triangular(factor, shift, lower=True) + noise
     return solve_triangular(factor, whitened, lower=True, trans="T")
+
+
+def embedded(values: ArrayLike, places: Int[np.ndarray, " k"], size: int) -> Array:
+    """Return zeros of this size along every axis, with a vector or a matrix at `places`."""
+    whole = np.zeros((size,) * np.ndim(values))
+    whole[np.ix_(*[places] * whole.ndim)] = values
+    return host(whole)
 
 
 def host(values: ArrayLike) -> Array:

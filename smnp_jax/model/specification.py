@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.model.control import Control
 from smnp_jax.model.coordinates import Coordinates, Values
@@ -15,7 +16,7 @@ from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import ErrorTerms, Position
 from smnp_jax.model.observations import Observation
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.model.priors.base import BasePrior, ConditionalDensity, Density
+from smnp_jax.model.priors.base import BasePrior, Density
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.classes import Classes
 from smnp_jax.model.tastes.common import Tastes
@@ -23,7 +24,7 @@ from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.population import Effects, Population, redrawn
 from smnp_jax.model.tastes.shocks import Shocks
 
-_MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior sooner than a climb compiles
+_MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior from anywhere in a few rounds
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,23 @@ class Specification:
         return names + self.tastes.free_names(coefficients, alternatives)
 
 
+class Places(NamedTuple):
+    """Where a formula's own coordinates lie among those of a padded one: see `padding.py`.
+
+    Attributes:
+        placing, gathering: The permutation that takes a position there, and its inverse.
+        stating: The one that puts the formula's own coefficients first.
+        used: One for each of those coefficients, in its padded place.
+        size: How many coordinates the formula has.
+    """
+
+    placing: Int[Array, " D"]
+    gathering: Int[Array, " D"]
+    stating: Int[Array, " k"]
+    used: Float[Array, " k"]
+    size: Int[Array, ""]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
@@ -108,6 +126,7 @@ class Model:
     specification: Specification = field(metadata={"static": True})
     household_sd: Float[Array, ""]  # the scale of the prior on any Λ
     first_stage_rows: Float[Array, ""] | None = None
+    places: Places | None = None
 
     @classmethod
     def of(cls, specification: Specification, prior: BasePrior) -> "Model":
@@ -129,7 +148,25 @@ class Model:
 
     @property
     def coordinates(self) -> Coordinates:
-        return self.specification.coordinates
+        plain = self.specification.coordinates
+        return plain if self.places is None else plain._replace(used=self.places.used)
+
+    @property
+    def size(self) -> Int[Array, ""] | int:
+        """How many coordinates there are, apart from any padding."""
+        return self.coordinates.size if self.places is None else self.places.size
+
+    def placed(self, position: Position) -> Position:
+        """Turn a sampler's position, whose padding comes last, into the one that the rest take."""
+        return position if self.places is None else position[self.places.placing]
+
+    def gathered(self, position: Position) -> Position:
+        """Undo `placed`."""
+        return position if self.places is None else position[self.places.gathering]
+
+    def stated(self, beta: Float[Array, "*classes k"]) -> Float[Array, "*classes k"]:
+        """Put any padding of β last."""
+        return beta if self.places is None else beta[..., self.places.stating]
 
     def parameters(self, position: Position) -> Parameters:
         return self.coordinates.at(position).located.theta
@@ -140,7 +177,6 @@ class Model:
 
     def log_coefficients(self, values: Values) -> Float[Array, ""]:
         """Return the log prior of b given the shape."""
-        assert isinstance(self.density, ConditionalDensity)
         given = self.density.log_coefficients(values.located, values.errors.units)
         return given + values.log_jacobian
 
@@ -161,37 +197,37 @@ class Model:
         key: PRNGKeyArray,
         position: Position,
         values: Values,
+        population: Population,
         effects: Effects,
         design: Design,
     ) -> Position:
-        assert self.random is not None
-        rest = redrawn(key, position, values, self.random, effects, design, self.household_sd)
+        rest = redrawn(key, population, values, effects, design, self.household_sd)
         kept, count = self.coordinates.controlling, len(values.b)
         parts = position[: self.errors.shape_size], rest[:count], position[kept], rest[count:]
         return jnp.concatenate(parts)
 
-    def draw(self, position: Position, effects: Effects | None, design: Design) -> Draws:
+    def recorded(
+        self,
+        values: Values,
+        design: Design,
+        population: Population | None = None,
+        effects: Effects | None = None,
+    ) -> Draws:
         """Return what is kept of a position and its households, in the user's units."""
-        values = self.coordinates.at(position)
-        theta = values.located.theta._replace(beta=design.units @ values.beta)
+        beta = design.units @ values.beta
+        theta = values.located.theta._replace(beta=self.stated(beta))
         draw = Draws(theta, {}, factors=values.errors.factors, control=values.control)
-        if self.random is None or effects is None:
+        if population is None or effects is None:
             return draw
-        places, population = self.random.places, self.population(position, values, design)
+        places = population.terms.places
         units = jnp.diag(design.units)[places]
-        classes = population.classes(theta.beta, places, units)
+        if (classes := population.classes(beta, places, units)) is not None:
+            classes = classes._replace(beta=self.stated(classes.beta))
         return draw._replace(households=population.in_units(effects, units), classes=classes)
 
-    def allows(self, position: Position) -> Bool[Array, ""]:
-        return jnp.abs(self.errors.at(position).delta[0]) < self.density.first_skewness_bound
-
-    def allowed(self, position: Position) -> Position:
-        """Return a position that the prior allows, with δ₁ at half its bound if it was beyond."""
-        if not self.skewed:
-            return position
-        delta, bound = self.errors.at(position).delta, self.density.first_skewness_bound
-        inside = self.errors.with_skewness(position, delta * 0.5 * bound / jnp.abs(delta[0]))
-        return jnp.where(self.allows(position), position, inside)
+    def allows(self, theta: Parameters) -> Bool[Array, ""]:
+        """Whether δ₁ is within its bound, which `log_prior` leaves out so as to stay smooth."""
+        return abs(theta.delta[0]) < self.density.first_skewness_bound
 
     def in_units(self, units: Float[Array, "k k"]) -> "Model":
         """Restate a prior on `units @ beta` as one on `beta`."""

@@ -1,13 +1,16 @@
 """What the runner needs from a sampler."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
-from jaxtyping import PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
-from smnp_jax.model.specification import Model
+from smnp_jax.model.padding import Padding
+from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.specification import Model, Specification
 
 Start = str | tuple[float, ...]  # a rule's name, or the δ at which every chain starts
 
@@ -21,13 +24,48 @@ STORED_NAMES = {
 NEWER_FIELDS = ("households.log_step", "households.pause", "sums.acceptance")
 
 
+class Probe(NamedTuple):
+    """If `active`, a step only evaluates this position, and may first `reorder` the cases there."""
+
+    active: Bool[Array, ""]
+    position: Float[Array, " D"]
+    reorder: Bool[Array, ""]
+
+
+class Reading(NamedTuple):
+    """What a probe found. It has the `order` only if it chose one."""
+
+    log_density: float
+    gradient: Float[np.ndarray, " D"]
+    theta: Parameters
+    order: np.ndarray | None
+
+
+Evaluate = Callable[[Float[np.ndarray, " D"], bool], Reading]
+
+
+class Steps(Protocol):
+    """All of a sampler that is compiled. A *chain* is a state with whatever a step can reuse."""
+
+    def enter(self, state: Any) -> Any: ...
+
+    def step(self, key: PRNGKeyArray, chain: Any) -> tuple[Any, Any]:
+        """Make one transition. Its info is a named tuple of arrays."""
+
+    def record(self, chain: Any) -> Draws:
+        """Return what is kept, in the user's units."""
+
+    def leave(self, chain: Any) -> Any: ...
+
+
 class Kernel(NamedTuple):
     """A sampler. Its state is a pytree with the current `Parameters` as `theta`.
 
+    Only `steps` is compiled, so nothing else here can cause compiling by being changed.
+
     Attributes:
-        search: Work done once for each posterior, which all its chains share.
-        start: One chain's first state, from the search and the chain's number.
-        step: One transition. Its info is a named tuple of arrays.
+        blank: A state with the right shapes, from a key, the design and the model.
+        start: From those, a way to `Evaluate` and a count, so many chains' first states.
         adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
             gets their states, each step's info so far, and the length of the whole warm-up.
         length: The length that a default warm-up should now have, given the same and the
@@ -37,14 +75,14 @@ class Kernel(NamedTuple):
         thin: The default number of steps for each kept draw.
         floats: Roughly how many numbers one chain works on for each observation, given J.
         capacity: The number of rows to pad a design to.
-        record: What is kept of a state, in the user's units.
-        searches: Whether `search` takes any time.
+        padding: The room that its program has for more terms, given the rows.
+        probes: Whether its steps take a `Probe`, without which `start` cannot evaluate.
         restart: Chains' states from the `tuning` and some `position`s of a similar posterior's.
     """
 
-    search: Callable[[PRNGKeyArray, Design, Model], PyTree]
-    start: Callable[[PRNGKeyArray, PyTree, PyTree, Design, Model], PyTree]
-    step: Callable[[PRNGKeyArray, PyTree, Design, Model], tuple[PyTree, PyTree]]
+    steps: Callable[[Design, Model, Probe | None], Steps]
+    blank: Callable[[np.ndarray, Design, Model], PyTree]
+    start: Callable[[np.ndarray, Design, Model, Evaluate, int], Sequence[PyTree]]
     adapt: Callable[[PyTree, PyTree, int], PyTree] | None
     length: Callable[[PyTree, PyTree, int, int], int] | None
     round: int
@@ -52,6 +90,6 @@ class Kernel(NamedTuple):
     thin: int
     floats: Callable[[int], int]
     capacity: Callable[[int], int]
-    record: Callable[[PyTree, Design, Model], Draws]
-    searches: bool = False
-    restart: Callable[[PRNGKeyArray, PyTree, PyTree, Design, Model], PyTree] | None = None
+    padding: Callable[[Specification, int], Padding] = lambda parts, rows: Padding.none(parts)
+    probes: bool = False
+    restart: Callable[..., Sequence[PyTree]] | None = None

@@ -171,7 +171,7 @@ class Job:
         shared = self.alike and self.count > 1 and plan.warmup < settings.longest_warmup
         tuned = replace(plan, warmup=FORGETTING[self.until], tuned=True)
         if ledger.pending:
-            run = unpack(ledger.pending, runner.state_shapes, runner.draw_shapes.info)
+            run = unpack(ledger.pending, runner.state_shapes, runner.info_shapes)
             return run, tuned if ledger.pilots[model] else plan
         if not (shared and settings.kernel.restart):
             return runner.start(problems, plan), plan

@@ -6,7 +6,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.samplers.approximate import blocks, check, optima
-from smnp_jax.samplers.approximate.likelihood import Anchor, Likelihood, Rule
+from smnp_jax.samplers.approximate.likelihood import Anchor, BlockPosterior, Rule
 from smnp_jax.samplers.approximate.mixture import Mixture, improve
 from smnp_jax.samplers.approximate.ridges import Bend
 
@@ -103,7 +103,7 @@ def test_a_climb_neither_ends_lower_nor_takes_a_cliff_for_the_top():
 def test_minibatches_add_up_to_the_data_and_an_anchor_removes_their_error():
     data = smnp.datasets.load("simulated")
     data = data.take(np.arange(4 * blocks.ROWS) % len(data))
-    target = Likelihood(*jax.device_get(smnp.prepare(data, "log(price)", model="mnp")), 0)
+    target = BlockPosterior(*jax.device_get(smnp.prepare(data, "log(price)", model="mnp")), 0)
     best = optima.maximise(target, np.zeros(target.size), Rule(31))
     root = optima.inverse_root(best.precision)
     near = best.position + root @ np.ones(target.size)

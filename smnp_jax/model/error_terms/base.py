@@ -19,6 +19,7 @@ from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors.base import BasePrior, Density
+from smnp_jax.model.small import host
 
 Position = Float[Array, " D"]
 Vector = Float[np.ndarray, " D"]
@@ -35,7 +36,7 @@ class Errors(NamedTuple):
         units: What turns each entry of the position's b into a coefficient.
         scale: The error unit: the root mean square, over all pairs, of a difference's scale.
         inputs: All that `ErrorTerms.integrate` needs of them, as one vector.
-        log_jacobian: That of (β, δ, γ, ψ), for a kind whose prior is on those.
+        log_jacobian: That of (δ, γ, ψ), for a kind whose prior is on those.
     """
 
     units: Float[Array, " k"]
@@ -125,14 +126,11 @@ class ErrorTerms(ABC):
     def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
         """Move a position so that δ is about `delta`, or as far that way as this kind allows."""
 
-    def skewed_towards(
-        self, position: Position, directions: Float[Array, "S J"]
-    ) -> Float[Array, "1+S D"]:
-        """Return copies of a position: one with δ = 0, and one with δ along each direction."""
-        raise NotImplementedError("Only a kind that `has_modes` is searched.")
+    def rivals(self, position: Vector, noise: Float[np.ndarray, "S J"]) -> list[Vector]:
+        """Return positions that fit about as well, from which other optima may be reached.
 
-    def rivals(self, position: Vector) -> list[Vector]:
-        """Return positions that fit about as well, from which other optima may be reached."""
+        Any that are random take their directions from `noise`.
+        """
         return []
 
     def rotations(self, position: Vector) -> Float[np.ndarray, "turns D"]:
@@ -175,7 +173,7 @@ class ErrorTerms(ABC):
         return self
 
     def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
-        return jnp.zeros((0, cases), jnp.int8)
+        return host(np.zeros((0, cases), np.int8))
 
     def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
         """Return how best to integrate each case. With that held still, gradients are exact."""

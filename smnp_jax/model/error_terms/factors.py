@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.model import flow
 from smnp_jax.model.draws import Draws, Factors
 from smnp_jax.model.error_terms.base import ErrorTerms, Position, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
@@ -82,9 +83,9 @@ class FactorErrors(IndependentErrors):
 
     def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
         skew = delta @ zero_sum_basis(self.layout.dimension)[:-1]
-        return position.at[: self.skewness_size].set(skew[: self.skewness_size])
+        return flow.put(position, slice(self.skewness_size), skew[: self.skewness_size])
 
-    def rivals(self, position: Vector) -> list[Vector]:
+    def rivals(self, position: Vector, noise: Float[np.ndarray, "S J"]) -> list[Vector]:
         """Return positions that fit alike, with the skew on either tail of a source of spread.
 
         That is itself, each factor, or the own error of the alternative that has the widest.

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.model import flow
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import (
     Errors,
@@ -62,9 +63,10 @@ class FullErrors(SequentialErrors):
 
     def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
         """Return L, and its share of the log Jacobian."""
-        entries = jnp.pad(position[self.skewness_size : self.shape_size], (1, 0))
-        root, jacobian = cholesky_factor(entries, self.layout.dimension)
-        return root, jacobian + self.skewed * jnp.log(jnp.diag(root)).sum()
+        xp = flow.namespace(position)
+        entries = xp.pad(position[self.skewness_size : self.shape_size], (1, 0))
+        root, jacobian = cholesky_factor(entries, self.layout.dimension, xp)
+        return root, jacobian + self.skewed * xp.log(xp.diag(root)).sum()
 
     def neutral(self) -> Float[np.ndarray, " shape"]:
         return np.pad(equicorrelated_entries(self.layout.dimension)[1:], (self.skewness_size, 0))
@@ -84,34 +86,26 @@ class FullErrors(SequentialErrors):
         sigma_u = s**2 * (omega - HALF_NORMAL_SD**2 * jnp.outer(d, d))
         sigma = sigma_u + jnp.outer(delta, delta)
         inputs = self._inputs(delta, sigma_u)
-        jacobian += jnp.log(units).sum()
         return Errors(units, delta, sigma_u, jnp.sqrt(squared_scale(sigma)), inputs, jacobian)
 
     def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
-        d = delta / jnp.sqrt(1 - (HALF_NORMAL_MEAN * jnp.clip(delta[0], -1, 1)) ** 2)
-        inner = HALF_NORMAL_SD * jnp.linalg.solve(self.root(position)[0], d)
-        length = jnp.sqrt(jnp.sum(inner**2) + 1e-12)
-        t = inner * jnp.arctanh(jnp.minimum(length, _LONGEST_START)) / length
-        return position.at[: self.skewness_size].set(t[: self.skewness_size])
+        xp = flow.namespace(position, delta)
+        d = delta / xp.sqrt(1 - (HALF_NORMAL_MEAN * xp.clip(delta[0], -1, 1)) ** 2)
+        inner = HALF_NORMAL_SD * xp.linalg.solve(self.root(position)[0], d)
+        length = xp.sqrt(xp.sum(inner**2) + 1e-12)
+        t = inner * xp.arctanh(xp.minimum(length, _LONGEST_START)) / length
+        return flow.put(position, slice(self.skewness_size), t[: self.skewness_size])
 
-    def skewed_towards(
-        self, position: Position, directions: Float[Array, "S J"]
-    ) -> Float[Array, "1+S D"]:
-        inner = jnp.linalg.solve(self.root(position)[0], directions.T).T
-        t = _START_RADIUS * inner / jnp.linalg.norm(inner, axis=1, keepdims=True)
-        t = jnp.pad(t, ((1, 0), (0, 0)))
-        return jnp.tile(position, (len(t), 1)).at[:, : self.skewness_size].set(t)
-
-    def rivals(self, position: Vector) -> list[Vector]:
-        """They are skewed towards and away from each alternative."""
-        size = self.layout.dimension
+    def rivals(self, position: Vector, noise: Float[np.ndarray, "S J"]) -> list[Vector]:
+        """They are skewed towards and away from each alternative, and at random."""
+        size, xp = self.layout.dimension, flow.namespace(position, noise)
         if not self.skewed:
             return []
-        entries = np.pad(position[self.skewness_size : self.shape_size], (1, 0))
         axes = np.vstack([np.eye(size), np.ones((1, size))[: size - 1]])
-        inner = np.linalg.solve(cholesky_factor(entries, size, np)[0], axes.T).T
-        t = _START_RADIUS * inner / np.linalg.norm(inner, axis=1, keepdims=True)
-        return [np.concatenate([sign * each, position[size:]]) for each in t for sign in (1, -1)]
+        directions = xp.vstack([axes, -axes, noise[: len(noise) * (size > 1)]])
+        inner = xp.linalg.solve(self.root(position)[0], directions.T).T
+        t = _START_RADIUS * inner / xp.linalg.norm(inner, axis=1, keepdims=True)
+        return list(xp.hstack([t, xp.tile(position[size:], (len(t), 1))]))
 
     def density(self, prior: base.BasePrior) -> base.Density:
         return base.density(prior, self.layout, self.skewed)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from smnp_jax.model import flow
 from smnp_jax.model.draws import Draws, Factors
 from smnp_jax.model.error_terms.base import Inputs, Mean, Order, Position, Shift, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
@@ -71,11 +72,11 @@ class IidErrors(IndependentErrors):
         return np.zeros(self.shape_size)
 
     def with_skewness(self, position: Position, delta: Float[Array, " J"]) -> Position:
-        skews = jnp.append(delta, 0)
+        skews = flow.namespace(delta).append(delta, 0)
         own = (skews - skews.mean()) @ self._is_outside * len(skews) / len(delta)
-        return position.at[: self.skewness_size].set(own)
+        return flow.put(position, slice(self.skewness_size), own)
 
-    def rivals(self, position: Vector) -> list[Vector]:
+    def rivals(self, position: Vector, noise: Float[np.ndarray, "S J"]) -> list[Vector]:
         return [np.append(x, position[1:]) for x in (_START_SKEW, -_START_SKEW) if self.skewed]
 
     def _scores(

@@ -28,6 +28,7 @@ from smnp_jax.model.integration.factor_likelihood import log_probability_and_sco
 from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.observations import Event
 from smnp_jax.model.priors import base
+from smnp_jax.model.small import host
 
 _ENTRIES = 4  # for each alternative, in the integral's largest array
 
@@ -77,11 +78,11 @@ class IndependentErrors(ErrorTerms):
 
     def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
         size = self.lattice_dimension
-        return jnp.zeros((size * (size + 3) // 2, cases), dtype)
+        return host(np.zeros((size * (size + 3) // 2, cases), dtype))
 
     def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
         if not self.lattice_dimension:
-            return self.blank_order(mean.shape[1], mean.dtype)
+            return jnp.asarray(self.blank_order(mean.shape[1], mean.dtype))
         return placement(jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs), self.skewed, event)
 
     def integrate(

@@ -26,7 +26,7 @@ from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.integration.ties import Ranking
 from smnp_jax.model.observations import Event, Observation
 from smnp_jax.model.parameters import joint_covariance
-from smnp_jax.model.small import product
+from smnp_jax.model.small import host, product
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class SequentialErrors(ErrorTerms):
         return self.constraints
 
     def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
-        return jnp.zeros((self.constraints, cases), jnp.int8)
+        return host(np.zeros((self.constraints, cases), np.int8))
 
     @property
     def entries(self) -> int:

@@ -42,6 +42,9 @@ class Wanted(NamedTuple):
     key: PRNGKeyArray | None = None
     first: Int[Array, ""] | int = 0
 
+    def from_case(self, first: Int[Array, ""]) -> "Wanted":
+        return self._replace(first=first)
+
 
 SLOPES, LOGS_ALONE = Wanted(), Wanted(slopes=False)
 

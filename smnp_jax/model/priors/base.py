@@ -6,10 +6,10 @@ A new prior is one file in this folder, with a subclass of `BasePrior` that give
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from smnp_jax.errors import InputError, require_count, require_option
 from smnp_jax.model.design import Layout
@@ -29,13 +29,11 @@ class Density(Protocol):
     def in_units(self, units: Float[Array, "k k"]) -> "Density":
         """Restate a prior on `units @ beta` as one on `beta`."""
 
-
-@runtime_checkable
-class ConditionalDensity(Density, Protocol):
-    """A prior that can give several classes their own coefficients."""
-
     def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
         """Return the log density of b given the shape. `units` is as in `Errors`."""
+
+    def padded(self, places: Int[np.ndarray, " k"], layout: Layout) -> "Density":
+        """Restate it for a layout with more coefficients, which stay at zero and have no prior."""
 
 
 class FullDensity(Density, Protocol):

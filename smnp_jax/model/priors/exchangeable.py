@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Layout
@@ -29,7 +29,7 @@ from smnp_jax.model.parameters import (
 )
 from smnp_jax.model.priors.base import BasePrior, Variances, require_between
 from smnp_jax.model.priors.normal import NormalDensity
-from smnp_jax.model.small import host
+from smnp_jax.model.small import embedded, host
 
 _PROPOSALS = 2**22  # the most matrix entries that the rejection sampler proposes at once
 
@@ -61,12 +61,22 @@ class ExchangeableDensity:
         layout = self.layout
         return HALF_NORMAL_MEAN * layout.intercept * np.eye(layout.dimension, layout.coefficients)
 
+    @property
+    def _used(self) -> Bool[Array, " k"]:
+        """The coefficients that are not padding."""
+        return self.coefficient_precision.diagonal() > 0
+
+    def padded(self, places: Int[np.ndarray, " k"], layout: Layout) -> "ExchangeableDensity":
+        both = self.coefficient_covariance, self.coefficient_precision
+        covariance, precision = (embedded(x, places, layout.coefficients) for x in both)
+        return ExchangeableDensity(self.share, self.freedom, covariance, precision, layout)
+
     def log_prior(self, point: Located) -> Float[Array, ""]:
         return self.log_density(point.theta) + point.log_jacobian
 
     def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
         square, beta = squared_scale(point.theta.sigma), point.coefficients * units
-        volume = jnp.log(units).sum() - 0.5 * len(units) * jnp.log(square)
+        volume = (self._used * (jnp.log(units) - 0.5 * jnp.log(square))).sum()
         return volume - 0.5 * beta @ self.coefficient_precision @ beta / square
 
     def log_density(self, theta: Parameters) -> Float[Array, ""]:
@@ -85,7 +95,7 @@ class ExchangeableDensity:
     def log_jacobian(self, square: Float[Array, ""]) -> Float[Array, ""]:
         """Carry a density on s = 1 to Σ₁₁ = 1. β and δ scale as s does, and Σᵤ as s²."""
         size = self.layout.dimension
-        power = self.layout.coefficients + size * (self.share is not None) + size * (size + 1)
+        power = self._used.sum() + size * (self.share is not None) + size * (size + 1)
         return -0.5 * power * jnp.log(square)
 
     def in_units(self, units: Float[Array, "k k"]) -> "ExchangeableDensity":

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import jax
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from smnp_jax.model.design import Layout
 from smnp_jax.model.parameters import Located
+from smnp_jax.model.small import embedded
 
 
 @jax.tree_util.register_dataclass
@@ -29,3 +32,7 @@ class NormalDensity:
 
     def in_units(self, units: Float[Array, "k k"]) -> "NormalDensity":
         raise NotImplementedError("This prior always applies to standardised variables.")
+
+    def padded(self, places: Int[np.ndarray, " k"], layout: Layout) -> "NormalDensity":
+        precision = embedded(self.coefficient_precision, places, layout.coefficients)
+        return NormalDensity(self.shape_precision, precision)

@@ -7,13 +7,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from smnp_jax.errors import InputError
+from smnp_jax.model import flow
 from smnp_jax.model.design import Layout
 from smnp_jax.model.parameters import Located, Parameters
 from smnp_jax.model.priors.base import BasePrior, require_between
+from smnp_jax.model.small import embedded
 
 
 class PaperDensity(NamedTuple):
@@ -35,9 +37,18 @@ class PaperDensity(NamedTuple):
     def in_units(self, units: Float[Array, "k k"]) -> "PaperDensity":
         """Restate a prior on `units @ beta` as one on `beta`."""
         return self._replace(
-            beta_mean=jnp.linalg.solve(units, self.beta_mean),
+            beta_mean=flow.namespace(units).linalg.solve(units, self.beta_mean),
             beta_precision=units.T @ self.beta_precision @ units,
         )
+
+    def padded(self, places: Int[np.ndarray, " k"], layout: Layout) -> "PaperDensity":
+        mean, precision = (embedded(x, places, layout.coefficients) for x in self[:2])
+        return self._replace(beta_mean=mean, beta_precision=precision)
+
+    def log_coefficients(self, point: Located, units: Float[Array, " k"]) -> Float[Array, ""]:
+        """It leaves out a term in the shape alone."""
+        deviation = point.theta.beta - self.beta_mean
+        return -0.5 * deviation @ self.beta_precision @ deviation
 
     def log_prior(self, point: Located) -> Float[Array, ""]:
         return self.log_density(point.theta) + point.log_jacobian

@@ -5,19 +5,22 @@ own coefficients. The shares have a Dirichlet prior, and are a softmax of zero-s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from smnp_jax.model import flow
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.factors import zero_sum_basis
 from smnp_jax.model.tastes.common import Tastes, Variables
 from smnp_jax.model.tastes.normal import RandomTerms
 
+Anywhere = Float[Array | np.ndarray, " D"]  # a position in a program, or on the host
 MOST_CLASSES = 6  # every order of them is tried, when optima and draws are matched up
 CONCENTRATION = 2.0  # of the Dirichlet. Above one, it keeps a class's logit from drifting off.
 
@@ -32,9 +35,10 @@ class Segmented(Tastes):
     def features(self) -> set[str]:
         return super().features | {"classes"}
 
-    def log_shares(self, position: Float[Array, " D"]) -> Float[Array, " C"]:
+    def log_shares(self, position: Anywhere) -> Any:
         logits = position[-self.free :][: self.count - 1]
-        return jax.nn.log_softmax(zero_sum_basis(self.count - 1) @ logits)
+        every, xp = zero_sum_basis(self.count - 1) @ logits, flow.namespace(position)
+        return jax.nn.log_softmax(every) if xp is jnp else every - np.logaddexp.reduce(every)
 
     def distinct(self, draws: Draws) -> Float[np.ndarray, "*draws C P"]:
         """Return what differs between classes, apart from their shares."""
@@ -89,18 +93,27 @@ class Classes(Segmented):
     def own_size(self) -> int:
         return self.count
 
-    def apart(self, position: Float[Array, " D"]) -> Float[Array, "C shape+k"]:
+    def placed(self, places: Int[np.ndarray, " k"], count: int) -> Self:
+        return replace(super().placed(places, count), coefficients=count)
+
+    def spread_places(self, places: Int[np.ndarray, " k"], count: int) -> Int[np.ndarray, " free"]:
+        others = np.arange(self.count - 1)
+        return np.append(others, len(others) + count * others[:, None] + places)
+
+    def apart(self, position: Anywhere) -> Any:
         """Return each class's position in the model that has no classes."""
         first, rest = position[: -self.free], position[-self.free :][self.count - 1 :]
         others = rest.reshape(self.count - 1, self.coefficients)
-        return jnp.tile(first, (self.count, 1)).at[1:, -self.coefficients :].set(others)
+        xp, shape = flow.namespace(position), first[: -self.coefficients]
+        each = xp.vstack([first[-self.coefficients :], others])
+        return xp.hstack([xp.tile(shape, (self.count, 1)), each])
 
     def joined(
-        self, apart: Float[Array, "C shape+k"], log_shares: Float[Array, " C"]
-    ) -> Float[Array, " D"]:
+        self, apart: Float[np.ndarray, "C shape+k"], log_shares: Float[np.ndarray, " C"]
+    ) -> Float[np.ndarray, " D"]:
         """Undo `apart` and `log_shares`."""
         logits = log_shares @ zero_sum_basis(self.count - 1)
-        return jnp.concatenate([apart[0], logits, apart[1:, -self.coefficients :].ravel()])
+        return np.concatenate([apart[0], logits, apart[1:, -self.coefficients :].ravel()])
 
     def to_json(self) -> dict[str, object]:
         return super().to_json() | {"households": self.households}

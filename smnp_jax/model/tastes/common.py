@@ -4,11 +4,12 @@ The tastes own the last entries of a position, their *spread*.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
@@ -37,6 +38,19 @@ class Tastes:
     def own_size(self) -> int:
         """How many numbers each household has of its own: see `HouseholdDraw`."""
         return 0
+
+    @property
+    def special(self) -> list[int]:
+        """The coefficients whose places a compiled program knows."""
+        return [] if self.money is None else [self.money]
+
+    def placed(self, places: Int[np.ndarray, " k"], count: int) -> Self:
+        """Return these tastes when the coefficients have those places among `count`."""
+        return replace(self, money=None if self.money is None else int(places[self.money]))
+
+    def spread_places(self, places: Int[np.ndarray, " k"], count: int) -> Int[np.ndarray, " free"]:
+        """Return where the spread's entries then lie in the new one."""
+        return np.arange(self.free)
 
     def mean_coefficients(
         self, b: Float[Array, " k"]

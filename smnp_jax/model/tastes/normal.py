@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +67,14 @@ class RandomTerms(Tastes):
     @property
     def features(self) -> set[str]:
         return super().features | {"random"} | ({"lognormal"} if any(self.signs) else set())
+
+    @property
+    def special(self) -> list[int]:
+        return [*super().special, *self.coefficients]
+
+    def placed(self, places: Int[np.ndarray, " k"], count: int) -> Self:
+        moved = tuple(places[self.places].tolist())
+        return replace(super().placed(places, count), coefficients=moved)
 
     def _signs(self, count: int) -> Float[np.ndarray, " k"]:
         signs = super()._signs(count)

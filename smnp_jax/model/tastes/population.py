@@ -4,8 +4,9 @@ A household's *effects* are its own entries of b. Held there, they follow Σ and
 what its choices say about them hardly changes as the rest of the position moves.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -40,7 +41,9 @@ def _in_errors(values: Values, terms: RandomTerms) -> Float[Array, " R"]:
     return jnp.where(terms.lognormal, 1, values.errors.units[terms.places] / values.errors.scale)
 
 
-class Population(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Population:
     """Effects are N(mean, root root').
 
     Attributes:
@@ -52,7 +55,7 @@ class Population(NamedTuple):
     mean: Float[Array, " R"]
     root: Float[Array, "R R"]
     scale: Float[Array, " R"]
-    lognormal: np.ndarray
+    terms: RandomTerms = field(metadata={"static": True})
     log_prior: Float[Array, ""]
     mixture: Mixture | None = None
 
@@ -70,26 +73,26 @@ class Population(NamedTuple):
         mean = (values.b - _uncentring(beta, values, terms, design))[places]
         if isinstance(terms, MixedTerms):
             mixture, log_prior = Mixture.at(position, terms, layout, in_errors, prior_sd)
-            return cls(mean, mixture.root, sd, lognormal, log_prior, mixture)
+            return cls(mean, mixture.root, sd, terms, log_prior, mixture)
         root, jacobian = terms.root(position)
         mean -= lognormal * (root**2).sum(axis=1) / 2
         jacobian += (terms.size + 1 if terms.correlated else 2) * jnp.log(in_errors).sum()
         log_prior = spread.log_density(in_errors[:, None] * root, prior_sd, layout, terms)
         scale = jnp.where(lognormal, beta[places], sd)
-        return cls(mean, root, scale, lognormal, log_prior + jacobian)
+        return cls(mean, root, scale, terms, log_prior + jacobian)
 
     def deviations(self, effects: Effects) -> Effects:
         """Return each household's coefficients less β, on the standardised variables."""
         gaps = effects - self.mean[:, None]
-        if self.lognormal.any():
+        if self.terms.lognormal.any():
             logs = gaps - (self.root**2).sum(axis=1, keepdims=True) / 2
-            lognormal = self.lognormal[:, None]
+            lognormal = self.terms.lognormal[:, None]
             gaps = jnp.where(lognormal, jnp.expm1(jnp.where(lognormal, logs, 0)), gaps)
         return self.scale[:, None] * gaps
 
     def in_units(self, effects: Effects, units: Float[Array, " R"]) -> HouseholdDraw:
         """`units` turns a coefficient on a standardised variable into the user's."""
-        root = jnp.where(self.lognormal, 1, self.scale * units)[:, None] * self.root
+        root = jnp.where(self.terms.lognormal, 1, self.scale * units)[:, None] * self.root
         deviations = units[:, None] * self.deviations(effects)
         return HouseholdDraw(root @ root.T, deviations.astype("float32"))
 
@@ -107,9 +110,8 @@ class Population(NamedTuple):
 
 def redrawn(
     key: PRNGKeyArray,
-    position: Float[Array, " D"],
+    population: Population,
     values: Values,
-    terms: RandomTerms,
     effects: Effects,
     design: Design,
     prior_sd: Float[Array, ""],
@@ -119,10 +121,11 @@ def redrawn(
     Every household's utilities stay as they are.
     """
     (spread_key, mean_key), weight = random.split(key, 2), design.households
+    terms = population.terms
     count, in_errors = weight.sum(), _in_errors(values, terms)[:, None]
     centre = product(effects, weight) / count
     gaps = in_errors * (effects - centre[:, None])
-    given = in_errors * terms.root(position)[0], product(gaps * weight, gaps.T), count - 1
+    given = in_errors * population.root, product(gaps * weight, gaps.T), count - 1
     root = spread.conditional_root(spread_key, *given, prior_sd, design.layout, terms) / in_errors
     mean = centre + product(root, random.normal(mean_key, centre.shape)) / jnp.sqrt(count)
     plain = values.b - _uncentring(values.beta, values, terms, design)

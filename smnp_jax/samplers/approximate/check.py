@@ -5,10 +5,13 @@ posterior. So draws are also moved by exact HMC, which leaves a right approximat
 carries a wrong one's draws off to where it has no mass.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from smnp_jax.model.posterior.base import Point
+from smnp_jax.model.small import host
+from smnp_jax.samplers import hmc
 from smnp_jax.samplers.approximate.mixture import Evaluate, Labels, Mixture, Points
 from smnp_jax.samplers.approximate.optima import MOST_INTEGRATION_ERROR
 
@@ -131,18 +134,23 @@ def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator)
     z = paired(generator.normal(size=(pairs, dimension, 1)), -1)
     points = mixture.means[labels] + (mixture.roots[labels] @ z)[..., 0]
     roots, ends = mixture.roots[labels], []
+
+    def probed(point: Point) -> tuple[Any, ...]:
+        return point.position, *evaluate(point.position, labels)  # type: ignore[arg-type]
+
     values, gradients = evaluate(points, labels)
     for _ in range(PROBE_GRADIENTS // _LEAPFROG_STEPS):
         size = _STEP * points.shape[1] ** -0.25 * paired(generator.uniform(0.3, 1, (pairs, 1)))
-        first = paired(generator.normal(size=(pairs, dimension)), -1)
-        momentum, moved, slopes = first, points, gradients
-        for _ in range(_LEAPFROG_STEPS):
-            momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
-            moved = moved + size * (roots @ momentum[..., None])[..., 0]
-            heights, slopes = evaluate(moved, labels)
-            momentum = momentum + size / 2 * (slopes[:, None] @ roots)[:, 0]
+        first = host(paired(generator.normal(size=(pairs, dimension)), -1))
+        (moved, heights, slopes), (momentum, _) = hmc.leapfrog(
+            probed,
+            lambda x: (Point(x[0]), Point(x[2])),
+            (points, values, gradients),
+            Point(first),
+            hmc.Path(_LEAPFROG_STEPS, host(roots), host(size)),
+        )
         with np.errstate(invalid="ignore"):
-            gain = heights - values + 0.5 * (first**2 - momentum**2).sum(axis=1)
+            gain = heights - values + hmc.kinetic(first) - hmc.kinetic(momentum)
         taken = np.log(paired(generator.random(pairs))) < gain
         points, gradients = (
             np.where(taken[:, None], x, y) for x, y in ((moved, points), (slopes, gradients))

@@ -10,15 +10,15 @@ from jaxtyping import Array, PyTree
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.posterior.households import conditional
+from smnp_jax.model.posterior.sites import Sites
 from smnp_jax.model.specification import Model
 from smnp_jax.samplers.approximate import check
 from smnp_jax.samplers.approximate.households import HouseholdTarget
-from smnp_jax.samplers.approximate.likelihood import Likelihood, Rule
+from smnp_jax.samplers.approximate.likelihood import BlockPosterior, Rule
 from smnp_jax.samplers.approximate.mixture import Mixture, Points, improve
 from smnp_jax.samplers.approximate.ridges import Bend
 from smnp_jax.samplers.approximate.variational import MOST_CHECKED, RATES, Report, fit_pooled
-from smnp_jax.samplers.collapsed.households import Sites
-from smnp_jax.samplers.collapsed.target import Target
 from smnp_jax.samplers.running import thinning
 from smnp_jax.samplers.running.compilation import build
 from smnp_jax.samplers.running.run import join
@@ -34,7 +34,7 @@ class Approximation(NamedTuple):
     draws: Draws
     check: check.Check
     positions: Points
-    target: Likelihood | None = None
+    target: BlockPosterior | None = None
     rule: Rule | None = None
 
 
@@ -59,15 +59,18 @@ def _with_households(
 
 
 def _recorder(_: None) -> Callable[..., PyTree]:
-    def record(target: Target, sites: Sites, block: tuple[Array, Array | None]) -> PyTree:
+    def record(
+        target: tuple[Design, Model], sites: Sites, block: tuple[Array, Array | None]
+    ) -> PyTree:
         design, model = target
 
         def one(drawn: tuple[Array, Array]) -> tuple[Draws, Array]:
             position, latents = drawn
-            effects = (
-                None if sites is None else target.conditional(position, sites).effects(latents)
-            )
-            return model.draw(position, effects, design), model.allows(position)
+            values, own = model.coordinates.at(position), ()
+            if sites is not None:
+                population = model.population(position, values, design)
+                own = population, conditional(population, sites).effects(latents)  # type: ignore[assignment]
+            return model.recorded(values, design, *own), model.allows(values.located.theta)
 
         return jax.lax.map(one, block)
 
@@ -77,7 +80,7 @@ def _recorder(_: None) -> Callable[..., PyTree]:
 def _draws(
     mixture: Mixture,
     bend: Bend,
-    target: Target,
+    target: tuple[Design, Model],
     sites: Any,
     count: int,
     generator: np.random.Generator,
@@ -100,7 +103,7 @@ def _draws(
         draws = jax.tree.map(
             lambda x, kept=kept: x[None, kept], draws._replace(info={"mode": labels})
         )
-        draws = draws.of_households(target.model.specification.households)
+        draws = draws.of_households(target[1].specification.households)
         pieces = thinning.extended(pieces, len(positions), draws)
         positions = np.vstack([positions, points[kept]])
     return join(pieces), positions
@@ -112,13 +115,13 @@ def approximate(
     """Call this under `jax.enable_x64`, with a standardised design."""
     rest: tuple[Any, ...] = ()
     if model.random is None:
-        target = Likelihood(design, model, seed)
+        target = BlockPosterior(design, model, seed)
         mixture, bend, found, rule = fit_pooled(target, np.random.default_rng(seed), report)
         sites, rest = None, (target, rule)
     else:
         mixture, found, sites = _with_households(design, model, seed, report)
         bend = Bend.flat(*model.errors.ridges(model.coordinates.size), mixture.means[0])
     drawn, positions = _draws(
-        mixture, bend, Target(design, model), sites, draws, np.random.default_rng([seed, 1])
+        mixture, bend, (design, model), sites, draws, np.random.default_rng([seed, 1])
     )
     return Approximation(drawn, found, positions, *rest)

@@ -5,37 +5,50 @@ they do under the exact sampler.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice, prime_near
+from smnp_jax.model.posterior.base import Integration, Point
+from smnp_jax.model.posterior.households import Own, PanelPosterior
+from smnp_jax.model.posterior.sites import Sites
+from smnp_jax.model.small import host
 from smnp_jax.model.specification import Model
+from smnp_jax.samplers import sites
 from smnp_jax.samplers.approximate.mixture import Labels, Mixture, Points
 from smnp_jax.samplers.approximate.optima import MOST_INTEGRATION_ERROR
-from smnp_jax.samplers.collapsed.households import Households, Sites
-from smnp_jax.samplers.collapsed.target import Point, Target, Value
-from smnp_jax.samplers.collapsed.warmup import sites
 from smnp_jax.samplers.running.compilation import build
 from smnp_jax.samplers.running.threads import in_threads
 
 _SIZES = (13, 31, 61, 127, 251)  # of the lattice. Own effects often leave it little to do.
 _FINER, _PAIRS = 4, 24  # the lattice against which one is measured, and at how many positions
-_REMEMBERED = 80  # steps, in the terms of `sites.refit`: half of the old draws are kept
+_REMEMBERED = 0.5  # the share of the old draws that the sites keep in each round
+
+
+class _Found(NamedTuple):
+    log_density: Array
+    gradient: Point
+    households: Own
 
 
 def _evaluator(_: None) -> Callable[..., PyTree]:
     def evaluate(
-        target: Target, position: Array, latents: Array, own: Sites, key: Array, rule: Lattice
-    ) -> Any:
-        order = target.order(position, target.conditional(position, own).effects(latents))
-        value = target.value(Point(position, latents), order, target.draw_shift(key), rule, own)
-        return value._replace(case_log_likelihood=jnp.zeros(()))
+        given: tuple[Design, Model],
+        position: Array,
+        latents: Array,
+        own: Sites,
+        key: Array,
+        rule: Lattice,
+    ) -> _Found:
+        posterior = PanelPosterior(*given, own)
+        how = Integration(None, posterior.draw_shift(key), rule)
+        found = posterior.evaluate(Point(position, latents), how)
+        return _Found(found.log_density, found.gradient, found.units)
 
     return evaluate
 
@@ -45,11 +58,10 @@ class HouseholdTarget:
 
     def __init__(self, design: Design, model: Model, generator: np.random.Generator) -> None:
         assert model.random is not None
-        self._target, self._generator = jax.device_put(Target(design, model)), generator
+        self._target, self._generator = jax.device_put((design, model)), generator
         self.start = np.asarray(model.coordinates.neutral())
         self.misfit, self.points, self._weight = np.inf, _SIZES[0], np.asarray(design.households)
-        first = jax.jit(lambda x: Households.first(x.population(self.start), x.design))
-        self.households = jax.device_get(first(self._target))
+        self.households = sites.Households.first(host(np.zeros(model.random.size)), design)
         example = (
             self._target,
             self.start,
@@ -61,10 +73,10 @@ class HouseholdTarget:
         self._evaluate = build(_evaluator, None, example).compiled.result()
 
     def _rule(self, points: int) -> Lattice:
-        dimension = self._target.model.errors.lattice_dimension
+        dimension = self._target[1].errors.lattice_dimension
         return lattice(points if dimension else 1, dimension)
 
-    def _value(self, drawn: tuple[np.ndarray, int], points: int) -> tuple[Value, float]:
+    def _value(self, drawn: tuple[np.ndarray, int], points: int) -> tuple[_Found, float]:
         """Return the density at fresh latents, and how far those are from standard normal."""
         position, seed = drawn
         latents = np.random.default_rng(seed).normal(size=self.households.effects.shape)

@@ -1,6 +1,7 @@
 """The log posterior of a position, evaluated from the host in blocks of cases."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,14 +13,14 @@ from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.likelihood import Inputs
+from smnp_jax.model.small import host
 from smnp_jax.model.specification import Model
 from smnp_jax.samplers.approximate import blocks
 from smnp_jax.samplers.approximate.blocks import Block
+from smnp_jax.samplers.climbing import Matrix, Vector
 from smnp_jax.samplers.running.compilation import build
 from smnp_jax.samplers.running.threads import cores, in_threads
 
-Vector = Float[np.ndarray, " D"]
-Matrix = Float[np.ndarray, "D D"]
 _SETUP_COST = 8  # of a case, in lattice points
 _LEAST_CURVATURE = 0.1  # of the log prior, so that a direction that it leaves flat has a finite sd
 _PROBE = 1e-5  # the step of the differences that give that curvature
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
     blocks: int | None = None
 
 
-class Likelihood:
+class BlockPosterior:
     """One posterior without households. Cases are shuffled, so any blocks are a minibatch."""
 
     def __init__(self, design: Design, model: Model, seed: int) -> None:
@@ -49,25 +50,25 @@ class Likelihood:
         # The blocks are equally full, so that each is as good a minibatch, and takes as long.
         parts = np.array_split(kept, self.count)
         self._rows = np.array([np.resize(part, blocks.ROWS) for part in parts])
-        self._weight = weight[self._rows] * [np.arange(blocks.ROWS) < len(x) for x in parts]
+        self._used = np.array([np.arange(blocks.ROWS) < len(x) for x in parts])
+        self._weight = weight[self._rows] * self._used
         self._totals = self._weight.sum(axis=1)
-        self._blocks = blocks.cut(design, self.structure, self._rows, self._weight)
+        self._blocks = blocks.cut(design, self._rows, self._used)
         self._compile()
 
     def _compile(self) -> None:
-        structure, position, block = self.structure, np.zeros(self.size), self._blocks[0]
+        model, position, block = self.model, np.zeros(self.size), self._blocks[0]
         self._orderer = None
-        if structure.errors.ordered:
-            self._orderer = build(blocks.orderer, structure, (position, block))
-            block = block.ordered(self._orderer.output)
+        if model.errors.ordered:
+            self._orderer = build(blocks.orderer, None, (model, position, block))
+            block = block._replace(order=self._orderer.output)
         shared = _key(0), self._lattice(1)
-        self._summer = build(
-            blocks.summer, structure, (self.model, position, block, *shared, np.ones(2))
+        self._evaluator = build(
+            blocks.evaluator, None, (model, position, block, *shared, np.ones(()))
         )
-        self._mapper = build(blocks.mapper, structure, (position, position))
-        self._scorer = build(
-            blocks.scorer, structure, (self._mapper.output[0], block, np.int32(0), *shared)
-        )
+        self._linearizer = build(blocks.linearizer, self.structure, (position, position))
+        inputs = self._linearizer.output[0]
+        self._scorer = build(blocks.scorer, None, (model, inputs, block, np.int32(0), *shared))
 
     def _lattice(self, points: int) -> Lattice:
         dimension = self.structure.errors.lattice_dimension
@@ -93,10 +94,10 @@ class Likelihood:
         if self._orderer is not None:
             program, chosen = self._orderer.compiled.result(), self._chosen(rule or Rule(1))
             orders = in_threads(
-                lambda x: jax.block_until_ready(program(position, found[x])), chosen
+                lambda x: jax.block_until_ready(program(self.model, position, found[x])), chosen
             )
             for number, order in zip(chosen, orders, strict=True):
-                found[number] = found[number].ordered(order)
+                found[number] = found[number]._replace(order=order)
         return found
 
     def _add_up(self, use: Callable[[int], np.ndarray], rule: Rule) -> np.ndarray:
@@ -110,23 +111,30 @@ class Likelihood:
         self, position: Vector, rule: Rule, ordered: Sequence[Block] = (), prior: float = 1.0
     ) -> tuple[float, Vector]:
         """Return the log posterior and its gradient, or with `prior` zero the log likelihood's."""
-        ordered, program = ordered or self.ordered(position, rule), self._summer.compiled.result()
-        powers = np.array([1 / self.share(rule), prior / len(self._chosen(rule))])
-        shared = _key(self.seed, rule.stream), self._lattice(rule.points), powers
-        total = self._add_up(
-            lambda number: np.asarray(program(self.model, position, ordered[number], *shared)), rule
+        ordered, program = (
+            ordered or self.ordered(position, rule),
+            self._evaluator.compiled.result(),
+        )
+        power = np.array(prior * (share := self.share(rule)) / len(self._chosen(rule)))
+        shared = _key(self.seed, rule.stream), self._lattice(rule.points), power
+        total = (
+            self._add_up(
+                lambda number: np.asarray(program(self.model, position, ordered[number], *shared)),
+                rule,
+            )
+            / share
         )
         return (float(total[0]), total[1:]) if np.isfinite(total).all() else (-np.inf, 0 * position)
 
     def _linearised(self, position: Vector) -> tuple[Inputs, Float[np.ndarray, "D P"]]:
         """Return the inputs, and their Jacobian."""
-        found = [self._mapper.compiled.result()(position, unit) for unit in np.eye(self.size)]
+        found = [self._linearizer.compiled.result()(position, unit) for unit in np.eye(self.size)]
         return found[0][0], np.array([x[1] for x in found])
 
     def _prior_hessian(self, position: Vector, block: Block) -> Matrix:
         """Differences save compiling a second derivative, which takes seconds."""
-        program, rest = self._summer.compiled.result(), (_key(0), self._lattice(1), np.ones(2))
-        empty = block._replace(used=0 * np.asarray(block.used))  # type: ignore[arg-type]
+        program, rest = self._evaluator.compiled.result(), (_key(0), self._lattice(1), np.ones(()))
+        empty = block._replace(design=replace(block.design, mask=host(np.zeros(blocks.ROWS, bool))))
         steps = position + _PROBE * np.eye(self.size + 1, self.size, -1)
         slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[:, 1:]
         hessian = (slopes[1:] - slopes[0]) / _PROBE
@@ -136,7 +144,8 @@ class Likelihood:
         """Return the scores of the tiles that a block has in use."""
         program = self._scorer.compiled.result()
         shared = _key(self.seed, rule.stream), self._lattice(rule.points)
-        tiles = [program(inputs, block, np.int32(x), *shared) for x in range(int(block.used))]
+        firsts = range(0, self._used[int(block.number)].sum(), blocks.width(self.structure))
+        tiles = [program(self.model, inputs, block, np.int32(x), *shared) for x in firsts]
         return np.concatenate(tiles, axis=1, dtype=float)
 
     def information(self, position: Vector, rule: Rule, ordered: Sequence[Block]) -> Matrix:
@@ -186,7 +195,7 @@ class Anchor:
     """
 
     def __init__(
-        self, target: Likelihood, position: Vector, points: int, prior: float = 1.0
+        self, target: BlockPosterior, position: Vector, points: int, prior: float = 1.0
     ) -> None:
         self.position, self._target, self._prior = position, target, prior
         self.ordered = target.ordered(position)

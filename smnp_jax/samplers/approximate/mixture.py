@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from smnp_jax.samplers.approximate.likelihood import Matrix, Vector
+from smnp_jax.samplers.climbing import Matrix, Vector
 
 Points = Float[np.ndarray, "n D"]
 Labels = Int[np.ndarray, " n"]  # the component that each point came from

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from smnp_jax.samplers.approximate.likelihood import Vector
 from smnp_jax.samplers.approximate.mixture import Evaluate, Labels, Mixture, Points, tamed
+from smnp_jax.samplers.climbing import Vector
 
 _PAIRS_A_TERM = 4  # mirrored pairs of draws for each distinct entry of a Wⱼ
 _RIDGE = 0.02  # of the normal equations' diagonal

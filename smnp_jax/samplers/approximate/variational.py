@@ -7,7 +7,7 @@ import numpy as np
 
 from smnp_jax.model.integration.lattice import prime_near
 from smnp_jax.samplers.approximate import check
-from smnp_jax.samplers.approximate.likelihood import Anchor, Likelihood, Rule
+from smnp_jax.samplers.approximate.likelihood import Anchor, BlockPosterior, Rule
 from smnp_jax.samplers.approximate.mixture import (
     Evaluate,
     Labels,
@@ -73,7 +73,7 @@ def _first_mixture(
 class _Fitter:
     """The mixture and the bend so far, with an anchor for each component."""
 
-    def __init__(self, target: Likelihood, generator: np.random.Generator) -> None:
+    def __init__(self, target: BlockPosterior, generator: np.random.Generator) -> None:
         self.target, self.generator, coordinates = target, generator, target.structure.coordinates
         optima = find_optima(target, generator)
         self.points, self.integration = choose_points(target, optima[0])
@@ -160,7 +160,7 @@ class _Fitter:
         return misfit, check.width(peak, typical, self.target.size)
 
 
-def fit_pooled(target: Likelihood, generator: np.random.Generator, report: Report) -> Fitted:
+def fit_pooled(target: BlockPosterior, generator: np.random.Generator, report: Report) -> Fitted:
     report("Searching", 0.05)
     fitter = _Fitter(target, generator)
     for growth in range(1 + _GROWTHS):

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, Int
 
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.parameters import Parameters
-from smnp_jax.samplers.collapsed.households import Households
-from smnp_jax.samplers.collapsed.modes.approximation import Modes
+from smnp_jax.samplers.collapsed.labels import Modes
+from smnp_jax.samplers.sites import Households
 
 ROUND = 10  # the steps between two retunings
 
@@ -45,7 +45,7 @@ class State(NamedTuple):
     label: Int[Array, ""]  # a slot of `tuning.modes`
     order: Int[Array, "K N"]
     shift: Float[Array, "K-1 N"]
-    case_log_likelihood: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step take fresh shifts
+    case_log_likelihood: Float[Array, " N"]  # log p̂ᵢ; -∞ makes the next step choose `order`
     steps: Int[Array, ""]
     tuning: Tuning
     households: Households | None = None
@@ -62,7 +62,7 @@ class Info(NamedTuple):
 
     acceptance: Float[Array, ""]  # the probability of accepting the HMC proposal
     diverging: Float[Array, ""]  # one if its energy blew up
-    jumped: Float[Array, ""]  # one if the step jumped to another label
+    jumped: Float[Array, ""]  # one if the step accepted a jump
     mode: Int[Array, ""]  # the family of the chain's label
     label: Int[Array, ""]
     leapfrog_steps: Float[Array, ""]

@@ -1,6 +1,5 @@
 """The seven steps in order, and the state that they start from."""
 
-from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
-from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.simulate import draw_errors
 from smnp_jax.model.specification import Model
@@ -17,7 +15,7 @@ from smnp_jax.samplers.gibbs import blocks
 from smnp_jax.samplers.gibbs.conjugacy import conjugate
 from smnp_jax.samplers.gibbs.first_skewness import sample_first_skewness
 from smnp_jax.samplers.gibbs.moments import Moments
-from smnp_jax.samplers.protocol import Kernel, Start
+from smnp_jax.samplers.protocol import Start
 
 
 class State(NamedTuple):
@@ -110,29 +108,3 @@ def step(key: PRNGKeyArray, state: State, design: Design, prior: Model) -> tuple
     moments = moments.with_utilities(utilities, weights, design)
     theta = theta._replace(beta=blocks.sample_coefficients(keys[7], moments, theta, layout, prior))
     return State(theta, utilities, weights, moments), Info(accepted.astype(float))
-
-
-def _capacity(rows: int) -> int:
-    """Padding costs a sweep as much as data, so it is at most an eighth of the rows."""
-    step = 2 ** max(rows.bit_length() - 4, 3)
-    return step * -(-rows // step)
-
-
-@cache
-def kernel(start: Start = "dispersed") -> Kernel:
-    """Return this sampler as the runner takes it."""
-    return Kernel(
-        record=lambda state, design, model: Draws(
-            state.theta._replace(beta=design.units @ state.theta.beta), {}
-        ),
-        search=lambda key, design, prior: None,
-        start=lambda key, found, chain, design, prior: init(key, design, prior, start),
-        step=step,
-        adapt=None,
-        length=None,
-        round=10_000,
-        warmup=lambda rows: 10_000,
-        thin=20,
-        floats=lambda dimension: 6 * dimension + 12,
-        capacity=_capacity,
-    )

@@ -17,7 +17,7 @@ from smnp_jax.files import PathLike, replacing, require_expansion, require_forma
 from smnp_jax.model.draws import PARTS, Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.samplers.protocol import NEWER_FIELDS, STORED_NAMES
-from smnp_jax.samplers.running.compilation import shapes
+from smnp_jax.samplers.running.compilation import resized, shapes
 from smnp_jax.samplers.running.run import Run, join
 
 FORMAT_VERSION = 3
@@ -53,11 +53,9 @@ def unflatten(prefix: str, arrays: Mapping[str, np.ndarray], like: PyTree) -> Py
     }
 
     def read(path: tuple[object, ...], wanted: jax.ShapeDtypeStruct) -> np.ndarray:
-        padded, name = np.zeros((*lanes, *wanted.shape), wanted.dtype), _name(prefix, path)
-        if name in arrays or not name.endswith(NEWER_FIELDS):
-            common = tuple(map(slice, np.minimum(padded.shape, arrays[name].shape)))
-            padded[common] = arrays[name][common]
-        return padded
+        if (name := _name(prefix, path)) in arrays or not name.endswith(NEWER_FIELDS):
+            return resized(arrays[name], wanted, len(lanes))
+        return np.zeros((*lanes, *wanted.shape), wanted.dtype)
 
     return jax.tree.map_with_path(read, like)
 

@@ -1,5 +1,6 @@
 """Compiling each program once, in the background, with the options that suit it."""
 
+import re
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -7,6 +8,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
@@ -31,19 +33,37 @@ _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 def compile_tuned(lowered: Lowered, brief: bool = False) -> Compiled:
     """Compile with the options that suit this package, or with as many as XLA still knows."""
-    tuned = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
-    for options in (tuned | _SAFE_OPTIONS, tuned, _SAFE_OPTIONS) if on_cpu() else ():
+    options = _CPU_OPTIONS | _SAFE_OPTIONS | (_BRIEF_OPTIONS if brief else {}) if on_cpu() else {}
+    while True:
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
+            named = set(re.findall(r"\w+", str(error))) & options.keys()
+            if "compile option" not in str(error) or not named:
                 raise
-    return lowered.compile()
+            options = {name: x for name, x in options.items() if name not in named}
 
 
 def shapes(tree: PyTree, drop: int = 0) -> PyTree:
     """Describe a pytree without its first `drop` axes."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[drop:], x.dtype), tree)
+
+
+def resized(tree: PyTree, like: PyTree, lanes: int = 0) -> PyTree:
+    """Pad with zeros, or cut, to the shapes and types of `like`, after so many leading axes."""
+
+    def fitted(array: Any, wanted: Any) -> np.ndarray:
+        array, shape = np.asarray(array, wanted.dtype), (*np.shape(array)[:lanes], *wanted.shape)
+        if array.shape == shape:
+            return array
+        whole, common = (
+            np.zeros(shape, wanted.dtype),
+            tuple(map(slice, map(min, shape, array.shape))),
+        )
+        whole[common] = array[common]
+        return whole
+
+    return jax.tree.map(fitted, tree, like)
 
 
 class Built(NamedTuple):

@@ -7,7 +7,7 @@ on every host that `jax.distributed` has joined.
 
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from smnp_jax.errors import InputError
 from smnp_jax.samplers.running import memory
 from smnp_jax.samplers.running.compilation import build, shapes
 from smnp_jax.samplers.running.threads import in_threads
+
+Result = TypeVar("Result")
 
 
 def vector_width(lanes: int, rows: int) -> int:
@@ -92,7 +94,6 @@ class Program:
         lane, shared: The shapes of the two arguments.
         most: The most lanes that one call will bring.
         width: See `vector_width`. A GPU takes all its lanes at once.
-        brief: It runs so briefly that only the time to compile it matters.
     """
 
     def __init__(
@@ -103,9 +104,8 @@ class Program:
         shared: PyTree,
         most: int,
         width: int,
-        brief: bool = False,
     ) -> None:
-        self._mesh, self._width, self._brief = _mesh(), width, brief
+        self._mesh, self._width = _mesh(), width
         self._recipe, self._fitted = (make, static, lane, shapes(shared)), False
         self._compile(width if self._mesh is None else math.ceil(most / self._mesh.size))
 
@@ -117,9 +117,7 @@ class Program:
         self._group = self._each * (1 if self._mesh is None else self._mesh.size)
         lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._group, *x.shape), x.dtype), lane)
         static = make, static, width, self._mesh
-        output, self._compiled = build(
-            _over_lanes, static, (lanes, shared), self._mesh, self._brief
-        )
+        output, self._compiled = build(_over_lanes, static, (lanes, shared), self._mesh)
         self.output = shapes(output, 1)
 
     def wait(self) -> None:
@@ -148,18 +146,34 @@ class Program:
 
     def __call__(self, lanes: PyTree, shared: PyTree) -> PyTree:
         """Return the outputs of all lanes as NumPy arrays."""
-        return self._retrying(lambda: self._run(lanes, None, shared)).fetch()
+        return self.retrying(lambda: self._run(lanes, None, shared)).fetch()
 
     def carrying(self, lanes: PyTree, state: PyTree, shared: PyTree) -> tuple[Resident, PyTree]:
         """Run a program whose lanes end with a state, and whose outputs begin with the next one.
 
         That is left on the devices, and may be given back as it is.
         """
-        groups, count = self._retrying(lambda: self._run(lanes, state, shared))
+        groups, count = self.retrying(lambda: self._run(lanes, state, shared))
         states, rest = (Resident(list(x), count) for x in zip(*groups, strict=True))
         return states, rest.fetch()
 
-    def _retrying(self, run: Callable[[], Resident]) -> Resident:
+    @property
+    def group(self) -> int:
+        """How many lanes go through it together."""
+        self.wait()
+        return self._group
+
+    def over_groups(self, use: Callable[[range], Result], count: int) -> list[Result]:
+        """Divide so many lanes into those groups, which a CPU's cores take side by side."""
+        groups = [range(count)[x : x + self._group] for x in range(0, count, self.group)]
+        return in_threads(use, groups) if self._mesh is None else list(map(use, groups))
+
+    def once(self, group: PyTree, shared: PyTree) -> PyTree:
+        """Run one whole group, on `shared` arrays that are in place, and fetch nothing."""
+        compiled = self._compiled.result()
+        return compiled(group if self._mesh is None else self.place(group, "lanes"), shared)
+
+    def retrying(self, run: Callable[[], Result]) -> Result:
         """A device that runs out of memory takes fewer lanes."""
         self.wait()
         while True:
@@ -177,21 +191,17 @@ class Program:
 
     def _run(self, lanes: PyTree, state: PyTree, shared: PyTree) -> Resident:
         """A short last group is padded."""
-        count, compiled = len(jax.tree.leaves(lanes)[0]), self._compiled.result()
-        shared = self.place(shared)
+        count, shared = len(jax.tree.leaves(lanes)[0]), self.place(shared)
         if isinstance(state, Resident) and len(jax.tree.leaves(state.groups)[0]) != self._group:
             state = state.fetch()
 
-        def run(first: int) -> PyTree:
-            index = np.minimum(np.arange(first, first + self._group), count - 1)
+        def run(own: range) -> PyTree:
+            index = np.minimum(own.start + np.arange(self._group), count - 1)
             group = take(lanes, index)
             if isinstance(state, Resident):
-                group = *group, state.groups[first // self._group]
+                group = *group, state.groups[own.start // self._group]
             elif state is not None:
                 group = *group, take(state, index)
-            output = compiled(group if self._mesh is None else self.place(group, "lanes"), shared)
-            return jax.block_until_ready(output)
+            return jax.block_until_ready(self.once(group, shared))
 
-        firsts = range(0, count, self._group)
-        parts = in_threads(run, firsts) if self._mesh is None else list(map(run, firsts))
-        return Resident(parts, count)
+        return Resident(self.over_groups(run, count), count)

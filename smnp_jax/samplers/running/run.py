@@ -12,6 +12,7 @@ from jaxtyping import PyTree, UInt32
 
 from smnp_jax.model.draws import Draws
 from smnp_jax.samplers.running.chunks import Bind
+from smnp_jax.samplers.running.compilation import resized, shapes
 from smnp_jax.samplers.running.devices import Resident
 
 FEWEST_DRAWS = 8  # diagnostics need this many
@@ -19,7 +20,10 @@ FIRST_CHECK, _GROWTH = 250, 1.25  # few checks, so that few pass by luck
 
 
 class Problems(NamedTuple):
-    """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and model of number p."""
+    """Posteriors of one shape. `bind(lanes[p], shared)` gives the design and model of number p.
+
+    `shared` is a design and a model. `bind` must work on the host as well as in a program.
+    """
 
     keys: UInt32[np.ndarray, "P 2"]
     lanes: PyTree
@@ -88,7 +92,8 @@ class Moved:
             merged[self.places] = new
             return merged
 
-        return jax.tree.map(merge, self.before, self.resident.fetch())
+        moved = resized(self.resident.fetch(), shapes(self.before, 2), 1)  # less any padding
+        return jax.tree.map(merge, self.before, moved)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The one loop that drives any kernel over any batch of posteriors and chains."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,13 +12,18 @@ from jaxtyping import PyTree
 from smnp_jax.model.draws import Draws
 from smnp_jax.samplers.protocol import STORED_NAMES, Kernel
 from smnp_jax.samplers.running import thinning
-from smnp_jax.samplers.running.chunks import Span, chunk, restarter, starter
-from smnp_jax.samplers.running.compilation import shapes
+from smnp_jax.samplers.running.chunks import Span, chunk
+from smnp_jax.samplers.running.compilation import resized, shapes
 from smnp_jax.samplers.running.devices import Program, take, vector_width
+from smnp_jax.samplers.running.probing import Prober, together
 from smnp_jax.samplers.running.run import FEWEST_DRAWS, Moved, Plan, Problems, Run, Verdict, join
 from smnp_jax.samplers.running.threads import agree, in_threads
 
 _CHUNK_SECONDS = 1.0  # short enough for Ctrl-C and the progress bar, long enough to cost nothing
+
+
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *xs: np.stack(xs), *trees)
 
 
 class Runner:
@@ -41,66 +46,90 @@ class Runner:
         starts: int = 0,
     ) -> None:
         started = time.perf_counter()
-        self.kernel, self.verdict = kernel, Verdict(np.nan, 0, 0, False)
+        self.kernel, self.verdict, self._chains = kernel, Verdict(np.nan, 0, 0, False), chains
+        self._starts = min(starts or chains, chains)
         batch, total = batch or len(problems.keys), total or len(problems.keys)
-        lane, zero = shapes((problems.keys, problems.lanes), 1), np.int32(0)
-        static, width = (kernel, problems.bind), vector_width(total, problems.rows)
-        self._start = Program(
-            starter,
-            (*static, chains, starts or chains),
-            lane,
-            problems.shared,
-            batch,
-            width,
-            not kernel.searches,
+        design, model = jax.device_get(problems.shared)
+        self._padding = kernel.padding(model.specification, problems.rows)
+        padded = self._padding.design(design), self._padding.model(model)
+        self.state_shapes, self._padded_shapes = (
+            shapes(kernel.blank(problems.keys[0], *problems.bind(take(problems.lanes, 0), x)))
+            for x in ((design, model), padded)
         )
-        self.state_shapes = shapes(self._start.output, 1)
-        self._shared = self._start.place(problems.shared)
-        self._lanes = batch * chains, vector_width(total * chains, problems.rows)
-        self._recipe = static, (*lane, shapes(zero), self.state_shapes), problems.shared
+        self._unasked = (
+            (np.zeros(self._padded_shapes.position.shape), np.zeros((), bool))
+            if kernel.probes
+            else None
+        )
+        lane = *shapes((problems.keys, problems.lanes), 1), *shapes((np.int32(0), self._unasked))
+        self._chunk = Program(
+            chunk,
+            (kernel.steps, problems.bind),
+            (*lane, self._padded_shapes),
+            (Span.of(0, 0, 0), padded),
+            batch * chains,
+            vector_width(total * chains, problems.rows),
+        )
+        self._shared = self._chunk.place(padded)
         self.compile_seconds = time.perf_counter() - started
 
-    @cached_property
-    def _chunk(self) -> Program:
-        """Traced on first use, so that the search for modes can go on meanwhile."""
-        static, lane, shared = self._recipe
-        span = Span(*np.zeros(3, np.int32))
-        return Program(chunk, static, lane, (span, shared), *self._lanes)
-
     @property
-    def draw_shapes(self) -> Draws:
-        return self._chunk.output[1]
+    def info_shapes(self) -> PyTree:
+        """Those of a chunk's info. Its vectors are as long as the position."""
+
+        def own(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return x if x.ndim == 1 else x.update(shape=(len(x), *self.state_shapes.position.shape))
+
+        return jax.tree.map(own, self._chunk.output[1].info)
 
     def _wait(self) -> None:
         started = time.perf_counter()
         self._chunk.wait()
         self.compile_seconds += time.perf_counter() - started
 
+    def _begin(self, problems: Problems, plan: Plan, start: Callable[..., Sequence[PyTree]]) -> Run:
+        """`start(index, key, design, model, evaluate)` gives the states that one's chains take."""
+        self._wait()
+        started, program, shared = time.perf_counter(), self._chunk, jax.device_get(problems.shared)
+
+        def group(places: range) -> list[PyTree]:
+            given = [
+                (problems.keys[x], *problems.bind(take(problems.lanes, x), shared)) for x in places
+            ]
+            prober, lanes = None, np.minimum(np.arange(program.group), len(places) - 1)
+            if self.kernel.probes:
+                blanks = resized(
+                    _stacked([self.kernel.blank(*x) for x in given]), self._padded_shapes, 1
+                )
+                own = (
+                    *take((problems.keys, problems.lanes), places.start + lanes),
+                    lanes.astype("int32"),
+                )
+                span = program.place(Span.of(0, 1, 1, probing=True))
+                prober = Prober(
+                    program, own, take(blanks, lanes), (span, self._shared), self.state_shapes
+                )
+            found = together(
+                prober, [partial(start, x, *y) for x, y in zip(places, given, strict=True)]
+            )
+            return [_stacked([x[chain % len(x)] for chain in range(self._chains)]) for x in found]
+
+        count = len(problems.keys)
+        groups = program.retrying(lambda: program.over_groups(group, count))
+        states = resized(_stacked([x for each in groups for x in each]), self.state_shapes, 2)
+        return Run.first(states, plan, count, agree(time.perf_counter() - started))
+
     def start(self, problems: Problems, plan: Plan) -> Run:
-        """Search each posterior and start its chains, while the steps compile."""
-        started, count = time.perf_counter(), len(problems.keys)
-        steps = self._chunk
-        self._start.wait()
-        searching = time.perf_counter()
-        states = self._start((problems.keys, problems.lanes), self._shared)
-        seconds = time.perf_counter() - searching
-        steps.wait()
-        self.compile_seconds += time.perf_counter() - started - seconds
-        return Run.first(states, plan, count, agree(seconds))
+        """Search each posterior, and start its chains."""
+        return self._begin(
+            problems, plan, lambda _, *given: self.kernel.start(*given, self._starts)
+        )
 
     def restart(self, problems: Problems, plan: Plan, tuning: PyTree, positions: PyTree) -> Run:
         """Start the chains at `positions` (posterior, chain, D), with a given tuning."""
-        started, lanes = time.perf_counter(), (problems.keys, problems.lanes, positions)
-        program = Program(
-            restarter,
-            self._recipe[0],
-            shapes(lanes, 1),
-            (tuning, problems.shared),
-            self._lanes[0] // plan.chains,
-            1,
-        )
-        states = program(lanes, (tuning, self._shared))
-        return Run.first(states, plan, len(problems.keys), agree(time.perf_counter() - started))
+        restart = self.kernel.restart
+        assert restart is not None
+        return self._begin(problems, plan, lambda x, *given: restart(*given, tuning, positions[x]))
 
     def advance(self, problems: Problems, plan: Plan, run: Run) -> Iterator[Run]:
         """Yield the run after each chunk, until the plan is met."""
@@ -133,10 +162,13 @@ class Runner:
         if isinstance(held, Moved) and np.array_equal(held.places[0], which):
             before, states = held.before, held.resident
         else:
-            before, states = run.states, take(run.states, (which, chain))
-        lanes = *take((problems.keys, problems.lanes), which), chain
-        span = Span(*np.array([run.step, count, thin], np.int32))
+            before = run.states
+            states = resized(take(before, (which, chain)), self._padded_shapes, 1)
+        unasked = jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *x.shape)), self._unasked)
+        lanes = *take((problems.keys, problems.lanes), which), chain, unasked
+        span = Span.of(run.step, count, thin)
         moved, draws = self._chunk.carrying(lanes, states, (span, self._shared))
+        draws = self._padding.cut(draws)._replace(info=resized(draws.info, self.info_shapes, 1))
 
         def by_posterior(x: np.ndarray) -> np.ndarray:
             return x[:, :count].reshape(len(x) // chains, chains, count, *x.shape[2:]).copy()
@@ -166,7 +198,7 @@ class Runner:
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)
         stop = plan.next_stop(kept)
-        count = min(max(steps // plan.thin, 1), stop - kept, self.draw_shapes.theta.beta.shape[0])
+        count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1].theta.beta))
         states, draws = self._steps(problems, run, count, plan.thin)
         fields = draws.info._asdict().items()
         info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}

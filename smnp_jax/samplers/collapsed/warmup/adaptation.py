@@ -9,17 +9,19 @@ import numpy as np
 
 from smnp_jax.model.small import host
 from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.collapsed.modes import mixture
-from smnp_jax.samplers.collapsed.modes.approximation import Labelling, Modes
+from smnp_jax.samplers import sites
+from smnp_jax.samplers.collapsed.labels import Labelling, Modes
+from smnp_jax.samplers.collapsed.moves import moves_jointly
 from smnp_jax.samplers.collapsed.state import ROUND, Info, State, Tuning, revised
-from smnp_jax.samplers.collapsed.transition.panel import moves_jointly
-from smnp_jax.samplers.collapsed.warmup import rules, sites
+from smnp_jax.samplers.collapsed.warmup import mixture, rules
 from smnp_jax.samplers.collapsed.warmup.schedule import EARLIEST_END, PROLONGED, Stage
 
 # A chain is astray beyond this squared distance for each dimension, plus a margin: two standard
 # deviations in every coordinate at once, and four more in one.
 _ASTRAY, _ASTRAY_MARGIN = 4, 16
 _SETTLED_WIDTH = 1.2  # no direction is wider than this under a mass matrix that fits
+# The sites remember this share of the steps so far, since early draws are far from the posterior.
+_WINDOW, _LEAST_KEPT = 1 / 4, 0.1
 _HIGHER = 2  # a chain this far above the others in log density has found something better
 
 
@@ -47,7 +49,7 @@ def adapt(
             if tune_lattice
             else tuning.rule
         )
-        if rule.size != tuning.rule.size or not specification.has_modes:
+        if not specification.has_modes:  # or the search has ordered the cases for good
             stale = np.full_like(states.case_log_likelihood, -np.inf)
             states = revised(states, case_log_likelihood=stale)
         tuning = revised(
@@ -56,7 +58,8 @@ def adapt(
             fine_rule=rules.jump_lattice(tuning, latest, specification.observation.weighted),
         )
     if stage.set_path and states.households is not None:
-        states = states._replace(households=sites.refit(states.households, done, stage.remeasure))
+        kept = max(1 - ROUND / (_WINDOW * done), _LEAST_KEPT)
+        states = states._replace(households=sites.refit(states.households, kept, stage.remeasure))
     if states.households is not None:
         pause = host(np.full(chains, rules.pause(specification, stage.set_path)))
         states = states._replace(households=states.households._replace(pause=pause))
@@ -104,6 +107,4 @@ def _rescue(states: State, last: Info, modes: Modes, labelled: int) -> State:
         far[1::2] = False  # half stay, to be compared with the others in the next round
     else:
         far &= ~(heights > heights[~far].max() + _HIGHER)
-    position, logs = np.array(states.position), np.array(states.case_log_likelihood)
-    position[far], logs[far] = modes.centre[0], -np.inf
-    return revised(states, position=position, case_log_likelihood=logs)
+    return revised(states, position=np.where(far[:, None], modes.centre[0], states.position))

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.collapsed.modes import mixture
 from smnp_jax.samplers.collapsed.state import ROUND, Info, Tuning
+from smnp_jax.samplers.collapsed.warmup import mixture
 
 _ACCEPTANCE = 0.85  # a little above Stan's 0.8, since these posteriors have sharp corners
 _DIVERGENCE_COST = 3  # divergences show such a corner, which the mean acceptance rate would hide
@@ -73,7 +73,7 @@ def leapfrog_steps(tuning: Tuning, recent: Info, labelled: int, shocks: bool) ->
 
 
 def pause(specification: Specification, tuning: bool) -> int:
-    """Return how often the households are to rest, so that the lattice's noise can be measured."""
+    """Return how often a chain with households is to measure the lattice's noise."""
     if not specification.errors.lattice_dimension:
         return 0
     return _PAUSE if tuning else _WEIGHTED_PAUSE * specification.observation.weighted

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from smnp_jax.samplers.collapsed.modes.approximation import (
+from smnp_jax.samplers.collapsed.labels import (
     Labelling,
     Modes,
     approximate_mode,
@@ -129,7 +129,7 @@ def remeasure(
     if labelling.size and curved and np.isinf(slots.log_weight).any():
         slots.divide(*max(curved)[1:])
     parts = zip(slots.centre, slots.covariance, slots.log_weight, strict=True)
-    described = [approximate_mode(*part, labelling, np) for part in parts]
+    described = [approximate_mode(*part, labelling) for part in parts]
     changed: dict[str, Any] = {
         name: getattr(slots, name) for name in ("inverse_mass_root", "family", "step_size")
     }

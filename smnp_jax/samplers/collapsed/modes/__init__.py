@@ -1,1 +1,0 @@
-"""The posterior's modes: the search for them, and a normal approximation of each."""

@@ -1,1 +1,0 @@
-"""One step: fresh lattice shifts, any jumps between modes, and an HMC move."""
