@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from smnp_jax.inference.conflicts import CONFLICTS, NAMES
-from smnp_jax.inference.samplers import SAMPLERS
+from smnp_jax.samplers.kinds import SAMPLERS
 
 PAGE = Path(__file__).with_name("samplers.md")
 TABLE = re.compile(r"^\| Does it take .*?\n\n(\| These do not .*?\n\n)?", re.M | re.S)

@@ -33,11 +33,11 @@ from smnp_jax.data.design.preparation import Prepared, raw_design
 from smnp_jax.data.design.random_terms import Random
 from smnp_jax.errors import InputError, warn
 from smnp_jax.files import PathLike
-from smnp_jax.inference import storage
+from smnp_jax.inference import fitting, storage
+from smnp_jax.inference.budget import Budget
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.notes import INDEPENDENT
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.samplers.base import Budget
 from smnp_jax.model.priors.base import BasePrior
 
 
@@ -64,7 +64,7 @@ class Fit(Estimate):
         design = raw_design(self._regressors, self.data, structure.households is not None)
         prepared = Prepared(self.data, self._regressors, design, structure.random)
         budget = Budget(draws, max_seconds, progress, checkpoint)
-        return settings.sampler.sample(type(self), prepared, settings, budget, self)
+        return fitting.sample(type(self), prepared, settings, budget, self)
 
     save = storage.save
     to_arviz = export.to_arviz
@@ -212,7 +212,7 @@ def fit(
     if settings.specification.households is None and repeats_households(prepared.data):
         warn(INDEPENDENT)
     budget = Budget(draws, max_seconds, progress, checkpoint)
-    result = settings.sampler.sample(Fit, prepared, settings, budget)
+    result = fitting.sample(Fit, prepared, settings, budget)
     with suppress(MemoryError, KeyboardInterrupt):  # nothing that follows may lose the draws
         for caution in result._cautions:
             warn(caution)

@@ -9,7 +9,7 @@ import pytest
 import smnp_jax as smnp
 from smnp_jax.cli import options as flags
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.samplers import SAMPLERS
+from smnp_jax.samplers.kinds import SAMPLERS
 from tests.helpers import ROOT
 
 OUTPUTS = runpy.run_path(str(ROOT / "docs" / "write_outputs.py"))

@@ -1,7 +1,19 @@
-"""Refusing a run that cannot fit in its memory, or has no sensible length."""
+"""How long a run may be, and refusing one that has no sensible length or too little memory."""
+
+from typing import NamedTuple
 
 from smnp_jax.errors import InputError, require_count
+from smnp_jax.files import PathLike
 from smnp_jax.samplers.running.memory import host_memory
+
+
+class Budget(NamedTuple):
+    """How long one call may run, and what it shows and keeps meanwhile."""
+
+    draws: int | None = None
+    max_seconds: float | None = None
+    progress: bool = True
+    checkpoint: PathLike | None = None
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

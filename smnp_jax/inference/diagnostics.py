@@ -9,6 +9,7 @@ from smnp_jax.inference.chains import diagnose
 from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.kinds import Diagnosis
 from smnp_jax.samplers.running.run import Verdict
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
@@ -22,6 +23,11 @@ def verdict(diagnostics: Mapping[str, np.ndarray] | pd.DataFrame) -> Verdict:
     return Verdict(
         r_hat, bulk, tail, r_hat <= MOST_R_HAT and bulk >= LEAST_ESS and tail >= LEAST_ESS
     )
+
+
+def diagnosis(diagnostics: pd.DataFrame, superchains: int) -> Diagnosis:
+    worst = diagnostics.index[np.argmin(diagnostics["ess_bulk"].to_numpy())]
+    return Diagnosis(verdict(diagnostics), RULE, str(worst), superchains > 0)
 
 
 def judge(draws: Draws, specification: Specification, superchains: int = 0) -> Verdict:

@@ -2,25 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.choice_data import ChoiceData, reading_notes
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference import mode_merging
+from smnp_jax.inference import diagnostics, mode_merging, notes
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.chains import diagnose
-from smnp_jax.inference.notes import notes
 from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.kinds import Outcome
 from smnp_jax.samplers.running.checkpoint import Arrays, under
 
 
@@ -95,6 +95,17 @@ class Estimate:
         names = pd.Index(model_of(self).free_names, name="parameter")
         return pd.DataFrame(found, names)
 
+    @property
+    def _outcome(self) -> Outcome:
+        return Outcome(
+            self._settings.specification,
+            self.model == "smnp",
+            self._draws,
+            self._states,
+            self.divergences,
+            lambda: diagnostics.diagnosis(self._diagnostics, self._settings.superchains),
+        )
+
     @cached_property
     def _cautions(self) -> list[str]:
         """What checks of the fitted model found. They need the analyses, so `Fit` makes them."""
@@ -111,12 +122,12 @@ class Estimate:
 
         For an approximate fit, whether the check of the approximation passed.
         """
-        return self._settings.sampler.converged(self)
+        return self._settings.sampler.converged(self._outcome)
 
     @property
     def predictions_converged(self) -> bool:
         """Whether shares and elasticities may be used. An approximate fit checks them apart."""
-        return self._settings.sampler.predicts(self)
+        return self._settings.sampler.predicts(self._outcome)
 
     @property
     def divergences(self) -> int:
@@ -151,11 +162,11 @@ class Estimate:
             "upper": upper,
         }
         table = pd.DataFrame(moments, pd.Index(model_of(self).free_names, name="parameter"))
-        if (judged := self._settings.sampler.diagnostics(self)) is not None:
-            table = table.join(judged)
+        if self._settings.sampler.exact:
+            table = table.join(self._diagnostics)
         lines = [
             verdict_text(self),
-            *notes(self),
+            *notes_of(self),
             f"lower and upper bound {interval:.0%} intervals.",
         ]
         return HeadedTable.of(table, "\n".join(lines))
@@ -165,6 +176,9 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+Result = TypeVar("Result", bound=Estimate)
 
 
 def model_of(estimate: Estimate) -> FittedModel:
@@ -179,8 +193,23 @@ def model_of(estimate: Estimate) -> FittedModel:
 
 def caveats(estimate: Estimate) -> list[str]:
     """Return what the reader of any economic result must know of its fit."""
-    return estimate._settings.sampler.caveats(estimate) + estimate._cautions
+    return estimate._settings.sampler.caveats(estimate._outcome) + estimate._cautions
 
 
 def verdict_text(estimate: Estimate) -> str:
-    return estimate._settings.sampler.verdict(estimate)
+    return estimate._settings.sampler.verdict(estimate._outcome)
+
+
+def notes_of(estimate: Estimate) -> list[str]:
+    """Describe the run, and anything about it that a reader should know."""
+    data, settings, outcome = estimate.data, estimate._settings, estimate._outcome
+    return [
+        *notes.of_run(data, estimate.formula, settings, outcome),
+        *notes.of_model(data, settings),
+        *estimate._cautions,
+        *estimate._remarks,
+        *reading_notes(data),
+        *notes.of_households(data, settings.specification, estimate._regressors),
+        *notes.of_weights(data, outcome.draws),
+        *notes.of_modes(estimate.modes, settings.specification, outcome.draws),
+    ]

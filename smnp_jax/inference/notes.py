@@ -1,16 +1,17 @@
 """What the summary says above its table, beside the sampler's verdict."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 
 from smnp_jax.data.choices.cases import Cases, is_unlabelled
-from smnp_jax.data.choices.choice_data import reading_notes
+from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
+from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import listing
-
-if TYPE_CHECKING:
-    from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.settings import Settings
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.kinds import Outcome
 
 _MODE_MATTERS = 0.01
 _NOISE_MATTERS = 0.1  # a weighted fit's gradient noise, from which its intervals are 5% too wide
@@ -31,12 +32,30 @@ def why_iid(data: Cases) -> str | None:
     return None
 
 
-def _household_notes(estimate: "Estimate") -> list[str]:
-    data, specification, regressors = (
-        estimate.data,
-        estimate._settings.specification,
-        estimate._regressors,
-    )
+def of_run(data: ChoiceData, formula: str, settings: Settings, outcome: Outcome) -> list[str]:
+    dropped = f" ({data.dropped:,} dropped)" * bool(data.dropped)
+    lines = [
+        f"{settings.model_name.upper()}, {formula}: {len(data):,} cases{dropped}, base "
+        f"{data.base}. {settings.sampler.describe(outcome)}"
+    ]
+    if outcome.divergences > 0.01 * outcome.draws.theta.beta[..., 0].size * settings.thin:
+        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
+    return lines
+
+
+def of_model(data: ChoiceData, settings: Settings) -> list[str]:
+    errors, control = settings.specification.errors, settings.specification.control
+    lines = errors.notes(settings.model_name == "smnp")
+    if (reason := why_iid(data)) and errors.name == "iid":
+        lines.append(
+            f'That is the default here, since {reason}. errors="full" frees the covariance.'
+        )
+    return lines if control is None else lines + control.notes()
+
+
+def of_households(
+    data: ChoiceData, specification: Specification, regressors: Regressors
+) -> list[str]:
     lines = specification.tastes.notes(regressors.coefficients, specification.layout, data.base)
     if specification.households is None and repeats_households(data):
         return [*lines, INDEPENDENT]
@@ -50,8 +69,8 @@ def _household_notes(estimate: "Estimate") -> list[str]:
     return lines
 
 
-def _weight_notes(estimate: "Estimate") -> list[str]:
-    data, lines = estimate.data, []
+def of_weights(data: ChoiceData, draws: Draws) -> list[str]:
+    lines = []
     if data.counts is not None and data.market is None:
         lines.append(
             f"The cases stand for {data.counts.sum():,.0f} units, each an independent choice."
@@ -63,7 +82,7 @@ def _weight_notes(estimate: "Estimate") -> list[str]:
             "weighted population, but intervals are those of a simple random sample of this size. "
             f"Unequal weights may make the true ones about {effect**0.5:.2f} times as wide."
         )
-    measured = np.asarray(estimate._draws.info.get("noise", 0))  # zero where it was not
+    measured = np.asarray(draws.info.get("noise", 0))  # zero where it was not
     noise = measured.sum() / max(np.count_nonzero(measured), 1)
     if lines and noise > _NOISE_MATTERS:
         lines.append(
@@ -73,36 +92,15 @@ def _weight_notes(estimate: "Estimate") -> list[str]:
     return lines
 
 
-def _mode_notes(estimate: "Estimate") -> list[str]:
-    modes = estimate.modes[estimate.modes["weight"] >= _MODE_MATTERS]
+def of_modes(modes: pd.DataFrame, specification: Specification, draws: Draws) -> list[str]:
+    modes = modes[modes["weight"] >= _MODE_MATTERS]
     if len(modes) < 2:
         return []
     lines = [f"{len(modes)} modes matter, and the table averages over them. They differ most in:"]
     means = modes.drop(columns="weight")
-    spread = estimate._settings.specification.free_values(estimate._draws).std(axis=(0, 1))
+    spread = specification.free_values(draws).std(axis=(0, 1))
     telling = ((means.max() - means.min()) / spread[-means.shape[1] :]).nlargest(3).index
     for number, mode in modes.iterrows():
         each = ", ".join(f"{name} {mode[name]:+.2f}" for name in means if name in telling)
         lines.append(f"  mode {number}, weight {mode['weight']:.2f}: {each}")
     return lines
-
-
-def notes(estimate: "Estimate") -> list[str]:
-    """Describe the run, and anything about it that a reader should know."""
-    data, settings = estimate.data, estimate._settings
-    dropped = f" ({data.dropped:,} dropped)" * bool(data.dropped)
-    lines = [
-        f"{estimate.model.upper()}, {estimate.formula}: {len(data):,} cases{dropped}, base "
-        f"{data.base}. {settings.sampler.describe(estimate)}"
-    ]
-    if estimate.divergences > 0.01 * estimate._draws.theta.beta[..., 0].size * settings.thin:
-        lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
-    lines += settings.specification.errors.notes(estimate.model == "smnp")
-    if (reason := why_iid(data)) and settings.specification.errors.name == "iid":
-        lines.append(
-            f'That is the default here, since {reason}. errors="full" frees the covariance.'
-        )
-    if settings.specification.control is not None:
-        lines += settings.specification.control.notes()
-    lines += estimate._cautions + estimate._remarks + reading_notes(data)
-    return lines + _household_notes(estimate) + _weight_notes(estimate) + _mode_notes(estimate)

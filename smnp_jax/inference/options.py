@@ -19,8 +19,6 @@ from smnp_jax.errors import InputError, require_count, require_option, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.notes import why_iid
-from smnp_jax.inference.samplers import SAMPLERS
-from smnp_jax.inference.samplers.base import Sampler
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.control import Control
 from smnp_jax.model.design import Design, Layout
@@ -38,6 +36,7 @@ from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.shocks import Shocks
+from smnp_jax.samplers.kinds import SAMPLERS, Sampler
 from smnp_jax.samplers.protocol import Start
 from smnp_jax.samplers.running.checkpoint import predates_origins
 
@@ -73,6 +72,14 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         return cls(**{x.name: arguments[x.name] for x in fields(cls)})
+
+    @property
+    def for_chains(self) -> bool:
+        """Whether any option was set that only a chain could follow."""
+        given = self.chains, self.warmup, self.thin, self.points
+        return any(x is not None for x in given) or not (
+            isinstance(self.start, str) and self.start == "dispersed"
+        )
 
     def prepare(self, data: ChoiceData, formula: str, keep: Sequence[str] = ()) -> Prepared:
         given = {x for x in ("random", "classes", "shocks", "instruments") if getattr(self, x)}
@@ -222,7 +229,7 @@ def make_settings(
     prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, specification)
     require_compatible(specification.features | {prior.name})
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
-    sampler.require(specification, prior, given)
+    sampler.require(specification, prior, given.for_chains)
     specification = _as_sampled(specification, sampler)
     chains = int(given.chains or sampler.usual_chains)
     settings = Settings(

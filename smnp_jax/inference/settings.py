@@ -1,7 +1,7 @@
 """Everything but the data that decides the draws. `options.py` makes it."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,10 @@ from smnp_jax.model.integration import tiling
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model, Specification
+from smnp_jax.samplers.kinds import Sampler
 from smnp_jax.samplers.protocol import Kernel, Start
 from smnp_jax.samplers.running import thinning
 from smnp_jax.samplers.running.run import FIRST_CHECK, Plan, Verdict
-
-if TYPE_CHECKING:
-    from smnp_jax.inference.samplers.base import Sampler
 
 _MOST_STEPS = 2**31 - 1
 _SITE_COPIES = 16  # of a matrix for each household: its site, its sums, and the gradient's work
@@ -40,7 +38,7 @@ class Settings:
 
     model_name: str
     specification: Specification
-    sampler: "Sampler"
+    sampler: Sampler
     prior: BasePrior
     chains: int
     warmup: int
@@ -87,7 +85,7 @@ class Settings:
 
     @property
     def kernel(self) -> Kernel:
-        return self.sampler.kernel(self)
+        return self.sampler.kernel(self.specification, self.start, self.points)
 
     def to_json(self) -> dict[str, object]:
         parts = self.specification

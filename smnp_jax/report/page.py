@@ -16,7 +16,7 @@ from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.errors import DataWarning, InputError, require_positive, warn
 from smnp_jax.files import PathLike, require_writable, write_text
 from smnp_jax.fitted import Fits, by_name
-from smnp_jax.inference.estimate import model_of, notes, verdict_text
+from smnp_jax.inference.estimate import model_of, notes_of, verdict_text
 from smnp_jax.report import sections, tables
 from smnp_jax.report.extras import extras
 
@@ -68,7 +68,9 @@ def render(
         "cautions": [str(x.message) for x in caught if x.category is DataWarning]
         + sections.cautions(main),
         "approximate": [name for name, x in named.items() if x.sampler == "approximate"],
-        "verdicts": [(name, x.converged, verdict_text(x), notes(x)) for name, x in named.items()],
+        "verdicts": [
+            (name, x.converged, verdict_text(x), notes_of(x)) for name, x in named.items()
+        ],
         "data": tables.plain(main.data.describe(), "Alternative", _COUNTS | {"share": ".1%"}),
         "comparison": comparison is not None
         and {

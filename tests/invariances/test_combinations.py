@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from smnp_jax.inference.samplers import SAMPLERS
+from smnp_jax.samplers.kinds import SAMPLERS
 from tests.helpers import refused
 from tests.invariances.kinds import SLOPES, Kind
 from tests.invariances.posteriors import Posterior

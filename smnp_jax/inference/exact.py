@@ -10,12 +10,11 @@ import numpy as np
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.errors import ConvergenceWarning, warn, warn_interrupted
 from smnp_jax.inference import diagnostics
-from smnp_jax.inference.budget import require_budget
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.budget import Budget, require_budget
+from smnp_jax.inference.estimate import Estimate, Result, verdict_text
 from smnp_jax.inference.problem import padded, standardised
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.relabelling import relabelled
-from smnp_jax.inference.samplers.base import Budget, Result
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.random import make_key
 from smnp_jax.samplers.running.checkpoint import (
@@ -116,7 +115,7 @@ def sample(
         result = make(data, regressors, settings, kept_draws, states, timing)
         try:
             _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
-            complaint = None if result.converged else settings.sampler.verdict(result)
+            complaint = None if result.converged else verdict_text(result)
         except Exception as error:  # nothing that follows sampling may lose the draws
             complaint = f"The draws are kept, but could not be judged ({error!r}). Save the fit."
     if complaint:
