@@ -7,7 +7,8 @@
   skewness      how often symmetric errors with household effects are called skewed
   held_out      Yogurt's log score on each household's last fifth
   ketchup, Cracker, Yogurt    default SMNP fits
-  bayesm        effective draws a second on Cracker and a conjoint. Run it under taskset -c 0.
+  bayesm        effective draws a second on Cracker, and on a conjoint without and with a none
+                option. --data picks among them. Run it under taskset -c 0.
   margarine     held-out scores with ten products. --margarine is a CSV of that table in bayesm.
   scale         time a step and memory, up to 10,000 households
 """
@@ -168,14 +169,37 @@ def conjoint(people=300, tasks=16, size=5, terms=10):
     return smnp.ChoiceData.from_wide(table, panel="id"), x
 
 
+def conjoint_with_none(people=300, tasks=16, size=4, terms=10):
+    """A price, eight features and buying at all, with correlated tastes for all ten.
+
+    Also return bayesm's columns, in which none is a last row of zeros.
+    """
+    random, rows = np.random.default_rng(0), people * tasks
+    x = 1.0 * (random.random((rows, size + 1, terms)) < 0.4)
+    x[..., 0], x[..., 1] = 1, random.uniform(1, 3, (rows, size + 1))
+    x[:, -1] = 0
+    means = np.append([1.5, -1], random.normal(0, 0.5, terms - 2))
+    own = means + 0.3 * random.normal(size=(people, 1))
+    own += random.normal(size=(people, terms)) * random.uniform(0.3, 0.9, terms)
+    utilities = (x * own.repeat(tasks, 0)[:, None]).sum(axis=2)
+    utilities += random.normal(0, 0.7, utilities.shape)
+    names = np.array([*map(str, range(1, size + 1)), "none"])
+    table = {f"x{chr(96 + k)}.{j + 1}": x[:, j, k] for k in range(1, terms) for j in range(size)}
+    table |= {"choice": names[utilities.argmax(axis=1)], "id": np.arange(rows) // tasks}
+    return smnp.ChoiceData.from_wide(table, alternatives=list(names), panel="id", outside="none"), x
+
+
 def bayesm(options):
     """Both sides' warm-up counts, and each figure is the median over the seeds."""
-    cracker, (survey, x) = smnp.ChoiceData.from_wide(ecdat("Cracker"), panel="id"), conjoint()
+    cracker = smnp.ChoiceData.from_wide(ecdat("Cracker"), panel="id")
+    (survey, x), (offers, rows) = conjoint(options.people), conjoint_with_none(options.people)
+    attributes = " + ".join(offers.varying)
     prices, terms = np.log(cracker.varying["price"]), " + ".join(survey.varying)
     brands = np.dstack([np.tile(np.eye(4, 3), (len(prices), 1, 1)), prices])
     for name, data, columns, formula, random, kinds in (
         ("Cracker", cracker, brands, "log(price)", RANDOM["random"], ("iid", "full")),
         ("conjoint", survey, x, f"{terms} | 0", terms, ("iid",)),
+        ("none", offers, rows, f"{attributes} | 0", f"1 + {attributes}", ("equal", "iid")),
     ):
         if name not in options.data:
             continue
@@ -188,8 +212,8 @@ def bayesm(options):
             ess = diagnose(draws[None, len(draws) // 10 :])["ess_bulk"].min()
             rates["bayesm"].append(ess / float(seconds))
             for kind in kinds:
-                run = {"errors": kind, "chains": 2, "draws": 1000, "seed": seed, "progress": False}
-                fit = smnp.fit(data, formula, "mnp", random=random, **run)
+                run = {"chains": 2, "draws": options.draws, "seed": seed, "progress": False}
+                fit = smnp.fit(data, formula, "mnp", random=random, errors=kind, **run)
                 rates[kind].append(describe(f"  {name}, {kind}", fit))
         rate = pd.DataFrame(rates).median()
         print(
@@ -252,7 +276,9 @@ if __name__ == "__main__":
         electricity="",
         margarine="",
         datasets=20,
-        data="Cracker,conjoint",
+        data="Cracker,conjoint,none",
+        people=300,
+        draws=1000,
         seeds=3,
         sweeps=20_000,
     )

@@ -12,6 +12,7 @@ FEATURES = {
     "full": "a full covariance",
     "factors": "`factors=`",
     "iid": '`errors="iid"`',
+    "equal": '`errors="equal"`',
     "random": "`random=`",
     "weights": "weights or counts",
     "dual": "a dual response",

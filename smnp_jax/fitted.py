@@ -182,14 +182,15 @@ def fit(
             negative. If it is random, it is lognormal and scales a household's whole utility.
         errors: "full", lets the errors have any covariance. It is the default, except for
             alternatives with no names, best-worst tasks and shocks. "iid" makes them independent
-            with equal variances, but for an outside option's own variance and skew.
+            with equal variances, but for an outside option's own variance and skew. "equal"
+            makes that option's error like the others' too, as conjoint tools do, and is quicker.
         factors: Make the errors' covariance this many factors plus a diagonal, for many
             alternatives. It takes the exchangeable prior.
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
             has converged only if its own check passes. "auto" is "collapsed", except that it
             says so and approximates with factors and over 12 alternatives.
-        prior: By default `Prior()`, the paper's. With `random`, `factors` or iid errors it is
-            `ExchangeablePrior()`, under which the order of the alternatives makes no difference.
+        prior: By default `Prior()`, the paper's. With `random`, `factors`, or iid or equal errors
+            it is `ExchangeablePrior()`, under which the alternatives' order makes no difference.
         chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
             are judged by the nested R-hat.
         warmup: Steps to discard. By default 10,000 for Gibbs. The collapsed sampler plans 200 to

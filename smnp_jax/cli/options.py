@@ -36,7 +36,9 @@ MODEL = {
     "shocks": _model(Text, "Demand shocks: yes, or a column such as week for a shared part too."),
     "instruments": _model(Text, 'A term and its instruments, as in "log(price)=log(cost)".'),
     "money": _model(Text, "A price, in whose units to state the other coefficients."),
-    "errors": _model(Text, "full, or iid for independent errors of equal variance."),
+    "errors": _model(
+        Text, "full; equal, for independent errors of one variance; or iid, which frees none's."
+    ),
     "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
     "correlated": _model(bool, "Let the random coefficients be correlated.", True),
 }

@@ -107,6 +107,9 @@ KINDS = {
         {"model": "mnp", "errors": "iid", "random": SLOPES}, outside=True, gaps=True
     ),
     "skewed iid, dual": Kind({"model": "smnp", "errors": "iid"}, outside=True, dual=True),
+    "equal, dual, with households": Kind(
+        {"model": "smnp", "errors": "equal", "random": SLOPES}, outside=True, gaps=True, dual=True
+    ),
     "money": Kind(
         {"model": "mnp", "random": "1 + price", "money": "price"}, formula="price + feat | income"
     ),

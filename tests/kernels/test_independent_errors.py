@@ -1,4 +1,4 @@
-"""Simulation-based calibration with iid errors and with factors, with and without households."""
+"""Simulation-based calibration with iid and equal errors and factors, with households or not."""
 
 import jax
 import numpy as np
@@ -39,9 +39,11 @@ def problem(model, households, **errors):
     return design, make_settings(design, model, terms, Options(prior=PRIOR, **errors)).model
 
 
-def draw_errors(random, skewed, factors):
+def draw_errors(random, skewed, kind):
     """Return each alternative's loading, skew and sd, from the prior as the manual states it."""
-    if factors:
+    if kind == "equal":
+        return np.zeros(3), np.zeros(3), np.full(3, 0.5**0.5)
+    if kind == "factors":
         columns = random.normal(size=(3, 3)) * [
             [0.5**0.5],
             [(0.3 / 0.7 / 2) ** 0.5 * skewed],
@@ -56,7 +58,7 @@ def draw_errors(random, skewed, factors):
 
 def draw_everything(random, design, model):
     """Return the quantities that are ranked, scaled so that Σ₁₁ = 1, and some choices."""
-    loading, skew, sd = draw_errors(random, model.skewed, model.errors.name == "factors")
+    loading, skew, sd = draw_errors(random, model.skewed, model.errors.name)
     delta, rows = skew[:2] - skew[2], len(design.choice)
     sigma = (
         np.outer(*[loading[:2] - loading[2]] * 2)
@@ -105,7 +107,8 @@ def calibration(model, households, count=200, **errors):
     ranks = np.array(
         [(ranked(x) < truth).sum(axis=0) for x, truth in zip(chains, truths, strict=True)]
     )
-    return uniformity(ranks if model == "smnp" else ranks[:, :-1], 40)
+    fixed = (not fitted.skewed) + (not fitted.errors.shape_size)  # δ, and then Σ too
+    return uniformity(ranks[:, : ranks.shape[1] - fixed], 40)
 
 
 @pytest.mark.parametrize(
@@ -114,9 +117,16 @@ def calibration(model, households, count=200, **errors):
         ("mnp", False, {"errors": "iid"}),
         ("smnp", False, {"errors": "iid"}),
         ("mnp", True, {"errors": "iid"}),
+        ("mnp", True, {"errors": "equal"}),
         ("smnp", True, {"factors": 1}),
     ],
-    ids=["iid", "skewed iid", "iid with households", "a factor with households"],
+    ids=[
+        "iid",
+        "skewed iid",
+        "iid with households",
+        "equal with households",
+        "a factor with households",
+    ],
 )
 def test_calibration(model, households, errors):
     assert calibration(model, households, **errors) > FALSE_ALARM

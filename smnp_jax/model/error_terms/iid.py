@@ -34,15 +34,20 @@ class IidErrors(IndependentErrors):
     most_exact: ClassVar[int] = 250
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "skewed", self.skewed and self.layout.outside is not None)
+        object.__setattr__(self, "skewed", self.skewed and self._apart is not None)
+
+    @property
+    def _apart(self) -> int | None:
+        """The alternative whose error is not like the others', if there is one."""
+        return self.layout.outside
 
     @property
     def _unequal(self) -> bool:
-        return self.layout.outside is not None and self.layout.dimension > 1
+        return self._apart is not None and self.layout.dimension > 1
 
     @property
     def _is_outside(self) -> Float[np.ndarray, " J+1"]:
-        return 1.0 * (np.arange(self.layout.dimension + 1) == self.layout.outside)
+        return 1.0 * (np.arange(self.layout.dimension + 1) == self._apart)
 
     @property
     def skewness_size(self) -> int:

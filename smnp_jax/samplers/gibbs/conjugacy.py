@@ -9,6 +9,7 @@ REFUSES = {
     "random": "has no steps for random coefficients",
     "factors": "has no steps for factors",
     "iid": "has no steps for iid errors",
+    "equal": "has no steps for equal, independent errors",
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
     "dual": "has no steps for a dual response",
     "ranks": "has no steps for rankings",
