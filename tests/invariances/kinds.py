@@ -108,7 +108,7 @@ KINDS = {
     ),
     "skewed iid, dual": Kind({"model": "smnp", "errors": "iid"}, outside=True, dual=True),
     "equal, dual, with households": Kind(
-        {"model": "smnp", "errors": "equal", "random": SLOPES}, outside=True, gaps=True, dual=True
+        {"model": "mnp", "errors": "equal", "random": SLOPES}, outside=True, gaps=True, dual=True
     ),
     "money": Kind(
         {"model": "mnp", "random": "1 + price", "money": "price"}, formula="price + feat | income"
