@@ -33,7 +33,7 @@ def _maximum(fit: Estimate) -> float:
         design = raw_design(model.regressors, fit.data).padded(
             model.settings.kernel.capacity(len(fit.data))
         )
-        design, fitted = jax.device_get(standardised(design, model.settings))
+        design, fitted = standardised(design, model.settings)
         target = BlockPosterior(design, fitted, model.settings.seed)
         best, affordable = find_optima(target, np.random.default_rng(0))[0], _points(fit)
         # A lattice that large data can afford at every step would leave the total far too low.

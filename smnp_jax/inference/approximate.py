@@ -70,7 +70,7 @@ def sample(
     with jax.enable_x64(True), Progress(budget.progress) as bar:
         bar.show("Compiling", 0)
         padded = design.padded(settings.kernel.capacity(len(data)))
-        design, model = jax.device_get(standardised(padded, settings))
+        design, model = standardised(padded, settings)
         found = approximate(design, model, settings.seed, count, bar.show)
         kept = flatten("check", found.check) | _sandwiches(found, data, settings.specification)
         bar.show("Done", 1)

@@ -81,12 +81,12 @@ def sample(
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)
         rows = settings.kernel.capacity(len(data))
-        shared = jax.device_get(standardised(padded(design, rows, settings), settings))
+        shared = standardised(padded(design, rows, settings), settings)
         keys, households = make_key(settings.seed)[None], settings.specification.households
         problems = Problems(keys, None, shared, as_given, rows, households)
         runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
         if saved:
-            run = unpack(saved, runner.state_shapes, runner.draw_shapes.info)
+            run = unpack(saved, runner.state_shapes, runner.info_shapes)
         else:
             run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
         try:

@@ -7,6 +7,7 @@ warm-up and stored files deal in the formula's own sizes, and only the program s
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def _numbered(counts: list[list[int]], first: int) -> list[list[Index]]:
     found: list[list[Index]] = []
     for kind in counts:
         ends = first + np.cumsum([0, *kind])
-        found.append([np.arange(a, b) for a, b in zip(ends, ends[1:], strict=False)])
+        found.append([np.arange(a, b) for a, b in pairwise(ends)])
         first = ends[-1]
     return found
 

@@ -18,7 +18,8 @@ from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
 from smnp_jax.samplers.approximate.check import Check
 from smnp_jax.samplers.collapsed import kernel as collapsed
-from smnp_jax.samplers.gibbs import conjugacy, sweep
+from smnp_jax.samplers.gibbs import conjugacy
+from smnp_jax.samplers.gibbs import kernel as gibbs
 from smnp_jax.samplers.protocol import Kernel, Start
 from smnp_jax.samplers.running.checkpoint import Arrays, under
 from smnp_jax.samplers.running.run import Verdict
@@ -170,7 +171,7 @@ class Gibbs(Chains):
     )
 
     def kernel(self, specification: Specification, start: Start, points: int | None) -> Kernel:
-        return sweep.kernel(start)
+        return gibbs.kernel(start)
 
     def usual_seconds(self, design: Design) -> float:
         return 60.0

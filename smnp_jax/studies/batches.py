@@ -20,7 +20,7 @@ from smnp_jax.errors import (
 from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import padded, standardised, subset_binder
+from smnp_jax.inference.problem import padded, subset_binder
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
@@ -218,9 +218,7 @@ class Job:
             settings = next(x for x in self.settings if x.model_name == model)
             bar.show("Fitting", index / self.count, f"{model} {index + 1} of {self.count}")
             problems = self._problems(settings, range(index, index + 1))
-            design, fitted = jax.device_get(
-                standardised(problems.shared[0].take(*devices.take(problems.lanes, 0)), settings)
-            )
+            design, fitted = problems.bind(devices.take(problems.lanes, 0), problems.shared)
             found = approximate(
                 design,
                 fitted,

@@ -5,7 +5,7 @@ Under a prior N(m, Λ), and with A = Λ⁻¹ + H = LL', its effects are c = A⁻
 centred where the data say much, and non-centred where they say little. The Jacobian is kept, so
 the sites affect mixing and nothing else.
 
-Units run along the last axis. LAPACK would take them one by one, and its batched calls can deadlock.
+Units run along the last axis. LAPACK would take them one by one, and its batches can deadlock.
 """
 
 from typing import NamedTuple

@@ -48,7 +48,7 @@ _SHORTEST_STEP, _STEP_RAMP = 0.2, 4
 _OWN_STEPS = 2
 _ANGLE = math.pi / 2  # of a household's own move: a quarter turn gives a normal an independent draw
 _JITTER = 0.3  # the angle varies by this share, so that no household's path is periodic
-# The latents' angle over θ's step. Households' errors add up, and markets' paths are a quarter turn.
+# The latents' angle over θ's step. Households' errors add up, and markets make a quarter turn.
 _HOUSEHOLD_RATE, _MARKET_RATE = 0.6, 0.8
 # The streams of a move's key. Those below them draw the points of lattices.
 _SMALL_STREAM, _UNIT_STREAM, _CHANCE_STREAM, _SHIFT_STREAM = (2**30 + x for x in range(4))
