@@ -57,10 +57,10 @@ def test_calibration_finds_the_second_and_the_third_swapped(monkeypatch):
 
 
 def test_calibration_finds_ties_that_are_given_an_order(monkeypatch):
-    right = ties.Ranking.log_weight
+    right = ties.Ranking.log_probability
 
     def wrong(self, *arguments):
         return right(self._replace(tiers=self.tiers * 0 + np.arange(3)[:, None]), *arguments)
 
-    monkeypatch.setattr(ties.Ranking, "log_weight", wrong)
+    monkeypatch.setattr(ties.Ranking, "log_probability", wrong)
     assert calibration(True, 100) < FALSE_ALARM

@@ -20,13 +20,20 @@ from smnp_jax.model.error_terms.base import (
     Position,
     Shift,
 )
-from smnp_jax.model.integration import ghk
-from smnp_jax.model.integration.constraints import Whitened, pull_back, tightest_first, whiten
+from smnp_jax.model.integration import ghk, stacked
+from smnp_jax.model.integration.constraints import Adjoint, pull_back, tightest_first, whiten
 from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.integration.ties import Ranking
 from smnp_jax.model.observations import Event, Observation
 from smnp_jax.model.parameters import joint_covariance
 from smnp_jax.model.small import product
+
+# The most inequalities that are written out. At 20 they take 20 s to compile, and at 40 over a
+# minute. Loops take 4 s, and on 31 points run 1.4 times as long at 20, but no longer at 24.
+_MOST_UNROLLED = 20
+# With ties there is no quicker integral to lose, so only the loops' overhead counts. With 4
+# inequalities among 20 alternatives, it would add a half to a gradient's time.
+_MOST_UNROLLED_TIED = 8
 
 
 @dataclass(frozen=True)
@@ -72,11 +79,6 @@ class SequentialErrors(ErrorTerms):
             return slots.astype(jnp.int8)
         return tightest_first(mean, self._covariance(inputs), event, slots)
 
-    def _whitened(self, mean: Mean, inputs: Inputs, event: Event, order: Order) -> Whitened:
-        """With ties, every utility is taken less the first."""
-        event = event._replace(ranks=None) if self.tied else event
-        return whiten(mean, self._covariance(inputs), event, order)
-
     def integrate(
         self,
         mean: Mean,
@@ -88,17 +90,27 @@ class SequentialErrors(ErrorTerms):
         weight: Float[Array, " n"] | None = None,
         wanted: Wanted = SLOPES,
     ) -> Integral:
-        system, _, pivots = whitened = self._whitened(mean, inputs, event, order)
-        if self.tied:
-            ranking = Ranking(event.tiers(order), self.skewed)
-            logs, both, point = ranking.log_probability(system, pivots, shift, rule, wanted)
-            by_mean, lefts, rights = pull_back(whitened, *both)
+        # With ties, every utility is taken less the first.
+        linear = event._replace(ranks=None) if self.tied else event
+        given = mean, self._covariance(inputs), linear, order
+        tiers = event.tiers(order) if self.tied else None
+        if self.constraints > (_MOST_UNROLLED_TIED if self.tied else _MOST_UNROLLED):
+            system = stacked.whiten(*given)
+            ranking = Ranking(system, tiers, self.skewed, unroll=False)
+            logs, adjoint, point = ranking.log_probability(shift, rule, wanted)
+            by_mean, full = stacked.pull_back(system, adjoint, weight)
         else:
-            logs, gradient, point = ghk.orthant(system, shift, rule, wanted)
+            whitened = whiten(*given)
+            gradient: ghk.System | Adjoint
+            if self.tied:
+                ranking = Ranking(stacked.Stacked.of(whitened), tiers, self.skewed, unroll=True)
+                logs, gradient, point = ranking.log_probability(shift, rule, wanted)
+            else:
+                logs, gradient, point = ghk.orthant(whitened.system, shift, rule, wanted)
             by_mean, lefts, rights = pull_back(whitened, gradient)
-        full = jnp.asarray(sum(x[:, None] * y for x, y in zip(lefts, rights, strict=True)))
-        if weight is not None:  # one product with a vector is quicker than K of two thin matrices
-            full = product(full, weight)
+            full = jnp.asarray(sum(x[:, None] * y for x, y in zip(lefts, rights, strict=True)))
+            if weight is not None:  # a product with a vector is quicker than K of two thin matrices
+                full = product(full, weight)
         row, column = self._triangle
         folded = jnp.where(
             row != column, (full[row, column] + full[column, row]).T, full[row, row].T

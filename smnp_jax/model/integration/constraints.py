@@ -25,6 +25,17 @@ class Whitened(NamedTuple):
     pivots: list[Float[Array, " n"]]
 
 
+class Adjoint(NamedTuple):
+    """A gradient in a system's limits, and one in its Cholesky factor L, each by rows.
+
+    The second is held as L'L̄: half its `diagonal`, and in `lower[k][:k]` the part below that.
+    """
+
+    limits: Float[Array, "K n"] | list[Float[Array, " n"]]
+    diagonal: Float[Array, "K n"] | list[Float[Array, " n"]]
+    lower: Float[Array, "K K-1 n"] | list[Float[Array, "_ n"]]
+
+
 def _moments(
     mean: Float[Array, "J n"],
     covariance: Float[Array, "K K"],
@@ -45,7 +56,7 @@ def _moments(
     return contrast, _keep(jnp.asarray(limits)), _keep(jnp.asarray(joint))
 
 
-def _pivot(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[Array, "*n"]:
+def inverse_sd(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """Return 1 / sd, with a conditional variance that rounding has ruined held above zero."""
     return lax.rsqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps * marginal + 1e-20))
 
@@ -62,7 +73,7 @@ def _eliminate(
 
     def take(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         limits, joint, used = carry
-        pivots = _pivot(jnp.diagonal(joint).T, marginal)
+        pivots = inverse_sd(jnp.diagonal(joint).T, marginal)
         bounds = jnp.where(binding, jnp.clip(limits * pivots, -REACH, REACH / 2), REACH)
         picked = index == jnp.argmin(jnp.where(used, jnp.inf, jnp.nan_to_num(bounds)), axis=0)
         bound = jnp.where(picked, bounds, 0).sum(axis=0)
@@ -107,42 +118,45 @@ def whiten(
         earlier = [rests[m][k - m] * pivots[m] for m in range(k)]
         known = sum(rests[m][k - m :] * (pivots[m] * earlier[m]) for m in range(k))
         rests.append(_keep(joint[k, k:] - known))
-        pivots.append(_keep(_pivot(rests[k][0], joint[k, k])))
+        pivots.append(_keep(inverse_sd(rests[k][0], joint[k, k])))
         limit = jnp.where(binding[k], jnp.minimum(limits[k] * pivots[k], REACH), REACH)
         system.append(_keep(jnp.stack([limit, *(entry * pivots[k] for entry in earlier)])))
     return Whitened(system, contrast, pivots)
 
 
+def _adjoint(system: System, gradient: System) -> Adjoint:
+    diagonals, lowers = [], []
+    for k, row in enumerate(system):
+        later = range(k + 1, len(system))
+        # Scaling a constraint changes nothing, which gives the gradient in the diagonal of L.
+        diagonal = -jnp.asarray(sum(gradient[k][m] * row[m] for m in range(k + 1)))
+        diagonal += sum(system[m][k + 1] * gradient[m][k + 1] for m in later)
+        diagonals.append(_keep(0.5 * diagonal))
+        lower = gradient[k][1:] + sum(system[m][k + 1] * gradient[m][1 : k + 1] for m in later)
+        lowers.append(_keep(lower))
+    return Adjoint([row[0] for row in gradient], diagonals, lowers)
+
+
 def pull_back(
-    whitened: Whitened, gradient: System, by_pivot: list[Float[Array, " n"]] | None = None
+    whitened: Whitened, gradient: System | Adjoint
 ) -> tuple[Float[Array, "K n"], list[Float[Array, "K n"]], list[Float[Array, "K n"]]]:
     """Turn a gradient in the system into one in the mean and the covariance.
 
     The covariance's is the symmetric part of Σₖ aₖbₖ', returned as the a and the b. This is the
     reverse of a Cholesky factorisation, (L⁻¹D)' tril(L'L̄) (L⁻¹D) with the diagonal halved, for
     contrasts D. Autodiff through `whiten` takes several times as long.
-
-    Args:
-        by_pivot: The gradient in the pivots, for an integral that uses those too.
     """
     system, contrast, pivots = whitened
-    size = len(system)
-    by_mean = -sum(contrast[k] * (gradient[k][0] * pivots[k]) for k in range(size))
+    by = gradient if isinstance(gradient, Adjoint) else _adjoint(system, gradient)
+    by_mean = -sum(contrast[k] * (by.limits[k] * pivots[k]) for k in range(len(system)))
     lefts: list[Array] = []
     rights = []
     for k, row in enumerate(system):
         known = sum(row[m + 1] * lefts[m] for m in range(k))
         lefts.append(_keep(contrast[k] * pivots[k] - known))
-        # Scaling a constraint changes nothing, which gives the gradient in the diagonal of L.
-        diagonal = -jnp.asarray(sum(gradient[k][m] * row[m] for m in range(k + 1)))
-        if by_pivot is not None:
-            diagonal -= by_pivot[k] * pivots[k]
-        later = range(k + 1, size)
-        diagonal += sum(system[m][k + 1] * gradient[m][k + 1] for m in later)
-        right = lefts[k] * _keep(0.5 * diagonal)
+        right = lefts[k] * by.diagonal[k]
         if k:
-            lower = gradient[k][1:] + sum(system[m][k + 1] * gradient[m][1 : k + 1] for m in later)
-            right += sum(entry * lefts[m] for m, entry in enumerate(_keep(lower)))
+            right += sum(by.lower[k][m] * lefts[m] for m in range(k))
         rights.append(_keep(right))
     return jnp.asarray(by_mean), lefts, rights
 
@@ -156,7 +170,7 @@ def ordered_system(
     system, slopes = [], []
     for k, picked in enumerate(picks):
         row = jnp.where(picked, jnp.concatenate([limits[None], columns[: k + 1]]), 0).sum(axis=1)
-        pivot = _pivot(row[-1] ** 2, jnp.where(picked, marginal, 0).sum(axis=0))
+        pivot = inverse_sd(row[-1] ** 2, jnp.where(picked, marginal, 0).sum(axis=0))
         system.append(_keep(jnp.minimum(row[:-1] * pivot, REACH)))
         slopes.append(picked * pivot)
     return system, jnp.stack(slopes)
