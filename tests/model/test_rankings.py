@@ -6,8 +6,10 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from scipy.special import factorial
 
 from smnp_jax.model.design import Layout
+from smnp_jax.model.error_terms import sequential
 from smnp_jax.model.error_terms.factors import FactorErrors
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.error_terms.iid import IidErrors
@@ -38,10 +40,15 @@ def _integral(errors, shape, mean, event):
     return errors.integrate(mean, inputs, event, order, shift, lattice(2039, len(shift))), inputs
 
 
-def integral(kind, ranks, shape, mean):
+def observed(kind, ranks):
     ranks = np.transpose(ranks).astype("int8")
     event = Event(ranks.argmin(axis=0).astype("int32"), ranks != UNSHOWN, None, ranks)
-    return _integral(for_observation(kind, Observation().of_ranks(ranks)), shape, mean, event)
+    return for_observation(kind, Observation().of_ranks(ranks)), event
+
+
+def integral(kind, ranks, shape, mean):
+    errors, event = observed(kind, ranks)
+    return _integral(errors, shape, mean, event)
 
 
 def probabilities(kind, ranks):
@@ -98,3 +105,71 @@ def test_the_gradient_with_ties_is_that_of_the_value():
     moved, other = integral(kind, TIED, shape + step * turn, mean + step * push)
     slopes = push @ found.by_mean + (other - inputs) / step @ found.by_inputs
     np.testing.assert_allclose((moved.logs - found.logs) / step, slopes, atol=1e-4)
+
+
+def in_tiers(size, *counts):
+    """Return rankings whose tiers have these sizes, with any other alternatives not on offer."""
+    random, rows = np.random.default_rng(3), np.full((len(counts), size), UNSHOWN)
+    for row, each in zip(rows, counts, strict=True):
+        row[random.permutation(size)[: sum(each)]] = np.repeat(np.arange(len(each)), each)
+    return rows
+
+
+def alike(errors):
+    """Return the inputs at which the utilities are independent and alike, with no skew."""
+    size = errors.layout.dimension
+    covariance = np.eye(size + errors.skewed)
+    covariance[:size, :size] += 1
+    return covariance[np.tril_indices(len(covariance))]
+
+
+def estimator(errors, event, points):
+    shift = np.random.default_rng(4).random((errors.lattice_dimension, len(event.choice)))
+    rule = lattice(points, len(shift))
+    order = jax.jit(lambda: event.slots(errors.constraints, errors.skewed))()
+    return jax.jit(
+        lambda x, y, weight=None: errors.integrate(x, y, event, order, shift, rule, weight)
+    )
+
+
+@pytest.mark.parametrize("tied", [True, False])
+def test_the_program_barely_grows_with_the_alternatives(tied):
+    def lines(size):
+        ranks = in_tiers(size, (1, size - 2, 1) if tied else (1,) * size)
+        errors, event = observed(KINDS["full"](size), ranks)
+        program = estimator(errors, event, 7).lower(np.zeros((size - 1, 1)), alike(errors))
+        return program.as_text().count("\n")
+
+    assert lines(40) < 1.4 * lines(21)
+
+
+def test_long_rankings_with_ties_have_the_right_values_and_slopes():
+    counts = [(1, 38, 1), (1, 20, 1), (2, 38), (2, 3, 2, 4), (1, 1, 30)]
+    errors, event = observed(KINDS["full"](40), in_tiers(40, *counts))
+    estimate, step = estimator(errors, event, 2039), 1e-7
+    mean, inputs, random = np.zeros((39, len(counts))), alike(errors), np.random.default_rng(5)
+    # Where the utilities are alike, every order is as likely as any other.
+    exact = [factorial(x).prod() / factorial(sum(x)) for x in counts]
+    np.testing.assert_allclose(estimate(mean, inputs).logs, np.log(exact), atol=0.15)
+    push, turn = random.normal(size=mean.shape), random.normal(size=len(inputs))
+    mean, inputs = (
+        0.3 * random.normal(size=mean.shape),
+        inputs + 0.03 * random.normal(size=len(turn)),
+    )
+    found, moved = estimate(mean, inputs), estimate(mean + step * push, inputs + step * turn)
+    slopes = (push * found.by_mean).sum(axis=0) + turn @ found.by_inputs
+    np.testing.assert_allclose((moved.logs - found.logs) / step, slopes, rtol=1e-3, atol=1e-3)
+
+
+def test_the_loops_give_what_the_unrolled_integral_does(monkeypatch):
+    errors, event = observed(KINDS["full"](3), [[0, 1, 2], [2, 0, 1], [1, UNSHOWN, 0], [1, 1, 0]])
+    random = np.random.default_rng(6)
+    given = (
+        random.normal(size=(2, 4)),
+        alike(errors) + 0.1 * random.normal(size=6),
+        random.random(4),
+    )
+    unrolled = estimator(errors, event, 7)(*given)
+    monkeypatch.setattr(sequential, "_MOST_UNROLLED", 0)
+    for found, expected in zip(estimator(errors, event, 7)(*given), unrolled, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)

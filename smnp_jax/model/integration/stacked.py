@@ -35,7 +35,7 @@ class Stacked(NamedTuple):
     def of(cls, whitened: Whitened) -> "Stacked":
         system, contrast, pivots = whitened
         rows = jnp.stack([jnp.pad(x, ((0, len(system) + 1 - len(x)), (0, 0))) for x in system], 1)
-        return cls(*_keep((rows[0], rows[1:], jnp.stack(pivots))), contrast)
+        return cls(_keep(rows[0]), _keep(rows[1:]), _keep(jnp.stack(pivots)), contrast)
 
 
 def at(array: Array, index: Index, axis: int = 0) -> Array:
