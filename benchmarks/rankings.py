@@ -5,18 +5,27 @@
   game        rankings of gaming platforms. --game is a CSV of that table in R's mlogit.
   best_worst  people's scores from best and worst, and from the best alone
   skewness    how much more rankings say of a skew than choices do
+  cost        the time to compile and to run a best-worst gradient, by the items shown
 """
 
 import itertools
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
+import jax
 import numpy as np
-from common import arguments, run_parts, timed_fit, worst
+from common import arguments, compiled, race, run_parts, timed_fit, worst
 
 import smnp_jax as smnp
 from smnp_jax.inference.chains import diagnose
+from smnp_jax.model.design import Layout
+from smnp_jax.model.error_terms.full import FullErrors
+from smnp_jax.model.error_terms.sequential import for_observation
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.integration.tiling import tile_width
+from smnp_jax.model.observations import UNSHOWN, Event, Observation
 from tests import simulated
 
 LONG = smnp.ChoiceData.from_long
@@ -71,5 +80,37 @@ def skewness(options):
             print(f"  The skewed product's intervals are {widths.mean():.2f} wide.", flush=True)
 
 
+def _gradient(items, shown):
+    """Return a compiled gradient of one tile of tasks, the seconds that took, and their number."""
+    errors = for_observation(
+        FullErrors(Layout(items - 1), False), Observation(shown=shown, tied=True)
+    )
+    random, count = np.random.default_rng(0), tile_width(errors.entries)
+    task = np.int8([0, *[1] * (shown - 2), 2, *[UNSHOWN] * (items - shown)])
+    ranks = random.permuted(np.tile(task[:, None], count), axis=0)
+    event = Event(ranks.argmin(axis=0).astype("int32"), ranks != UNSHOWN, None, ranks)
+    mean = random.standard_normal((items - 1, count), "float32")
+    inputs = np.float32(1 + np.eye(items - 1))[np.tril_indices(items - 1)]
+    shift, weight = random.random((shown - 2, count), "float32"), np.ones(count, "float32")
+    started = time.process_time()
+    order = compiled(errors.order, mean, inputs, event)()
+    call = compiled(
+        errors.integrate, mean, inputs, event, order, shift, lattice(7, len(shift)), weight
+    )
+    return call, time.process_time() - started, count
+
+
+def cost(options):
+    """Seven points are typical of a chain's lattice."""
+    for items, shown in [(4, 4), (5, 5), (20, 5), (10, 10), (20, 20), (40, 40)]:
+        with jax.enable_x64(True):
+            call, seconds, count = _gradient(items, shown)
+            each = race({"gradient": call}, 200)["gradient"] / count
+        print(
+            f"{shown} of {items}: {seconds:.1f} s to compile, {each * 1e6:.2f} µs a task",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    run_parts(arguments(__doc__, only="", game="", seeds=2), peer, game, best_worst, skewness)
+    run_parts(arguments(__doc__, only="", game="", seeds=2), peer, game, best_worst, skewness, cost)
