@@ -63,7 +63,7 @@ def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design,
 
 def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
     """Return the design and the model on which a kernel works, made on the host."""
-    return standardise(*jax.device_get((design, settings.model)), settings.scaling)
+    return standardise(jax.device_get(design), settings.model, settings.scaling)
 
 
 @cache

@@ -58,10 +58,12 @@ def sample_chain(
     steps = make(design, prior)
     theta, info = scan_steps(
         lambda index, chain: steps.step(random.fold_in(step_key, index), chain),
-        lambda chain, info: (steps.leave(chain).theta, info),
+        lambda chain: steps.leave(chain).theta,
         steps.enter(init(start_key, design, prior)),
         jnp.zeros((), "int32"),
-        jnp.array([warmup] + [thin] * draws, "int32"),
-    )[1]
-    theta, info = jax.tree.map(lambda x: x[1:], (theta, info))
+        count=draws,
+        thin=thin,
+        room=draws,
+        skipped=warmup,
+    )[1].tree
     return theta._replace(beta=theta.beta @ design.units.T), info

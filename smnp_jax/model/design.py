@@ -122,6 +122,35 @@ class Layout:
         index[self.entries.row, self.entries.feature] = self.entries.coefficient
         return jnp.append(beta, 0)[index]
 
+    def utilities(
+        self, beta: Float[Array, " k"], features: Float[Array, "M n"]
+    ) -> Float[Array, "J n"]:
+        """Return `loading(beta) @ features`, in work that is linear in J.
+
+        It takes each kind of term whole, by slices. With its gradient, the product itself takes a
+        CPU 2 to 8 times as long, and gathering by `by_row` copies every feature twice.
+        """
+        size, count = self.dimension, features.shape[1]
+        if self.omitted:  # each gets a zero, so that all specific variables have J + 1
+            having = [
+                (x, j) not in self.omitted for x in range(self.specific) for j in range(size + 1)
+            ]
+            kept = np.append(np.ones(len(beta) - sum(having), bool), having)
+            beta = jnp.append(beta, 0)[np.where(kept, kept.cumsum() - 1, -1)]
+        ends = np.cumsum([size * self.intercept, self.generic, size * self.individual])
+        constants, generic, individual, specific = jnp.split(beta, ends)
+        ends = np.cumsum([self.intercept, size * self.generic, self.individual])
+        _, by_term, by_person, own = jnp.split(features, ends)
+        mean = (generic[:, None, None] * by_term.reshape(self.generic, size, count)).sum(axis=0)
+        if self.intercept:
+            mean += constants[:, None] * features[0]
+        if self.individual:
+            mean += (individual.reshape(-1, size, 1) * by_person[:, None]).sum(axis=0)
+        if self.specific:
+            each = (specific[:, None] * own).reshape(-1, size + 1, count).sum(axis=0)
+            mean += each[:-1] + each[-1]
+        return mean
+
     def normal_equations(
         self,
         gram: Float[Array, "M M"],

@@ -101,10 +101,10 @@ def like(function: Callable[[Any], PyTree], given: Any) -> PyTree:
 
 
 def when(condition: Bool[Array, ""] | bool, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """Apply `body` in a trace, if the condition holds. Unlike `lax.cond`, it copies nothing."""
+    """Apply `body` in a trace, if the condition holds."""
     if isinstance(condition, bool):
         return body(carry) if condition else carry
-    return lax.fori_loop(0, condition.astype("int32"), lambda _, x: body(x), carry)
+    return lax.cond(condition, body, lambda x: x, carry)
 
 
 @custom_vmap

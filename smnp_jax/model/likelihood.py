@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from smnp_jax.model.control import multipliers
@@ -72,11 +73,11 @@ class Likelihood(NamedTuple):
             plain = self.mean(beta[: -len(cases.control)], cases._replace(control=None))
             return plain + self.residuals(beta, cases)
         layout, terms = self.specification.layout, self.specification.random
-        coefficient, feature = layout.by_row
-        # With its gradient, `layout.loading(beta) @ features` takes a CPU 2 to 8 times as long.
-        mean = (jnp.append(beta, 0)[coefficient][..., None] * cases.features[feature]).sum(0)
+        # The barrier keeps the gradient from recomputing the slopes in each term's sum.
+        mean = lax.optimization_barrier(layout.utilities(beta, cases.features))
         if terms is None or cases.deviations is None or self.offset is None:
             return mean
+        coefficient, feature = layout.by_row
         place = np.full(layout.coefficients + 1, terms.size)
         place[terms.places] = np.arange(terms.size)
         scale = None

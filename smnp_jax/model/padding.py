@@ -135,7 +135,9 @@ class Padding:
             model,
             density=model.density.padded(self.coefficients, self.layout),
             specification=self.specification,
-            places=Places(*map(host, (placing, gathering, stating, used, np.int32(len(own))))),
+            places=Places(
+                host(placing), host(gathering), host(stating), used, host(np.int32(len(own)))
+            ),
         )
 
     def design(self, design: Design) -> Design:

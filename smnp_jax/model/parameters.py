@@ -29,7 +29,8 @@ class Parameters(NamedTuple):
     @property
     def sigma(self) -> Float[Array, "J J"]:
         """The scale matrix Σ, whose first entry is one."""
-        return (self.sigma_u + jnp.outer(self.delta, self.delta)).at[0, 0].set(1)
+        corner = np.arange(len(self.delta) ** 2).reshape(len(self.delta), -1) == 0
+        return jnp.where(corner, 1, self.sigma_u + jnp.outer(self.delta, self.delta))
 
     @classmethod
     def from_sigma_u(

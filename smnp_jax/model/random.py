@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+PROPOSALS = 12  # for a chi-square. Each has a chance above 0.95, so all fail under once in 10¹⁵.
 
 Words = UInt32[Array, "*shape"]
 
@@ -104,15 +105,41 @@ class Source(NamedTuple):
 
 
 def chi_square(key: PRNGKeyArray, freedom: Float[Array, " K"]) -> Float[Array, " K"]:
-    """Draw chi-squares with at least two degrees of freedom, by Marsaglia and Tsang's method.
+    """Draw chi-squares with at least two degrees of freedom."""
+    shape = (PROPOSALS, *freedom.shape)
+    return as_chi_square(normal(key, shape), uniform(key, shape, stream=1), freedom)
 
-    All proposals are made at once, in place of `jax.random.gamma`'s loop. Each is accepted with
-    probability above 0.95, so all twelve fail less than once in 10¹⁵ draws.
-    """
-    shape = (12, *freedom.shape)
+
+def as_chi_square(
+    normals: Float[Array, "PROPOSALS K"],
+    uniforms: Float[Array, "PROPOSALS K"],
+    freedom: Float[Array, " K"],
+) -> Float[Array, " K"]:
+    """Make them by Marsaglia and Tsang's method, all proposals at once and with no loop."""
     d = freedom / 2 - 1 / 3
-    x = normal(key, shape)
-    cube = jnp.maximum(1 + x / jnp.sqrt(9 * d), 1e-12) ** 3
-    ratio = 0.5 * x * x + d * (1 - cube + jnp.log(cube))
-    first = jnp.argmax(jnp.log(uniform(key, shape, stream=1)) < ratio, axis=0)
-    return 2 * d * jnp.take_along_axis(cube, first[None], axis=0)[0]
+    cube = jnp.maximum(1 + normals / jnp.sqrt(9 * d), 1e-12) ** 3
+    ratio = 0.5 * normals**2 + d * (1 - cube + jnp.log(cube))
+    chosen = cube[0]
+    for proposal, accepted in zip(cube[::-1], (jnp.log(uniforms) < ratio)[::-1], strict=True):
+        chosen = jnp.where(accepted, proposal, chosen)
+    return 2 * d * chosen
+
+
+class Noise(NamedTuple):
+    """Uniforms, and the normals that they give. Use each place as one or the other.
+
+    One draw for all of a move's needs compiles the generator once, and it is a large kernel.
+    """
+
+    uniforms: Float[Array, " n"]
+    normals: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray, count: int, stream: ArrayLike = 0) -> "Noise":
+        uniforms = lax.optimization_barrier(uniform(key, (count,), stream=stream))
+        return cls(uniforms, lax.optimization_barrier(as_normal(uniforms)))
+
+    def split(self, *counts: int) -> list["Noise"]:
+        """Return parts of these lengths, and then the rest."""
+        ends = np.cumsum(counts)
+        return list(map(Noise, jnp.split(self.uniforms, ends), jnp.split(self.normals, ends)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.model.control import Control
 from smnp_jax.model.coordinates import Coordinates, Values
@@ -17,7 +17,8 @@ from smnp_jax.model.error_terms.base import ErrorTerms, Position
 from smnp_jax.model.observations import Observation
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors.base import BasePrior, Density
-from smnp_jax.model.small import host
+from smnp_jax.model.random import Noise
+from smnp_jax.model.small import diagonal, host, picked
 from smnp_jax.model.tastes.classes import Classes
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
@@ -194,14 +195,14 @@ class Model:
 
     def redrawn_population(
         self,
-        key: PRNGKeyArray,
+        noise: Noise,
         position: Position,
         values: Values,
         population: Population,
         effects: Effects,
         design: Design,
     ) -> Position:
-        rest = redrawn(key, population, values, effects, design, self.household_sd)
+        rest = redrawn(noise, population, values, effects, design, self.household_sd)
         kept, count = self.coordinates.controlling, len(values.b)
         parts = position[: self.errors.shape_size], rest[:count], position[kept], rest[count:]
         return jnp.concatenate(parts)
@@ -220,7 +221,7 @@ class Model:
         if population is None or effects is None:
             return draw
         places = population.terms.places
-        units = jnp.diag(design.units)[places]
+        units = picked(diagonal(design.units), places)
         if (classes := population.classes(beta, places, units)) is not None:
             classes = classes._replace(beta=self.stated(classes.beta))
         return draw._replace(households=population.in_units(effects, units), classes=classes)

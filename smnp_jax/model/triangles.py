@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.model.small import picked
+
 
 def cholesky_factor(
     entries: Float[Array | np.ndarray, " E"], size: int, xp: ModuleType = jnp
@@ -15,11 +17,10 @@ def cholesky_factor(
     `entries` is a lower triangle by rows: log sds on the diagonal, and artanh of the partial
     correlations below it.
     """
-    index = np.zeros((size, size), int)
-    index[np.tril_indices(size)] = np.arange(len(entries))
-    y, below = entries[index], np.tri(size, k=-1)
+    firsts, below = np.arange(size).cumsum(), np.tri(size, k=-1)
+    y = xp.stack([xp.pad(entries[x : x + k + 1], (0, size - k - 1)) for k, x in enumerate(firsts)])
     # What is left of each row's length when column k is reached, as a logarithm.
-    left = entries[np.diag(index)][:, None] - (below * xp.log(xp.cosh(y))) @ below.T
+    left = ((np.eye(size) * y)[:, None] - (below * xp.log(xp.cosh(y)))[:, None] * below).sum(axis=2)
     powers = below + np.diag(size + 1 - np.arange(size))
     return xp.exp(left) * (below * xp.tanh(y) + np.eye(size)), xp.sum(powers * left)
 
@@ -32,9 +33,9 @@ def equicorrelated_entries(size: int) -> Float[np.ndarray, " E"]:
 
 def cholesky_entries(root: Float[Array, "n n"]) -> Float[Array, " E"]:
     """Undo `cholesky_factor`."""
-    row, column = np.tril_indices(len(root))
-    # What is left of each row's squared length after column k.
-    left = (root**2)[:, :, None] * np.tri(len(root), k=-1)
-    left = jnp.where(row > column, left.sum(axis=1)[row, column], 1)
-    log_sds = 0.5 * jnp.log((root**2).sum(axis=1))
-    return jnp.where(row > column, jnp.arcsinh(root[row, column] / jnp.sqrt(left)), log_sds[row])
+    size, below = len(root), np.tri(len(root), k=-1)
+    # What is left of each row's squared length after each column.
+    left = jnp.where(below, ((root**2)[:, :, None] * below).sum(axis=1), 1)
+    log_sds = 0.5 * jnp.log((root**2).sum(axis=1, keepdims=True))
+    whole = jnp.where(below, jnp.arcsinh(root / jnp.sqrt(left)), log_sds)
+    return picked(whole.ravel(), np.flatnonzero(np.tri(size)))

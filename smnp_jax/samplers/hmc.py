@@ -18,14 +18,14 @@ Found = TypeVar("Found")
 
 
 class Path(NamedTuple):
-    """So many steps. On the host, leading axes are trajectories that go side by side.
+    """A trajectory. On the host, leading axes are trajectories that go side by side.
 
     Attributes:
         root: That of the inverse mass matrix.
         size, angle: How far a step moves the position, and turns each column of the latents.
     """
 
-    count: Int[Array, ""] | int
+    steps: Int[Array, ""] | int
     root: Float[Array, "*n D D"]
     size: Float[Array, "*#n"]
     angle: Float[Array, " #H"] | None = None
@@ -47,7 +47,7 @@ def leapfrog(
     `phase` reads an evaluation's point and force. That on the latents is what a standard normal's
     gradient leaves of theirs. One step of size zero only evaluates the start again.
     """
-    xp, (count, root, size, angle) = flow.namespace(momentum), path
+    xp, (steps, root, size, angle) = flow.namespace(momentum), path
     cosine, sine = (None, None) if angle is None else (xp.cos(angle), xp.sin(angle))
 
     def kicked(momentum: Any, force: Any) -> Point:
@@ -63,7 +63,7 @@ def leapfrog(
         found = evaluate(Point(position, latents))
         return found, kicked(Point(push, spin), phase(found)[1])
 
-    return flow.repeat(count, step, (start, momentum))
+    return flow.repeat(steps, step, (start, momentum))
 
 
 def kinetic(momentum: Float[Array, "*shape"], axis: int = -1) -> Array:

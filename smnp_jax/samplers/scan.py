@@ -5,43 +5,53 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-State = TypeVar("State")
+from smnp_jax.model.packing import Packed
+
+Chain = TypeVar("Chain")
 
 
 def scan_steps(
-    step: Callable[[Int[Array, ""], State], tuple[State, PyTree]],
-    record: Callable[[State, PyTree], PyTree],
-    state: State,
+    step: Callable[[Int[Array, ""], Chain], tuple[Chain, PyTree]],
+    record: Callable[[Chain], PyTree],
+    chain: Chain,
     first: Int[Array, ""],
-    lengths: Int[Array, " draws"],
-) -> tuple[State, PyTree]:
-    """Scan over draws, making `lengths[i]` steps for draw i, numbered on from `first`.
+    count: Int[Array, ""] | int,
+    thin: Int[Array, ""] | int,
+    room: int,
+    skipped: int = 0,
+) -> tuple[Chain, Packed]:
+    """Make `count` draws of `thin` steps each, after any that are `skipped`, numbered from `first`.
 
-    The lengths are data, so one program serves any thinning, and any number of draws up to theirs:
-    a length of zero costs nothing. Fractional info is averaged over a draw's steps.
+    Return the records and the steps' info, a row for each draw. The counts may be data, so one
+    program serves any thinning, and any number of draws that there is `room` for. Fractional info
+    is averaged over a draw's steps.
     """
-    step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first, state)[1])
 
-    record = jax.jit(record)
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(record, state, blank))
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def recorded(index: Array, chain: Chain) -> tuple[Chain, Packed]:
+        chain, info = step(index, chain)
+        return chain, Packed.of((record(chain), info))
 
-    def inexact(x: Array) -> bool:
-        return bool(jnp.issubdtype(x.dtype, jnp.floating))
+    like = jax.eval_shape(recorded, first, chain)[1]
+    own = len(like.leaves) - like.structure.children()[1].num_leaves
+    averaged = np.repeat(
+        [place >= own and np.issubdtype(x[1], np.floating) for place, x in enumerate(like.leaves)],
+        [np.prod(x[0], dtype=int) for x in like.leaves],
+    )
 
-    def accumulate(index: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        state, info = step(index, carry[0])
-        return state, jax.tree.map(lambda a, b: a + b if inexact(b) else b, carry[1], info)
+    def advance(index: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+        chain, new = recorded(first + index, carry[0])
+        row, made = jnp.divmod(jnp.maximum(index - skipped, 0), thin)
+        before = lax.dynamic_index_in_dim(carry[1], row, keepdims=False)
+        mean = jnp.where(averaged & (made > 0), before + (new.flat - before) / (made + 1), new.flat)
+        return chain, lax.dynamic_update_index_in_dim(carry[1], mean, row, 0)
 
-    def draw(carry: tuple[State, Array], length: Array) -> tuple[tuple[State, Array], PyTree]:
-        state, done = carry
-        state, info = lax.fori_loop(done, done + length, accumulate, (state, blank))
-        info = jax.tree.map(lambda x: x / jnp.maximum(length, 1) if inexact(x) else x, info)
-        kept = lax.cond(length > 0, record, lambda *_: empty, state, info)
-        return (state, done + length), kept
-
-    (state, _), draws = lax.scan(draw, (state, first), lengths)
-    return state, draws
+    steps = jnp.asarray(skipped + count * thin, first.dtype)
+    chain, rows = lax.fori_loop(
+        0 * steps, steps, advance, (chain, jnp.zeros((room, len(averaged))))
+    )
+    return chain, Packed(rows, like.structure, like.leaves)

@@ -9,6 +9,7 @@ from smnp_jax.samplers.approximate import blocks, check, optima
 from smnp_jax.samplers.approximate.likelihood import Anchor, BlockPosterior, Rule
 from smnp_jax.samplers.approximate.mixture import Mixture, improve
 from smnp_jax.samplers.approximate.ridges import Bend
+from smnp_jax.samplers.climbing import climb
 
 RATES = [0.7] * 15 + [0.1] * 30
 
@@ -94,7 +95,7 @@ def test_a_climb_neither_ends_lower_nor_takes_a_cliff_for_the_top():
     def objective(x):
         return (-np.inf, 0 * x) if x[0] > 1 else (-((x - [3, 0]) ** 2).sum(), -2 * (x - [3, 0]))
 
-    position, value, top = optima._climb(objective, np.zeros(2), 1e-6 * np.eye(2), 0.05)
+    position, value, _, top = climb(objective, np.zeros(2), 1e3 * np.eye(2), 20, 0.05)
     assert value == objective(position)[0] > -9
     assert not top
 

@@ -11,12 +11,12 @@ from smnp_jax.data.choices import ids
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import padded, standardised
 from smnp_jax.model.draws import Draws
-from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.integration.lattice import LOGS_ALONE, lattice
+from smnp_jax.model.likelihood import Inputs
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.posterior import posterior_of
+from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.random import make_key
-from smnp_jax.samplers.collapsed.classes import ClassTarget, target_of
-from smnp_jax.samplers.collapsed.markets.target import MarketTarget
-from smnp_jax.samplers.collapsed.target import Point
 
 ROWS, POINTS = 128, 1021
 
@@ -26,34 +26,41 @@ def _split(model, point):
     return point[:size], None if terms is None else point[size:].reshape(terms.size, -1)
 
 
+def _integration(posterior, points):
+    shift, order = posterior.draw_shift(make_key(0)), jnp.asarray(posterior.blank_order())
+    # Any markets' shocks are integrated out, nearly.
+    return Integration(order, shift, lattice(points, len(shift)), LOGS_ALONE, True, by_sites=True)
+
+
+def _evaluated(posterior, position, points):
+    latents = posterior.latent_shape and jnp.zeros(posterior.latent_shape)
+    return posterior.evaluate(Point(position, latents), _integration(posterior, points))
+
+
 @jax.jit
 def _draw(target, point):
-    position, effects = _split(target.model, point)
-    if isinstance(target, MarketTarget):
-        return target.draw(Point(position, jnp.zeros(target.latent_shape)))
-    if isinstance(target, ClassTarget):
-        rule = lattice(POINTS // 8, target.model.errors.lattice_dimension)
-        return target.draw(position, target.order(position), target.draw_shift(make_key(0)), rule)
-    draw = target.model.draw(position, effects, target.design)
+    (design, model), posterior = target, posterior_of(*target)
+    position, effects = _split(model, point)
     if effects is None:
-        return draw
-    units = jnp.diag(target.design.units)[target.model.random.places]
-    exact = units[:, None] * target.population(position).deviations(effects)
+        return posterior.draw(_evaluated(posterior, position, POINTS // 8))
+    population = model.population(position, values := model.coordinates.at(position), design)
+    draw = model.recorded(values, design, population, effects)
+    exact = jnp.diag(design.units)[model.random.places, None] * population.deviations(effects)
     return draw._replace(households=draw.households._replace(deviations=exact))
 
 
 @jax.jit
 def _log_density(target, point):
-    position, effects = _split(target.model, point)
-    if isinstance(target, MarketTarget):  # with the shocks integrated out, nearly
-        return target.approximate(position)
-    order = target.order(position, effects)
-    rule, key = lattice(POINTS, target.model.errors.lattice_dimension), make_key(0)
-    value = target.select(key, position, order, target.draw_shift(key), rule, effects)[0]
+    (design, model), posterior = target, posterior_of(*target)
+    position, effects = _split(model, point)
     if effects is None:
-        return value
-    population = target.population(position)
-    covariance, weight = population.root @ population.root.T, target.design.household_weight
+        return _evaluated(posterior, position, POINTS).log_density
+    population = model.population(position, values := model.coordinates.at(position), design)
+    own = population.deviations(effects).astype(design.features.dtype)[:, design.household]
+    cases, how = posterior.cases._replace(deviations=own), _integration(posterior, POINTS)
+    value = posterior._over_cases(Inputs.of(values), cases, how).log_likelihood
+    value += model.log_common(position, values)
+    covariance, weight = population.root @ population.root.T, design.household_weight
     each = jax.scipy.stats.multivariate_normal.logpdf(effects.T, population.mean, covariance)
     if population.mixture is not None:
         each = population.mixture.log_density(effects - population.mean[:, None])
@@ -71,14 +78,13 @@ class Posterior:
         self.settings = options.settings(prepared, model)
         self.households = [] if self.terms is None else list(ids.households(self.data)[1])
         with jax.enable_x64(True):
-            make = MarketTarget.of if kind.sales else target_of
             design = padded(self.design, ROWS * (1 + kind.sales), self.settings)
-            self.target = make(*standardised(design, self.settings))
+            self.target = jax.device_put(standardised(design, self.settings))
 
     def point(self, seed):
         """Demand falls with price here. Households whose ids start alike have equal effects."""
         with jax.enable_x64(True):
-            coordinates = self.target.model.coordinates
+            coordinates = self.target[1].coordinates
             position = np.array(coordinates.neutral())
         position += 0.2 * np.random.default_rng(seed).normal(size=len(position))
         slope = coordinates.shape_size + self.regressors.coefficients.index(

@@ -11,10 +11,11 @@ from smnp_jax import Prior
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.posterior.base import Integration
 from smnp_jax.model.random import make_key
 from smnp_jax.samplers.collapsed import kernel as collapsed
-from smnp_jax.samplers.collapsed.markets import chain as markets
-from smnp_jax.samplers.collapsed.transition import step as transition
+from smnp_jax.samplers.collapsed.step import Collapsed
 from smnp_jax.samplers.running.run import Problems, join
 from smnp_jax.samplers.running.runner import Runner
 
@@ -74,12 +75,23 @@ def with_choice(choice, shared):
     ]
 
 
+def uncached(kernel):
+    """Give it a new function, so that nothing compiled before a bug was planted is used after."""
+    return kernel._replace(steps=lambda *x: Collapsed(*x))
+
+
+def evaluated(posterior, point, points, order=None):
+    """Evaluate under one fixed set of shifts. Without an order, it is chosen at the point."""
+    shift = posterior.draw_shift(make_key(0))
+    how = Integration(order, shift, lattice(points if len(shift) else 1, len(shift)))
+    if order is None:
+        how = how._replace(order=jnp.asarray(posterior.blank_order()), reorder=True)
+    return posterior.evaluate(point, how)
+
+
 def run(design, prior, choices, plan, starts=0):
     """Sample one posterior for each row of `choices`."""
-    # A new function, so that nothing compiled before a bug was planted is used after it.
-    kernel = collapsed.kernel(prior.specification)
-    moves = markets if prior.specification.shocks else transition
-    kernel = kernel._replace(step=lambda *x: moves.step(*x))
+    kernel = uncached(collapsed.kernel(prior.specification))
     lanes = jax.tree.map(lambda *x: np.stack(x), *choices)
     keys = np.stack([make_key(index) for index in range(len(choices))])
     problems = Problems(keys, lanes, (design, prior), with_choice, len(design.choice))

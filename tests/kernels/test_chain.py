@@ -6,10 +6,10 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.kernels import collapsed, sample_chain
-from smnp_jax.model.integration.lattice import lattice
-from smnp_jax.model.random import make_key
-from smnp_jax.samplers.collapsed.target import Point, Target, capacity
-from tests.kernels.joint import toy_problem
+from smnp_jax.model.posterior import posterior_of
+from smnp_jax.model.posterior.base import Point
+from smnp_jax.model.posterior.tiles import capacity
+from tests.kernels.joint import evaluated, toy_problem
 
 
 def test_chains_and_splits_run_under_jit_and_vmap(x64, small):
@@ -66,11 +66,10 @@ def test_padding_changes_neither_the_density_nor_the_shifts(x64):
 
     @jax.jit
     def value(design):
-        target, position = Target(design, model), model.coordinates.neutral() + 0.1
-        shift = target.draw_shift(make_key(0))
-        return target.value(Point(position), target.order(position), shift, lattice(5, 1))
+        position = model.coordinates.neutral() + 0.1
+        return evaluated(posterior_of(design, jax.device_put(model)), Point(position), 5)
 
     plain, padded = value(design), value(design.padded(4096))
-    np.testing.assert_allclose(padded.case_log_likelihood[:2100], plain.case_log_likelihood, 1e-5)
+    np.testing.assert_allclose(padded.cases.logs[:2100], plain.cases.logs, 1e-5)
     np.testing.assert_allclose(padded.gradient.position, plain.gradient.position, 1e-4)
-    assert not padded.case_log_likelihood[2100:].any()
+    assert not padded.cases.logs[2100:].any()

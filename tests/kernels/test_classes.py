@@ -8,10 +8,10 @@ import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.parameters import scale_matrices, squared_scale
+from smnp_jax.model.posterior.classes import ClassPosterior
 from smnp_jax.model.priors import spread
 from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.mixture import Mixture
-from smnp_jax.samplers.collapsed.classes import ClassTarget
 from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, draw_prior, run, uniformity
 
@@ -84,9 +84,9 @@ def test_calibration(tastes, errors):
 
 
 def test_calibration_finds_classes_that_are_summed_over_the_wrong_households(monkeypatch):
-    right = ClassTarget._joint
+    right = ClassPosterior._joint
     monkeypatch.setattr(
-        ClassTarget,
+        ClassPosterior,
         "_joint",
         lambda *x: right(*x[:2], x[2].reshape(2, CASES, -1).mT.reshape(2, -1)),
     )

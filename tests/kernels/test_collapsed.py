@@ -11,14 +11,14 @@ from smnp_jax.inference import diagnostics
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
-from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.posterior import posterior_of
+from smnp_jax.model.posterior.base import Point
 from smnp_jax.model.priors.exchangeable import ExchangeableDensity
 from smnp_jax.model.priors.paper import PaperDensity
-from smnp_jax.model.random import make_key
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.samplers.collapsed import kernel as collapsed
-from smnp_jax.samplers.collapsed.target import Point, Target
-from smnp_jax.samplers.collapsed.transition import step as transition
+from smnp_jax.samplers.collapsed import moves
+from smnp_jax.samplers.collapsed.labels import Modes
 from smnp_jax.samplers.collapsed.warmup import rules
 from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import (
@@ -26,9 +26,11 @@ from tests.kernels.joint import (
     PAPER,
     draw_data,
     draw_prior,
+    evaluated,
     run,
     statistics,
     toy_problem,
+    uncached,
     uniformity,
 )
 
@@ -66,12 +68,10 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     design, prior = toy_problem(3, True, 1700, gaps=True)
     theta = jax.tree.map(lambda x: x[0], draw_prior(prior, 2, seed=0))
     choice = draw_data(jax.random.key(0), theta, design)[2]
-    target = jax.device_put(
-        Target(replace(design, choice=choice, features=design.features.astype(float)), prior)
-    )
-    position = target.model.coordinates.neutral() + 0.2
-    order, shift = jax.jit(target.order)(position), target.draw_shift(make_key(0))
-    value = jax.jit(lambda x: target.value(Point(x), order, shift, lattice(3, 3)))
+    design = replace(design, choice=choice, features=design.features.astype(float))
+    posterior = posterior_of(*jax.device_put((design, prior)))
+    order = jax.jit(posterior.order_at)(position := prior.coordinates.neutral() + 0.2)
+    value = jax.jit(lambda x: evaluated(posterior, Point(x), 3, order))
     differences = [
         value(position + h).log_density - value(position - h).log_density
         for h in 1e-5 * np.eye(len(position))
@@ -184,16 +184,10 @@ def test_two_modes_get_their_known_weights():
 
 @long
 def test_known_weights_find_a_jump_without_its_jacobian(monkeypatch):
-    propose = transition.refresh_and_jump
-
-    def wrong(key, state, target):
-        flat = state.tuning.modes._replace(log_volume=0 * state.tuning.modes.log_volume)
-        moved, *rest = propose(
-            key, state._replace(tuning=state.tuning._replace(modes=flat)), target
-        )
-        return moved._replace(tuning=state.tuning), *rest
-
-    monkeypatch.setattr(transition, "refresh_and_jump", wrong)
+    right = Modes.propose
+    monkeypatch.setattr(
+        Modes, "propose", lambda self, *x: right(self._replace(log_volume=0 * self.log_volume), *x)
+    )
     assert abs(mode_weight_error()) > 0.02
 
 
@@ -243,15 +237,12 @@ def test_the_samplers_agree_on_a_gross_outlier(small):
 
 @long
 def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
-    right = transition.refresh_and_jump
+    right, make = moves.propose, collapsed.kernel
 
-    def wrong(key, state, target):
-        """Jumps are on a fine lattice, and would repair the harm."""
-        tuning = state.tuning._replace(jump_period=0 * state.tuning.jump_period)
-        logs = state.case_log_likelihood - jnp.inf
-        return right(key, state._replace(case_log_likelihood=logs, tuning=tuning), target)
+    def wrong(*given):
+        return (found := right(*given))._replace(threshold=found.threshold - jnp.inf)
 
-    monkeypatch.setattr(transition, "refresh_and_jump", wrong)
-    make, fresh = collapsed.kernel, lambda *x: transition.step(*x)
-    monkeypatch.setattr(collapsed, "kernel", lambda x, *_: make(x, points=1)._replace(step=fresh))
+    monkeypatch.setattr(moves, "propose", wrong)
+    monkeypatch.setattr(rules, "jumps", lambda *_: (0, 1))  # their fine lattice would repair it
+    monkeypatch.setattr(collapsed, "kernel", lambda x, *_: uncached(make(x, points=1)))
     assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2)) > 4

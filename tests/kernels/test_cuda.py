@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,10 +9,11 @@ import smnp_jax as smnp
 from smnp_jax.analysis.integration import orthants
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import padded
+from smnp_jax.kernels import sample_chain
 from smnp_jax.samplers.collapsed import kernel as collapsed
-from smnp_jax.samplers.gibbs import sweep
+from smnp_jax.samplers.gibbs import kernel as gibbs
 from smnp_jax.samplers.running import compilation
-from smnp_jax.samplers.running.chunks import Span, chunk, starter
+from smnp_jax.samplers.running.chunks import Span, chunk
 from smnp_jax.samplers.running.compilation import shapes
 from smnp_jax.samplers.running.devices import batched
 from smnp_jax.samplers.running.run import as_given
@@ -23,7 +25,7 @@ from tests.kernels.test_households import panel
 @pytest.mark.parametrize("sampler", ["gibbs", "collapsed", "households"])
 def test_the_vmapped_programs_lower_for_cuda_without_callbacks(x64, sampler):
     shared = panel(True) if sampler == "households" else toy_problem(2, True, 20, gaps=True)
-    kernel = sweep.kernel() if sampler == "gibbs" else collapsed.kernel(shared[1].specification)
+    kernel = gibbs.kernel() if sampler == "gibbs" else collapsed.kernel(shared[1].specification)
     assert_lowers(kernel, shared)
 
 
@@ -35,11 +37,20 @@ def assert_lowers(kernel, shared):
         text = exported.mlir_module()
         assert "stablehlo.while" in text
         assert "callback" not in text.replace("without_callbacks", "")
-        return jax.tree.unflatten(exported.out_tree, exported.out_avals)
 
-    states = shapes(lower(starter((kernel, as_given, 3, 3)), (keys, None), shared), 1)
-    lanes = keys, None, np.arange(3, dtype="int32"), states
-    lower(chunk((kernel, as_given)), lanes, (Span(*np.ones(3, "int32")), shared))
+    blank = shapes(kernel.blank(keys[0], *shared))
+    states = jax.tree.map(lambda x: np.zeros((3, *x.shape), x.dtype), blank)
+    asked = (states.position, np.zeros(3, bool)) if kernel.probes else None
+    lanes = keys, None, np.arange(3, dtype="int32"), asked, states
+    lower(chunk((kernel.steps, as_given)), lanes, (Span.of(1, 1, 1), shared))
+
+
+@pytest.mark.long
+def test_the_pure_chain_with_its_search_lowers_for_cuda_without_callbacks(x64):
+    chains = jax.vmap(partial(sample_chain, draws=5), (0, None, None))
+    export = jax.export.export(jax.jit(chains), platforms=["cuda"])
+    text = export(np.zeros((3, 2), "uint32"), *toy_problem(2, True, 20)).mlir_module()
+    assert "callback" not in text.replace("without_callbacks", "")
 
 
 @pytest.mark.long
@@ -59,8 +70,8 @@ def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, smal
     build, seen = compilation._build, set()
 
     def lowering(make, static, tree, leaves, *rest):
-        if (make, static) not in seen:
-            seen.add((make, static))
+        if (make, static, tree) not in seen:
+            seen.add((make, static, tree))
             export = jax.export.export(jax.jit(make(static)), platforms=["cuda"])
             assert "callback" not in export(
                 *jax.tree.unflatten(tree, leaves)
@@ -79,9 +90,9 @@ def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, smal
         fit.predict(small.take([0]))
         fit.elasticities("price")
         fit.statistics(maximum=False)
-    makers = {f"{make.__module__.rsplit('.', 1)[1]}.{make.__name__}" for make, _ in seen}
+    makers = {f"{make.__module__.rsplit('.', 1)[1]}.{make.__name__}" for make, *_ in seen}
     assert makers >= {
-        *(f"blocks.{name}" for name in ("summer", "scorer", "orderer", "mapper")),
+        *(f"blocks.{name}" for name in ("evaluator", "scorer", "orderer", "linearizer")),
         *(f"{name}._integrator" for name in ("orthants", "factor_shares", "pointwise")),
         "households._evaluator",
         "fitting._recorder",

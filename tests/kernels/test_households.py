@@ -11,16 +11,18 @@ import smnp_jax as smnp
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws, HouseholdDraw
-from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.likelihood import Inputs
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.posterior.base import Point
+from smnp_jax.model.posterior.households import PanelPosterior, conditional
+from smnp_jax.model.posterior.sites import Sites
 from smnp_jax.model.priors import spread
-from smnp_jax.model.random import make_key
+from smnp_jax.model.random import Noise, make_key
 from smnp_jax.model.tastes.normal import RandomTerms
-from smnp_jax.samplers.collapsed.households import Sites
-from smnp_jax.samplers.collapsed.target import Point, Target
-from smnp_jax.samplers.collapsed.transition import panel as panel_moves
+from smnp_jax.model.tastes.population import noise_size
+from smnp_jax.samplers.collapsed import moves
 from smnp_jax.samplers.running.run import Plan
-from tests.kernels.joint import FALSE_ALARM, run, uniformity
+from tests.kernels.joint import FALSE_ALARM, evaluated, run, uniformity
 
 pytestmark = pytest.mark.usefixtures("x64")
 long = pytest.mark.long
@@ -102,7 +104,7 @@ def test_calibration_with_random_intercepts_and_a_slope(skewed, sign, correlated
 
 @long
 def test_calibration_finds_the_households_kinetic_energy_missing(monkeypatch):
-    monkeypatch.setattr(panel_moves, "_kinetic", lambda momentum: 0 * momentum.latents[0])
+    monkeypatch.setattr(moves, "_latents_kinetic", lambda momentum: 0 * momentum.latents[0])
     assert calibration(False, count=128) < FALSE_ALARM
 
 
@@ -127,16 +129,25 @@ def test_redrawing_the_population_leaves_every_households_utilities(places, sign
         random.normal(0, 0.4, model.coordinates.size),
         random.normal(size=(len(places), 8)),
     )
-    target = jax.device_put(Target(design, model))
+    design, model = jax.device_put((design, model))
+    posterior = PanelPosterior(design, model)
+
+    def located(position):
+        values = model.coordinates.at(position)
+        return values, model.population(position, values, design)
+
+    def mean(position):
+        values, population = located(position)
+        cases = posterior.cases._replace(
+            deviations=population.deviations(effects)[:, design.household]
+        )
+        return posterior.likelihood.mean(Inputs.of(values).beta, cases)
 
     @jax.jit
     def before_and_after(position):
-        values = model.coordinates.at(position)
-        moved = model.redrawn_population(make_key(0), position, values, effects, target.design)
-        given = (target._given(x, effects) for x in (position, moved))
-        return moved, [
-            target.likelihood.mean(x.beta, target._rows(y, None).cases) for x, y, _ in given
-        ]
+        noise = Noise.of(make_key(0), noise_size(terms))
+        moved = model.redrawn_population(noise, position, *located(position), effects, design)
+        return moved, [mean(position), mean(moved)]
 
     moved, means = before_and_after(position)
     assert np.abs(moved - position).max() > 0.1
@@ -152,21 +163,19 @@ def test_the_gradient_matches_finite_differences_across_tiles():
         weight=random.uniform(0.5, 2, 1704),
         household_weight=np.array([0.5, 2, 1.0]),
     )
-    target = jax.device_put(Target(design, model))
     sites = Sites(np.eye(3)[..., None] * [1.0, 2, 300], random.normal(size=(3, 3)))
     point = Point(model.coordinates.neutral() + 0.2, random.normal(size=(3, 3)))
-    order, shift = (
-        jax.jit(target.order)(point.position, point.latents),
-        target.draw_shift(make_key(0)),
-    )
-    value = jax.jit(lambda x: target.value(x, order, shift, lattice(3, 2), sites))
+    posterior = PanelPosterior(*jax.device_put((design, model, sites)))
+    order = jax.jit(lambda x: evaluated(posterior, x, 3).cases.order)(point)
+    value = jax.jit(lambda x: evaluated(posterior, x, 3, order))
     for _ in range(5):
         step = jax.tree.map(lambda x: 1e-6 * random.normal(size=x.shape), point)
         up, down = (value(jax.tree.map(lambda x, h, s=s: x + s * h, point, step)) for s in (1, -1))
         slope = sum((g * h).sum() for g, h in zip(value(point).gradient, step, strict=True))
         assert float(up.log_density - down.log_density) / 2 == pytest.approx(float(slope), 1e-4)
-    latents = jax.jit(lambda x: target.conditional(point.position, sites).latents(x))
-    np.testing.assert_allclose(latents(value(point).households.effects), point.latents, atol=1e-9)
+    population = value(point).parameters.tree[1]
+    latents = jax.jit(lambda x: conditional(population, sites).latents(x))
+    np.testing.assert_allclose(latents(value(point).units.effects), point.latents, atol=1e-9)
 
 
 @pytest.mark.parametrize("correlated", [True, False])
@@ -186,7 +195,8 @@ def test_the_prior_on_the_spread_is_the_mixture_that_it_draws_from(correlated):
 
     draws = [spread.draw(random, 0.7, layout, terms) for _ in range(3)]
     gaps = [
-        spread.log_density(np.linalg.cholesky(x), 0.7, layout, terms) - np.log(mixed(x))
+        spread.log_density(np.linalg.inv(np.linalg.cholesky(x)), 0.7, layout, terms)
+        - np.log(mixed(x))
         for x in draws
     ]
     assert np.ptp(gaps) < 1e-3

@@ -14,8 +14,8 @@ from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.inference.problem import padded
 from smnp_jax.model import control
 from smnp_jax.model.design import Design, Layout, Markets
+from smnp_jax.model.posterior import sites
 from smnp_jax.model.tastes.shocks import Shocks
-from smnp_jax.samplers.collapsed.markets import target
 from smnp_jax.samplers.running import compilation
 from smnp_jax.samplers.running.run import Plan
 from tests.kernels.joint import FALSE_ALARM, run, uniformity
@@ -88,8 +88,8 @@ def test_calibration():
 
 
 def test_calibration_finds_the_latents_jacobian_too_large(monkeypatch):
-    right = target._whitener
-    monkeypatch.setattr(target, "_whitener", lambda x: (right(x)[0], 1.3 * right(x)[1]))
+    right = sites.whitener
+    monkeypatch.setattr(sites, "whitener", lambda x: (right(x)[0], 1.3 * right(x)[1]))
     assert calibration(100) < FALSE_ALARM
 
 
@@ -152,7 +152,7 @@ def test_that_finds_a_first_stage_that_is_taken_as_known(monkeypatch):
 
 def test_the_hand_written_gradients_match_finite_differences():
     def whitened(u):
-        return target._whitener(np.eye(3)[..., None] + target._times(u, target._turned(u)))
+        return sites.whitener(np.eye(3)[..., None] + sites.times(u, sites.turned(u)))
 
     check_grads(
         whitened, (jax.numpy.asarray(np.random.default_rng(0).normal(size=(3, 4, 5))),), 1, ["rev"]

@@ -8,10 +8,9 @@ from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.specification import Specification
 from smnp_jax.samplers.collapsed import kernel as collapsed
-from smnp_jax.samplers.collapsed.modes import mixture
-from smnp_jax.samplers.collapsed.modes.approximation import Labelling, approximate_mode
+from smnp_jax.samplers.collapsed.labels import Labelling, approximate_mode
 from smnp_jax.samplers.collapsed.state import Info, State, Tuning
-from smnp_jax.samplers.collapsed.warmup import rules
+from smnp_jax.samplers.collapsed.warmup import mixture, rules
 from smnp_jax.samplers.collapsed.warmup.adaptation import revised_length
 from tests.helpers import QUICK
 
@@ -23,8 +22,7 @@ def remeasured(bend):
     x[..., 1] += bend * x[..., 0] ** 2
     gradient = np.stack([2 * bend * x[..., 0] * noise - x[..., 0], -noise], axis=-1)
     slots = [
-        approximate_mode(np.zeros(2), np.eye(2), w, Labelling(0, 2), np)
-        for w in (0, -np.inf, -np.inf)
+        approximate_mode(np.zeros(2), np.eye(2), w, Labelling(0, 2)) for w in (0, -np.inf, -np.inf)
     ]
     modes = jax.tree.map(lambda *xs: np.stack(xs), *slots)
     tuning = Tuning(modes, np.arange(3), modes.factor, np.full(3, 0.5), *[None] * 5)

@@ -17,8 +17,8 @@ from smnp_jax.model.integration import quadrature
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.observations import Event
+from smnp_jax.model.posterior.market_shares import log_shares
 from smnp_jax.model.specification import Model, Specification
-from smnp_jax.samplers.collapsed.markets.shares import log_shares
 from tests.helpers import fit_at, wide_table
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -56,7 +56,10 @@ def test_probabilities_and_scores_are_ghks(errors):
             jnp.full((size, 8), 0.3),
             lattice(4093, size),
         )
-        return likelihood.logs(None, *given)[0], jnp.concatenate(slopes) @ likelihood.scores(*given)
+        mean, event = likelihood.mean(inputs.beta, given[1]), given[1].event
+        order = errors.order(mean, inputs.errors, event)
+        logs = errors.integrate(mean, inputs.errors, event, order, *given[2:]).logs
+        return logs, jnp.concatenate(slopes) @ likelihood.scores(*given)
 
     logs, slopes = own(position)
     np.testing.assert_allclose(logs, full(position), atol=3e-3)

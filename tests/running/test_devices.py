@@ -6,7 +6,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.model.integration import tiling
-from smnp_jax.samplers.collapsed.target import capacity
+from smnp_jax.model.posterior.tiles import capacity
 from smnp_jax.samplers.running import devices
 from tests.helpers import QUICK, finish, python
 

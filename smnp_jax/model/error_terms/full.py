@@ -38,7 +38,7 @@ from smnp_jax.model.parameters import (
     squared_scale,
 )
 from smnp_jax.model.priors import base
-from smnp_jax.model.small import product
+from smnp_jax.model.small import diagonal, product
 from smnp_jax.model.triangles import cholesky_factor, equicorrelated_entries
 
 _LONGEST_START = 0.93  # tanh r for a requested δ. Nearer one, Σᵤ is too singular to start from.
@@ -61,12 +61,12 @@ class FullErrors(SequentialErrors):
         """The length of t and y together, which give the errors their shape."""
         return self.skewness_size + math.comb(self.layout.dimension + 1, 2) - 1
 
-    def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
+    def root(self, position: Position | Vector) -> tuple[Float[Array, "J J"], Float[Array, ""]]:
         """Return L, and its share of the log Jacobian."""
         xp = flow.namespace(position)
         entries = xp.pad(position[self.skewness_size : self.shape_size], (1, 0))
         root, jacobian = cholesky_factor(entries, self.layout.dimension, xp)
-        return root, jacobian + self.skewed * xp.log(xp.diag(root)).sum()
+        return root, jacobian + self.skewed * xp.log(diagonal(root)).sum()
 
     def neutral(self) -> Float[np.ndarray, " shape"]:
         return np.pad(equicorrelated_entries(self.layout.dimension)[1:], (self.skewness_size, 0))
@@ -82,7 +82,7 @@ class FullErrors(SequentialErrors):
             s = (1 + (HALF_NORMAL_MEAN * d[0]) ** 2) ** -0.5
             jacobian += (size - 1) * jnp.log(shrink) - 2 * jnp.log(jnp.cosh(r))
             jacobian += size * (size + 2) * jnp.log(s)
-        units, delta = s * jnp.sqrt(self.layout.typical(jnp.diag(omega))), s * d
+        units, delta = s * jnp.sqrt(self.layout.typical(diagonal(omega))), s * d
         sigma_u = s**2 * (omega - HALF_NORMAL_SD**2 * jnp.outer(d, d))
         sigma = sigma_u + jnp.outer(delta, delta)
         inputs = self._inputs(delta, sigma_u)

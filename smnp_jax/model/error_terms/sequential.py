@@ -26,7 +26,7 @@ from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.integration.ties import Ranking
 from smnp_jax.model.observations import Event, Observation
 from smnp_jax.model.parameters import joint_covariance
-from smnp_jax.model.small import host, product
+from smnp_jax.model.small import host, picked, product
 
 # The most inequalities that are written out. At 20 they take 20 s to compile, and at 40 over a
 # minute. Loops take 4 s, and on 31 points run 1.4 times as long at 20, but no longer at 24.
@@ -42,7 +42,8 @@ class SequentialErrors(ErrorTerms):
 
     def _inputs(self, delta: Float[Array, " J"], sigma_u: Float[Array, "J J"]) -> Inputs:
         sigma = sigma_u + jnp.outer(delta, delta)
-        return joint_covariance(sigma, delta if self.skewed else None)[self._triangle]
+        joint = joint_covariance(sigma, delta if self.skewed else None)
+        return picked(joint.ravel(), np.flatnonzero(np.tri(len(joint))))
 
     @property
     def lattice_dimension(self) -> int:

@@ -135,7 +135,7 @@ class Posterior(ABC):
         """Return what is kept of an evaluation, in the user's units."""
 
     def evaluate(self, point: Point, how: Integration) -> Evaluation:
-        def locate(point: Point) -> tuple[tuple[PyTree, Array], Notes]:
+        def locate(point: Point) -> Any:
             given, log_prior, notes = self.locate(point, how)
             return (given, how.prior * log_prior), notes
 

@@ -101,7 +101,7 @@ class ClassPosterior(PooledPosterior):
         assert how.order is not None
         points = self._blank_points(how)
 
-        def one(own: tuple[Array, Order]) -> PyTree:
+        def one(own: tuple[Array, Order | None]) -> PyTree:
             beta, order = own
             order = self._ordered(Inputs(beta, rounded.errors), cases, how._replace(order=order))
 

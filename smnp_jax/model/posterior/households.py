@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from smnp_jax.model import flow
@@ -19,7 +18,7 @@ from smnp_jax.model.likelihood import Inputs
 from smnp_jax.model.posterior.base import Evaluation, Integrated, Integration, Notes, Point
 from smnp_jax.model.posterior.pooled import PooledPosterior
 from smnp_jax.model.posterior.sites import Conditional, Sites
-from smnp_jax.model.small import product, times_each
+from smnp_jax.model.small import diagonal, product, times_each
 from smnp_jax.model.tastes.population import Effects, Population
 
 
@@ -31,21 +30,16 @@ class Own(NamedTuple):
     gradient: Effects
 
 
-def _whitening(population: Population) -> Float[Array, "R R"]:
-    return solve_triangular(population.root, jnp.eye(len(population.root)), lower=True)
+def conditional(population: Population, sites: Sites) -> Conditional:
+    precision = product(population.whiten.T, population.whiten)
+    return Conditional.of(precision, (precision * population.mean).sum(axis=1), sites)
 
 
-def conditional(population: Population, sites: Sites, whiten: Array | None = None) -> Conditional:
-    whiten = _whitening(population) if whiten is None else whiten
-    precision = product(whiten.T, whiten)
-    return Conditional.of(precision, product(precision, population.mean), sites)
-
-
-def _log_priors(population: Population, whiten: Array, effects: Effects) -> Float[Array, " H"]:
-    gaps = effects - population.mean[:, None]
+def _log_priors(population: Population, effects: Effects) -> Float[Array, " H"]:
+    gaps, whiten = effects - population.mean[:, None], population.whiten
     if population.mixture is not None:
         return population.mixture.log_density(gaps)
-    return jnp.log(jnp.diag(whiten)).sum() - 0.5 * (times_each(whiten, gaps) ** 2).sum(axis=0)
+    return jnp.log(diagonal(whiten)).sum() - 0.5 * (times_each(whiten, gaps) ** 2).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -66,7 +60,7 @@ class PanelPosterior(PooledPosterior):
         assert latents is not None
         values = model.coordinates.at(position)
         population = model.population(position, values, self.design)
-        given = conditional(population, self.sites, whiten := _whitening(population))
+        given = conditional(population, self.sites)
         if (pinned := how.effects) is not None:
             # The value is replaced, and the gradient is still the one in the latents.
             known, free = lax.stop_gradient((given, latents))
@@ -74,7 +68,7 @@ class PanelPosterior(PooledPosterior):
             latents = fixed + (latents - free)
         effects = given.effects(latents)
         deviations, slopes = jax.jvp(population.deviations, (effects,), (jnp.ones_like(effects),))
-        each = _log_priors(population, whiten, effects) + given.log_volume
+        each = _log_priors(population, effects) + given.log_volume
         log_prior = model.log_common(position, values) + population.log_prior
         log_prior += (self.design.households * each).sum()
         notes = Notes(latents, (values.brief, population), Own(effects, each, slopes))

@@ -77,6 +77,7 @@ class MarketPosterior(Posterior):
 
     @classmethod
     def of(cls, design: Design, model: Model) -> "MarketPosterior":
+        assert design.household is not None
         xp, size = flow.namespace(design), len(design.households)
         rows = xp.where(design.mask, xp.arange(len(design.choice)), 0)
         row = flow.largest(design.household, rows, size)
@@ -171,7 +172,9 @@ class MarketPosterior(Posterior):
     def integrate(self, given: PyTree, notes: Notes, how: Integration) -> Integrated:
         blank = jax.tree.map(jnp.zeros_like, (jnp.zeros(()), given))
         exact = not how.by_sites if isinstance(how.by_sites, bool) else ~how.by_sites
-        total, slopes = flow.when(exact, lambda _: self._log_likelihood(*given, how.rule), blank)
+        total, slopes = flow.when(
+            exact, lambda _: self._log_likelihood(given[0], given[1], how.rule), blank
+        )
         logs = jnp.zeros(self.design.choice.shape, self.design.features.dtype)
         return Integrated(total, slopes, ByCase(logs, order=how.order), notes.units)
 

@@ -29,11 +29,11 @@ from smnp_jax.model.specification import Position
 def _contested(found: Integral, standing: Standing, tile: Tile) -> Integral:
     """Give back to each case that refuses its new shift what it had under the old."""
 
-    def choose(new: tuple[Array, ...]) -> tuple[Array, ...]:
+    def choose(new: PyTree) -> PyTree:
         threshold, *old = tile.of((standing.threshold, standing.logs, *standing.slopes))
         return flow.select(new[0] > threshold, new, tuple(old))
 
-    return Integral(*flow.when(standing.contested, choose, found[:3]), found.point)
+    return Integral(*flow.when(standing.contested, choose, found[:3]))
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,7 @@ Vectors = Float[Array, "_ H"]
 def times(left: Matrices, right: Matrices) -> Matrices:
     """Multiply unit by unit. Autodiff's sums over a middle axis would be twice as slow."""
     left, right = lax.optimization_barrier((left, right))
-    zero = jnp.zeros((len(left), *right.shape[1:]))
-    return lax.fori_loop(0, len(right), lambda k, sums: sums + left[:, k, None] * right[k], zero)
+    return lax.optimization_barrier(sum(left[:, k, None] * right[k] for k in range(len(right))))
 
 
 times.defvjp(

@@ -15,7 +15,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.errors import InputError
@@ -29,7 +28,7 @@ from smnp_jax.model.parameters import (
 )
 from smnp_jax.model.priors.base import BasePrior, Variances, require_between
 from smnp_jax.model.priors.normal import NormalDensity
-from smnp_jax.model.small import embedded, host
+from smnp_jax.model.small import embedded, host, inverse_and_volume
 
 _PROPOSALS = 2**22  # the most matrix entries that the rejection sampler proposes at once
 
@@ -64,7 +63,7 @@ class ExchangeableDensity:
     @property
     def _used(self) -> Bool[Array, " k"]:
         """The coefficients that are not padding."""
-        return self.coefficient_precision.diagonal() > 0
+        return (self.coefficient_precision != 0).any(axis=1)
 
     def padded(self, places: Int[np.ndarray, " k"], layout: Layout) -> "ExchangeableDensity":
         both = self.coefficient_covariance, self.coefficient_precision
@@ -87,9 +86,9 @@ class ExchangeableDensity:
         if self.share is not None:
             length = theta.delta @ np.linalg.inv(independent) @ theta.delta
             total -= 0.5 * length / (self.share * square)
-        factor = jnp.linalg.cholesky(theta.sigma_u / square)
-        total -= (self.freedom + size + 1) * jnp.log(jnp.diag(factor)).sum()
-        total -= 0.5 * self._wishart_scale * jnp.trace(cho_solve((factor, True), independent))
+        precision, volume = inverse_and_volume(theta.sigma_u / square)
+        total -= 0.5 * (self.freedom + size + 1) * volume
+        total -= 0.5 * self._wishart_scale * (precision * independent).sum()
         return total + self.log_jacobian(square)
 
     def log_jacobian(self, square: Float[Array, ""]) -> Float[Array, ""]:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
@@ -15,7 +14,7 @@ from smnp_jax.model import flow
 from smnp_jax.model.design import Layout
 from smnp_jax.model.parameters import Located, Parameters
 from smnp_jax.model.priors.base import BasePrior, require_between
-from smnp_jax.model.small import embedded
+from smnp_jax.model.small import embedded, inverse_and_volume
 
 
 class PaperDensity(NamedTuple):
@@ -60,10 +59,10 @@ class PaperDensity(NamedTuple):
         if self.tau_delta is not None:
             total -= 0.5 * jnp.sum(theta.delta**2) / self.tau_delta
         if theta.gamma.size:
-            factor = jnp.linalg.cholesky(theta.psi)
+            precision, volume = inverse_and_volume(theta.psi)
             total -= 0.5 * jnp.sum((theta.gamma - self.gamma_mean) ** 2) / self.tau_gamma
-            total -= (self.psi_df + theta.gamma.size + 1) * jnp.log(jnp.diag(factor)).sum()
-            total -= 0.5 * jnp.trace(cho_solve((factor, True), self.psi_scale))
+            total -= 0.5 * (self.psi_df + theta.gamma.size + 1) * volume
+            total -= 0.5 * (precision * self.psi_scale).sum()
         return total
 
     def draw(self, generator: np.random.Generator, count: int) -> Parameters:

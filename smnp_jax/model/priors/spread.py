@@ -8,12 +8,13 @@ would not let a variance be small. Independent coefficients each get this prior 
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from smnp_jax.model import random
 from smnp_jax.model.design import Layout
-from smnp_jax.model.small import cholesky, host, product
+from smnp_jax.model.small import cholesky, diagonal, product
 from smnp_jax.model.tastes.normal import RandomTerms
 
 _EXTRA_FREEDOM = (
@@ -31,48 +32,54 @@ def _blocks(layout: Layout, terms: RandomTerms) -> tuple[np.ndarray, np.ndarray]
 
 
 def _scales(
-    root: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
+    whiten: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
 ) -> tuple[Float[np.ndarray, " B"], Float[Array, " B"]]:
-    """Return the shapes and rates of the scales' gamma distributions, given Λ's factor."""
+    """Return the shapes and rates of the scales' gamma distributions."""
     members, shape = _blocks(layout, terms)
-    inverse = solve_triangular(root, jnp.eye(terms.size), lower=True)
-    traces = product(host(members), (product(inverse.T, inverse) * shape).sum(axis=1))
+    traces = (members[:, :, None] * shape * product(whiten.T, whiten)).sum(axis=(1, 2))
     freedom = (terms.size if terms.correlated else 1) + _EXTRA_FREEDOM
     return freedom * members.sum(axis=1) / 2 + 1, (_EXTRA_FREEDOM - 1) / 2 * traces + sd**-2
 
 
 def log_density(
-    root: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
+    whiten: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
 ) -> Float[Array, ""]:
-    """Return the log density of Λ's free entries, from its factor. E[a] is `sd` squared."""
-    shapes, rates = _scales(root, sd, layout, terms)
+    """Return the log density of Λ's free entries, from its factor's inverse. E[a] is `sd`²."""
+    shapes, rates = _scales(whiten, sd, layout, terms)
     size = terms.size if terms.correlated else 1
-    total = -(2 * size + _EXTRA_FREEDOM + 1) * jnp.log(jnp.diag(root)).sum()
+    total = (2 * size + _EXTRA_FREEDOM + 1) * jnp.log(diagonal(whiten)).sum()
     return total - (shapes * jnp.log(rates)).sum()
 
 
+def noise_size(terms: RandomTerms) -> int:
+    """Return enough for `conditional_root`."""
+    return terms.size * (terms.size + 4 * random.PROPOSALS)
+
+
 def conditional_root(
-    key: PRNGKeyArray,
-    root: Float[Array, "R R"],
+    noise: random.Noise,
+    whiten: Float[Array, "R R"],
     scatter: Float[Array, "R R"],
     count: Float[Array, ""],
     sd: Float[Array, ""],
     layout: Layout,
     terms: RandomTerms,
 ) -> Float[Array, "R R"]:
-    """Draw the scales given Λ's factor, and then that given the scatter of `count` effects."""
-    (members, shape), (shapes, rates) = _blocks(layout, terms), _scales(root, sd, layout, terms)
-    size, (square_key, normal_key) = terms.size, random.split(key, 2)
+    """Draw the scales given Λ, and then its factor given the scatter of `count` effects."""
+    (members, shape), (shapes, rates) = _blocks(layout, terms), _scales(whiten, sd, layout, terms)
+    size, each = terms.size, random.PROPOSALS * (len(shapes) + terms.size)
+    proposals, chances, above, _ = noise.split(each, each, size**2)
     # Bartlett's decomposition, in reverse so that the inverse's factor is lower triangular too.
     freedoms = count + _EXTRA_FREEDOM + 1 + np.arange(size) * terms.correlated
-    squares = random.chi_square(square_key, jnp.concatenate([2 * shapes, freedoms]))
-    scales = product(squares[:-size] / (2 * rates), host(members))
+    both = (x.reshape(random.PROPOSALS, -1) for x in (proposals.normals, chances.uniforms))
+    squares = random.as_chi_square(*both, jnp.concatenate([2 * shapes, freedoms]))  # type: ignore[call-arg]
+    squares = lax.optimization_barrier(squares)
+    scales = ((squares[:-size] / (2 * rates))[:, None] * members).sum(axis=0)
     total = (_EXTRA_FREEDOM - 1) * shape * scales + scatter
     if not terms.correlated:
-        return jnp.diag(jnp.sqrt(jnp.diag(total) / squares[-size:]))
-    upper = jnp.triu(random.normal(normal_key, (size, size)), 1) + jnp.diag(
-        jnp.sqrt(squares[-size:])
-    )
+        return jnp.sqrt(diagonal(total) / squares[-size:]) * np.eye(size)
+    upper = np.tri(size, k=-1).T * above.normals.reshape(size, size)
+    upper += np.eye(size) * jnp.sqrt(squares[-size:])
     return solve_triangular(upper, cholesky(total).T, lower=False).T
 
 

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.base import Position
 from smnp_jax.model.priors import spread
-from smnp_jax.model.small import cholesky, product, times_each
+from smnp_jax.model.small import cholesky, diagonal, inverse_root, product, times_each
 from smnp_jax.model.tastes.classes import CONCENTRATION, MixedTerms
 
 _APART = 1.5  # the prior sd of a class's mean, in `household_sd`s: wider than a class itself
@@ -42,7 +41,9 @@ class Mixture(NamedTuple):
         apart = terms.contrasts(position) * in_errors / (_APART * sd)
         total = CONCENTRATION * log_shares.sum() + sum(jacobians)
         total -= 0.5 * (product(apart, jnp.asarray(np.linalg.inv(shape))) * apart).sum()
-        total += sum(spread.log_density(in_errors[:, None] * x, sd, layout, terms) for x in roots)
+        total += sum(
+            spread.log_density(inverse_root(x) / in_errors, sd, layout, terms) for x in roots
+        )
         powers = terms.count * (terms.size + 1 if terms.correlated else 2) + terms.count - 1
         total += powers * jnp.log(in_errors).sum()
         return cls(log_shares, terms.offsets(position), list(roots)), total
@@ -59,7 +60,7 @@ class Mixture(NamedTuple):
         """Return that of effects less the population's mean."""
         logs = []
         for log_share, offset, root in zip(self.log_shares, self.offsets, self.roots, strict=True):
-            whiten = solve_triangular(root, jnp.eye(len(root)), lower=True)
+            whiten = inverse_root(root)
             z = times_each(whiten, gaps - offset[:, None])
-            logs.append(log_share + jnp.log(jnp.diag(whiten)).sum() - 0.5 * (z**2).sum(axis=0))
+            logs.append(log_share + jnp.log(diagonal(whiten)).sum() - 0.5 * (z**2).sum(axis=0))
         return logsumexp(jnp.stack(logs), axis=0)

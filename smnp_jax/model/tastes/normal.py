@@ -13,6 +13,7 @@ from smnp_jax.errors import listing
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import outer
+from smnp_jax.model.small import diagonal
 from smnp_jax.model.tastes.common import Tastes, Variables
 from smnp_jax.model.triangles import cholesky_entries, cholesky_factor
 
@@ -91,11 +92,11 @@ class RandomTerms(Tastes):
         entries = position[-self.free :]
         if self.correlated:
             return cholesky_factor(entries, self.size)
-        return jnp.diag(jnp.exp(entries)), 2 * entries.sum()
+        return jnp.exp(entries) * np.eye(self.size), 2 * entries.sum()
 
     def entries(self, root: Float[Array, "R R"]) -> Float[Array, " spread"]:
         """Undo `root`."""
-        return cholesky_entries(root) if self.correlated else jnp.log(jnp.diag(root))
+        return cholesky_entries(root) if self.correlated else jnp.log(diagonal(root))
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         return [coefficients[place] for place in self.coefficients]

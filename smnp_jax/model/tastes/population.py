@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from smnp_jax.model import random
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import ClassDraw, HouseholdDraw
 from smnp_jax.model.priors import spread
-from smnp_jax.model.small import product
+from smnp_jax.model.small import inverse_root, picked, product
 from smnp_jax.model.tastes.classes import MixedTerms
 from smnp_jax.model.tastes.mixture import Mixture
 from smnp_jax.model.tastes.normal import RandomTerms
@@ -32,13 +32,15 @@ def _uncentring(
     if design.offset is None or not layout.intercept:
         return jnp.zeros(layout.coefficients)
     own = beta * np.isin(np.arange(layout.coefficients), terms.places)
-    moved = product(layout.loading(own), design.offset)
+    moved = layout.utilities(own, design.offset[:, None])[:, 0]
     return jnp.pad(moved, (0, layout.coefficients - layout.dimension)) / values.errors.units
 
 
 def _in_errors(values: Values, terms: RandomTerms) -> Float[Array, " R"]:
     """Return what turns each effect into error units, in which the prior on Λ is stated."""
-    return jnp.where(terms.lognormal, 1, values.errors.units[terms.places] / values.errors.scale)
+    return jnp.where(
+        terms.lognormal, 1, picked(values.errors.units, terms.places) / values.errors.scale
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +56,7 @@ class Population:
 
     mean: Float[Array, " R"]
     root: Float[Array, "R R"]
+    whiten: Float[Array, "R R"]  # the root's inverse
     scale: Float[Array, " R"]
     terms: RandomTerms = field(metadata={"static": True})
     log_prior: Float[Array, ""]
@@ -69,17 +72,21 @@ class Population:
         prior_sd: Float[Array, ""],
     ) -> "Population":
         layout, places, lognormal, beta = design.layout, terms.places, terms.lognormal, values.beta
-        sd, in_errors = values.errors.units[places], _in_errors(values, terms)
-        mean = (values.b - _uncentring(beta, values, terms, design))[places]
+        sd, in_errors = picked(values.errors.units, places), _in_errors(values, terms)
+        mean = picked(values.b - _uncentring(beta, values, terms, design), places)
         if isinstance(terms, MixedTerms):
             mixture, log_prior = Mixture.at(position, terms, layout, in_errors, prior_sd)
-            return cls(mean, mixture.root, sd, terms, log_prior, mixture)
+            return cls(
+                mean, root := mixture.root, inverse_root(root), sd, terms, log_prior, mixture
+            )
         root, jacobian = terms.root(position)
         mean -= lognormal * (root**2).sum(axis=1) / 2
         jacobian += (terms.size + 1 if terms.correlated else 2) * jnp.log(in_errors).sum()
-        log_prior = spread.log_density(in_errors[:, None] * root, prior_sd, layout, terms)
-        scale = jnp.where(lognormal, beta[places], sd)
-        return cls(mean, root, scale, terms, log_prior + jacobian)
+        log_prior = spread.log_density(
+            (whiten := inverse_root(root)) / in_errors, prior_sd, layout, terms
+        )
+        scale = jnp.where(lognormal, picked(beta, places), sd)
+        return cls(mean, root, whiten, scale, terms, log_prior + jacobian)
 
     def deviations(self, effects: Effects) -> Effects:
         """Return each household's coefficients less β, on the standardised variables."""
@@ -108,8 +115,13 @@ class Population:
         return ClassDraw(jnp.exp(log_shares), means, product(scaled, scaled.mT))
 
 
+def noise_size(terms: RandomTerms) -> int:
+    """Return enough for `redrawn`."""
+    return terms.size + spread.noise_size(terms)
+
+
 def redrawn(
-    key: PRNGKeyArray,
+    noise: random.Noise,
     population: Population,
     values: Values,
     effects: Effects,
@@ -120,16 +132,18 @@ def redrawn(
 
     Every household's utilities stay as they are.
     """
-    (spread_key, mean_key), weight = random.split(key, 2), design.households
-    terms = population.terms
+    terms, weight = population.terms, design.households
+    for_mean, for_spread = noise.split(terms.size)
     count, in_errors = weight.sum(), _in_errors(values, terms)[:, None]
     centre = product(effects, weight) / count
     gaps = in_errors * (effects - centre[:, None])
-    given = in_errors * population.root, product(gaps * weight, gaps.T), count - 1
-    root = spread.conditional_root(spread_key, *given, prior_sd, design.layout, terms) / in_errors
-    mean = centre + product(root, random.normal(mean_key, centre.shape)) / jnp.sqrt(count)
+    given = population.whiten / in_errors.T, product(gaps * weight, gaps.T), count - 1
+    root = spread.conditional_root(for_spread, *given, prior_sd, design.layout, terms) / in_errors
+    mean = centre + product(root, for_mean.normals) / jnp.sqrt(count)
     plain = values.b - _uncentring(values.beta, values, terms, design)
-    plain = plain.at[terms.places].set(mean + terms.lognormal * (root**2).sum(axis=1) / 2)
+    own = np.arange(len(plain))[:, None] == terms.places
+    mean += terms.lognormal * (root**2).sum(axis=1) / 2
+    plain = jnp.where(own.any(axis=1), (own * mean).sum(axis=1), plain)
     slopes = values.errors.units * terms.mean_coefficients(plain)[0]
     return jnp.concatenate(
         [plain + _uncentring(slopes, values, terms, design), terms.entries(root)]

@@ -144,7 +144,7 @@ def escape(mixture: Mixture, evaluate: Evaluate, generator: np.random.Generator)
         first = host(paired(generator.normal(size=(pairs, dimension)), -1))
         (moved, heights, slopes), (momentum, _) = hmc.leapfrog(
             probed,
-            lambda x: (Point(x[0]), Point(x[2])),
+            lambda x: (Point(host(x[0])), Point(host(x[2]))),
             (points, values, gradients),
             Point(first),
             hmc.Path(_LEAPFROG_STEPS, host(roots), host(size)),

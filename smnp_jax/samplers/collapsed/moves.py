@@ -51,7 +51,7 @@ _JITTER = 0.3  # the angle varies by this share, so that no household's path is 
 # The latents' angle over θ's step. Households' errors add up, and markets make a quarter turn.
 _HOUSEHOLD_RATE, _MARKET_RATE = 0.6, 0.8
 # The streams of a move's key. Those below them draw the points of lattices.
-_SMALL_STREAM, _UNIT_STREAM, _CHANCE_STREAM, _SHIFT_STREAM = (2**30 + x for x in range(4))
+_NOISE_STREAM, _CHANCE_STREAM, _SHIFT_STREAM = (2**30 + x for x in range(3))
 
 
 def moves_jointly(specification: Specification) -> bool:
@@ -138,14 +138,13 @@ def path_length(state: State) -> Int[Array, ""]:
 
 
 def _turning(
-    key: PRNGKeyArray, move: Move, size: Float[Array, ""], state: State, posterior: Posterior
+    noise: random.Noise, move: Move, size: Float[Array, ""], state: State, posterior: Posterior
 ) -> tuple[Array | None, Array | None, Array | None]:
     """Return the latents' momentum, their angles, and the chances of the households' own moves."""
     if (shape := posterior.latent_shape) is None:
         return None, None, None
-    rows = shape[0] + 2, shape[1]
-    uniforms = lax.optimization_barrier(random.uniform(key, rows[::-1], stream=_UNIT_STREAM)).T
-    spin = random.as_normal(uniforms[2:])
+    uniforms, normals = (x.reshape(shape[0] + 2, shape[1]) for x in noise)
+    spin = normals[2:]
     if (households := state.households) is None:
         return spin, _MARKET_RATE * size, None
     own = _ANGLE / _OWN_STEPS * (1 + _JITTER * (2 * uniforms[0] - 1))
@@ -177,21 +176,23 @@ def propose(
     """Every move draws the label afresh, which leaves the target as it is."""
     tuning, (position, latents), label = state.tuning, now.here.found.point, now.label
     size, slots, jump = len(position), len(tuning.step_size), None
-    count = 2 + size + (0 if now.here.labels is None else size + JUMP_FREEDOM + 2 * slots)
-    uniforms = lax.optimization_barrier(random.uniform(key, (count,), stream=_SMALL_STREAM))
-    normals = lax.optimization_barrier(random.as_normal(uniforms[2:]))
+    jumping = 0 if now.here.labels is None else size + JUMP_FREEDOM
+    turning = 0 if latents is None else (len(latents) + 2) * latents.shape[1]
+    counts = 2, 2 * slots, size + jumping, turning
+    (uniforms, _), choices, (_, normals), spins, _ = random.Noise.of(
+        key, sum(counts), _NOISE_STREAM
+    ).split(*counts)
     if now.here.labels is not None:
-        gumbels = -jnp.log(-jnp.log(uniforms[-2 * slots :]))
+        gumbels = -jnp.log(-jnp.log(choices.uniforms))
         label = jnp.argmax(now.here.labels.logs + gumbels[:slots]).astype("int32")
-        rest = label, gumbels[slots:], normals[: -2 * slots]
-        jump = tuning.modes.propose(position, posterior.model.size, *rest)
+        jump = tuning.modes.propose(position, posterior.model.size, label, gumbels[slots:], normals)
         position = jnp.where(move == JUMP, jump.position, position)
     if state.households is not None and latents is not None:
         latents = jnp.where(move == ORDER, 0, latents)  # which puts each at its own mean
     fraction = jnp.minimum(_SHORTEST_STEP + _STEP_RAMP * uniforms[0], 1)
     step = jnp.where(move == HMC, tuning.step_size[label] * fraction, 0)
     steps = jnp.where(move == HMC, path_length(state), jnp.where(move == OWN, _OWN_STEPS, 1))
-    spin, angle, own_chances = _turning(key, move, step, state, posterior)
+    spin, angle, own_chances = _turning(spins, move, step, state, posterior)
     return Proposal(
         now.here.revised(point=Point(position, latents)),
         label,
@@ -240,6 +241,7 @@ def settle(
     gain = _gain(move, now, proposal, end, momentum)
     passed = (proposal.chance < gain) & posterior.allows(new)
     taken = making(REVIEW, LAND, *[REFRESH] * sloped) | making(JUMP, HMC) & passed
+    gain, passed, taken = lax.optimization_barrier((gain, passed, taken))
     here = flow.select(taken, end.with_cases(order=None, point=None), now.here)
     rows, shift, variance, stale = taken, now.shift, now.variance, now.stale & ~making(REVIEW, LAND)
     if len(shift):
@@ -267,12 +269,13 @@ def settle(
         gains += _latents_kinetic(proposal.momentum) - _latents_kinetic(momentum)
         gains = jnp.nan_to_num(gains, nan=-jnp.inf)
         each = jnp.where(making(OWN), proposal.own_chances < gains, taken)
+        gains, each = lax.optimization_barrier((gains, each))
         rows = jnp.where(making(OWN), each[posterior.design.household], rows)
         here = here.revised(units=flow.select(each, new.units, old.units))
         now = now._replace(own_acceptance=jnp.exp(jnp.minimum(gains, 0)))  # OWN comes last
     return now._replace(
         here=here.with_cases(logs=jnp.where(rows, new.cases.logs, old.cases.logs)),
-        order=new.cases.order,
+        order=now.order if new.cases.order is None else new.cases.order,
         shift=shift,
         stale=stale,
         jumped=now.jumped | making(JUMP) & passed,

@@ -4,18 +4,18 @@ It needs no likelihood. It suits long histories, as the move with the latents he
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from smnp_jax.model import flow, random
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.posterior.base import Evaluation, Posterior
 from smnp_jax.model.specification import Position
-
-_ACCEPT_STREAM = 2**31  # of the key, beyond those that the draw takes
+from smnp_jax.model.tastes.population import noise_size
 
 
 def population_move(
-    key: PRNGKeyArray, here: Evaluation, posterior: Posterior
+    key: PRNGKeyArray, stream: int, here: Evaluation, posterior: Posterior
 ) -> tuple[Position, Parameters]:
     """Propose from the conditional under a flat prior on b, and accept by that prior's ratio."""
     model, staying = posterior.model, (here.point.position, posterior.theta(here))
@@ -25,9 +25,10 @@ def population_move(
         return staying
     values, population = here.parameters.tree
     given = model.placed(here.point.position), values, population, here.units.effects
-    proposal = model.redrawn_population(key, *given, posterior.design)
+    chance, noise = random.Noise.of(key, 1 + noise_size(model.random), stream).split(1)
+    proposal = model.redrawn_population(noise, *given, posterior.design)
     moved = model.coordinates.with_coefficients(values, proposal)
     gain = model.log_coefficients(moved) - model.log_coefficients(values)
-    chance = random.uniform(key, (), stream=jnp.uint32(_ACCEPT_STREAM))
-    accepted = (jnp.log(chance) < gain) & jnp.isfinite(proposal).all()
+    accepted = (jnp.log(chance.uniforms[0]) < gain) & jnp.isfinite(proposal).all()
+    accepted = lax.optimization_barrier(accepted)
     return flow.select(accepted, (model.gathered(proposal), moved.located.theta), staying)

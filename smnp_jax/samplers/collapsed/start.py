@@ -102,7 +102,7 @@ def _searched(
     source: Source,
     design: Design,
     model: Model,
-    order: Callable[[Vector], Any],
+    order: Callable[[Any], Any],
     objective: Callable[[Any, Vector], tuple[Any, Vector]],
 ) -> tuple[Modes, Any]:
     """Return the modes, and any order that all chains are to keep.

@@ -28,6 +28,7 @@ from smnp_jax.samplers.protocol import Probe
 # Up to this many inequalities each case keeps its slopes, so that a refresh picks between old and
 # new ones and no gradient follows it. They grow as the square, and longer paths gain less by it.
 _MOST_KEPT = 8
+_POPULATION_STREAM = 1  # of a step's own key
 _FIRST_JUMP = 16  # among the numbers of a step's keys, after those of its other moves
 
 
@@ -166,7 +167,7 @@ class Collapsed:
 
             def phase(place: Place) -> tuple[Point, Point]:
                 (point, latents), pull = place.found.point, place.found.gradient.latents
-                pull = None if pull is None else pull / posterior.latent_weights + latents
+                pull = jax.tree.map(lambda x, y: x / posterior.latent_weights + y, pull, latents)
                 return Point(point, latents), Point(place.gradient(proposal.label), pull)
 
             points = None if now.anchor is None else jnp.zeros(len(logs), "int32")
@@ -222,8 +223,7 @@ class Collapsed:
         """Refresh the shifts, perhaps jump to another mode, and move θ and any households."""
         done, state = self._moves(key, chain), chain.state
         here, info, households = done.here, self._info(chain, done), state.households
-        population_key = random.fold_in(key, moves.DONE)
-        position, theta = population_move(population_key, here.found, self._posterior)
+        position, theta = population_move(key, _POPULATION_STREAM, here.found, self._posterior)
         if households is not None and done.own_acceptance is not None:
             own, settled = here.found.units, jnp.zeros((), bool)
             sums = households.sums.add(own, done.own_acceptance)

@@ -26,7 +26,8 @@ class Sweeps(NamedTuple):
     def enter(self, state: State) -> State:
         return state
 
-    leave = enter
+    def leave(self, state: State) -> State:
+        return state
 
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         return sweep.step(key, state, self.design, self.model)

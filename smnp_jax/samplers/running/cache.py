@@ -38,7 +38,7 @@ def _describe(value: Any) -> Any:
         return value
     if not value.__module__.startswith("smnp_jax."):
         raise LookupError(value)
-    captured = tuple(cell.cell_contents for cell in value.__closure__ or ())
+    captured = tuple(cell.cell_contents for cell in getattr(value, "__closure__", None) or ())
     return value.__module__, value.__qualname__, _describe(captured)
 
 

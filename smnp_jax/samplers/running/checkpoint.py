@@ -17,7 +17,7 @@ from smnp_jax.files import PathLike, replacing, require_expansion, require_forma
 from smnp_jax.model.draws import PARTS, Draws
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.samplers.protocol import NEWER_FIELDS, STORED_NAMES
-from smnp_jax.samplers.running.compilation import resized, shapes
+from smnp_jax.samplers.running.compilation import resized
 from smnp_jax.samplers.running.run import Run, join
 
 FORMAT_VERSION = 3
@@ -75,7 +75,7 @@ def pack(run: Run) -> Arrays:
 
 
 def unpack(arrays: Arrays, state: PyTree, info: PyTree) -> Run:
-    """Undo `pack`, given the structure of the kernel's state and info."""
+    """Undo `pack`, given the shapes of the kernel's state and info."""
     counters, draws = under("run", arrays), []
     for index in range(len(counters["going"])):
         found = {part: under(f"draws.{index}.{part}", arrays) for part in Draws._fields}
@@ -86,7 +86,7 @@ def unpack(arrays: Arrays, state: PyTree, info: PyTree) -> Run:
         unflatten("states", arrays, state),
         int(counters["warmup"]),
         int(counters["step"]),
-        unflatten("history", arrays, shapes(info, 1)) if under("history", arrays) else None,
+        unflatten("history", arrays, info) if under("history", arrays) else None,
         tuple(draws),
         counters["going"].astype(bool),
         float(counters["seconds"]),

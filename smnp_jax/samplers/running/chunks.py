@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.packing import Packed
 from smnp_jax.model.small import host
 from smnp_jax.model.specification import Model
 from smnp_jax.samplers.protocol import Probe, Steps
@@ -37,7 +37,7 @@ class Span(NamedTuple):
 
 def chunk(
     static: tuple[Callable[[Design, Model, Probe | None], Steps], Bind],
-) -> Callable[[PyTree, PyTree], tuple[PyTree, Draws]]:
+) -> Callable[[PyTree, PyTree], tuple[PyTree, Packed]]:
     """Return the function that advances one chain.
 
     A step's key depends on its number alone, so the draws do not depend on where chunks end.
@@ -53,14 +53,16 @@ def chunk(
         def step(index: Array, chain: PyTree) -> PyTree:
             return steps.step(random.fold_in(key, index), chain)
 
-        def record(chain: PyTree, info: PyTree) -> Draws:
-            return steps.record(chain)._replace(info=info)
-
         each = model.specification.tastes.own_size
         own = each * len(design.households) if each else 1
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)
-        lengths = jnp.where(jnp.arange(room) < span.kept, span.thin, 0)
-        chain, draws = scan_steps(step, record, steps.enter(state), span.first, lengths)
+        chain, draws = scan_steps(step, steps.record, steps.enter(state), *span[:3], room)
         return steps.leave(chain), draws
 
     return advance
+
+
+def unpacked(rows: Packed) -> Draws:
+    """Return the draws of a chunk, with their info."""
+    draws, info = rows.tree
+    return draws._replace(info=info)

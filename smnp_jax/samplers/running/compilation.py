@@ -18,8 +18,13 @@ from smnp_jax.samplers.running import cache
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Keep optimisation barriers until after fusion, and leave small loops whole.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # Dividing so many small kernels among threads adds an eighth to the work of compiling.
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # Keep optimisation barriers until after fusion, and leave small loops whole. Leave sums whole
+    # too: those in float32 are over a tile, and dividing them makes more kernels and slower ones.
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,cpu-parallel-task-assigner,tree_reduction_rewriter"
+    ),
     # Each core has its own chain, so helper threads would only get in the way.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,

@@ -6,6 +6,7 @@ and one call answers them all when the last has asked.
 
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from smnp_jax.samplers.protocol import Evaluate, Reading
+from smnp_jax.samplers.running.chunks import unpacked
 from smnp_jax.samplers.running.compilation import resized
 from smnp_jax.samplers.running.devices import Program, to_host
 
@@ -41,9 +43,12 @@ class Prober:
             positions[lane, : len(position)], reorder[lane] = position, ordering
             positions[lane, len(position) :] = 0
         group = *self._lanes, (positions, reorder), self._states
-        self._states, draws = self._program.once(group, self._shared)
+        self._states, rows = self._program.once(group, self._shared)
         states, size = self._states, len(self._like.position)
-        logs, gradients = to_host(draws.info.log_density)[:, 0], to_host(states.gradient)[:, :size]
+        logs, gradients = (
+            unpacked(replace(rows, flat=to_host(rows.flat)[:, 0])).info.log_density,
+            to_host(states.gradient)[:, :size],
+        )
         theta = resized(jax.tree.map(to_host, states.theta), self._like.theta, 1)
         orders = to_host(states.order) if reorder.any() else None
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from smnp_jax.model.draws import Draws
 from smnp_jax.samplers.protocol import STORED_NAMES, Kernel
 from smnp_jax.samplers.running import thinning
-from smnp_jax.samplers.running.chunks import Span, chunk
+from smnp_jax.samplers.running.chunks import Span, chunk, unpacked
 from smnp_jax.samplers.running.compilation import resized, shapes
 from smnp_jax.samplers.running.devices import Program, take, vector_width
 from smnp_jax.samplers.running.probing import Prober, together
@@ -73,14 +73,14 @@ class Runner:
         self._shared = self._chunk.place(padded)
         self.compile_seconds = time.perf_counter() - started
 
-    @property
+    @cached_property
     def info_shapes(self) -> PyTree:
-        """Those of a chunk's info. Its vectors are as long as the position."""
-
-        def own(x: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-            return x if x.ndim == 1 else x.update(shape=(len(x), *self.state_shapes.position.shape))
-
-        return jax.tree.map(own, self._chunk.output[1].info)
+        """Those of one step's info. Its vectors are as long as the position."""
+        rows = self._chunk.output[1]
+        info = unpacked(replace(rows, flat=np.zeros(rows.flat.shape[1:]))).info
+        return shapes(
+            jax.tree.map(lambda x: x[: self.state_shapes.position.size] if x.ndim else x, info)
+        )
 
     def _wait(self) -> None:
         started = time.perf_counter()
@@ -121,9 +121,8 @@ class Runner:
 
     def start(self, problems: Problems, plan: Plan) -> Run:
         """Search each posterior, and start its chains."""
-        return self._begin(
-            problems, plan, lambda _, *given: self.kernel.start(*given, self._starts)
-        )
+        start: Callable[..., Sequence[PyTree]] = self.kernel.start
+        return self._begin(problems, plan, lambda _, *given: start(*given, self._starts))
 
     def restart(self, problems: Problems, plan: Plan, tuning: PyTree, positions: PyTree) -> Run:
         """Start the chains at `positions` (posterior, chain, D), with a given tuning."""
@@ -167,13 +166,11 @@ class Runner:
         unasked = jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *x.shape)), self._unasked)
         lanes = *take((problems.keys, problems.lanes), which), chain, unasked
         span = Span.of(run.step, count, thin)
-        moved, draws = self._chunk.carrying(lanes, states, (span, self._shared))
-        draws = self._padding.cut(draws)._replace(info=resized(draws.info, self.info_shapes, 1))
-
-        def by_posterior(x: np.ndarray) -> np.ndarray:
-            return x[:, :count].reshape(len(x) // chains, chains, count, *x.shape[2:]).copy()
-
-        return Moved(before, (which, chain), moved), jax.tree.map(by_posterior, draws)
+        moved, rows = self._chunk.carrying(lanes, states, (span, self._shared))
+        by_posterior = rows.flat[:, :count].reshape(len(which) // chains, chains, count, -1)
+        draws = self._padding.cut(unpacked(replace(rows, flat=by_posterior)))
+        draws = draws._replace(info=resized(draws.info, self.info_shapes, 3))
+        return Moved(before, (which, chain), moved), draws
 
     def _warm_up(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kernel = self.kernel
@@ -198,7 +195,7 @@ class Runner:
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)
         stop = plan.next_stop(kept)
-        count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1].theta.beta))
+        count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1].flat))
         states, draws = self._steps(problems, run, count, plan.thin)
         fields = draws.info._asdict().items()
         info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}
