@@ -23,7 +23,7 @@ from common import arguments, detergent, synthetic
 
 import smnp_jax as smnp
 from smnp_jax.model.priors.base import by_name
-from smnp_jax.samplers.approximate import pooled
+from smnp_jax.samplers.approximate import variational
 
 ROUGH = {"sampler": "approximate", "progress": False}
 POOR = 0.35  # sds, in the worst mean
@@ -36,7 +36,7 @@ def compare(name, data, formula, model, prior, keep, elasticities=True):
         smnp.fit(data, formula, model, **given, progress=False).save(path)
     exact = smnp.load(path)
     fits = {"mixture": smnp.fit(data, formula, model, **given, **ROUGH)}
-    with mock.patch.multiple(pooled, _MOST_COMPONENTS=1):
+    with mock.patch.multiple(variational, _MOST_COMPONENTS=1):
         fits["one normal"] = smnp.fit(data, formula, model, **given, **ROUGH)
     for kind, fit in fits.items():
         one, other = fit.summary(), exact.summary()

@@ -15,8 +15,9 @@ from smnp_jax.kernels import gibbs
 from smnp_jax.model import random
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.posterior import posterior_of
+from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.simulate import frequencies
-from smnp_jax.samplers.collapsed.target import Point, Target
 
 KEY, POINTS = random.make_key(0), 17
 keep = lax.optimization_barrier
@@ -69,13 +70,21 @@ def kernels(design, prior):
     calls = {"sweep": compiled(sweeps, jax.jit(gibbs.init)(KEY, design, prior), design, prior)}
     calls |= {draws: compiled(repeat(200, draws), bounds) for draws in (our_draws, jax_draws)}
     report("Gibbs sweep", race(calls), 200)
-    target = Target(design, prior)
-    position = target.model.coordinates.neutral() + 0.1
-    shift = target.draw_shift(KEY)
-    fixed = target, jax.jit(Target.order)(target, position), shift, lattice(POINTS, len(shift))
-    gradients = repeat(
-        20, lambda key, x, target, *rest: x + 1e-9 * target.value(Point(x), *rest).gradient.position
+    posterior, position = posterior_of(design, prior), prior.coordinates.neutral() + 0.1
+    shift = posterior.draw_shift(KEY)
+    fixed = (
+        (design, prior),
+        jax.jit(posterior.order_at)(position),
+        shift,
+        lattice(POINTS, len(shift)),
     )
+
+    def ascend(key, x, given, *how):
+        return (
+            x + 1e-9 * posterior_of(*given).evaluate(Point(x), Integration(*how)).gradient.position
+        )
+
+    gradients = repeat(20, ascend)
     calls = {"gradient": compiled(gradients, position, *fixed)}
     calls |= {
         point: compiled(repeat(20 * POINTS, point), bounds, shift)

@@ -20,7 +20,8 @@ import smnp_jax as smnp
 from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.inference.problem import standardised
 from smnp_jax.model.integration.lattice import lattice
-from smnp_jax.samplers.collapsed.target import Point, Target
+from smnp_jax.model.posterior import posterior_of
+from smnp_jax.model.posterior.base import Integration, Point
 
 
 def describe(fit):
@@ -45,12 +46,14 @@ def precision(fit, steps=6, places=10):
     rule, values = lattice(int(states["states.tuning.rule.size"][0, 0]), len(shift)), []
 
     def evaluate(positions, target, *rest):
-        values = jax.lax.map(lambda x: target.value(Point(x), *rest), positions)
+        values = jax.lax.map(
+            lambda x: posterior_of(*target).evaluate(Point(x), Integration(*rest)), positions
+        )
         return values.log_density, values.gradient.position
 
     with jax.enable_x64(True):
         for dtype in ("float32", "float64"):
-            target = Target(*standardised(design, replace(fit._settings, precision=dtype)))
+            target = standardised(design, replace(fit._settings, precision=dtype))
             values.append(compiled(evaluate, positions, target, order, shift.astype(dtype), rule)())
     heights, slopes = (np.subtract(*map(np.asarray, pair)) for pair in zip(*values, strict=True))
     # To first order, an error in the gradient moves the mean by the covariance times that error.

@@ -56,7 +56,7 @@ class Draws(NamedTuple):
     """Kept values of θ in the user's units, with the info of the steps that led to each.
 
     Fractional info is averaged over those steps, and whole numbers are the last step's.
-    The households' deviations are kept for some draws only: see `sampling.thinning`.
+    The households' deviations are kept for some draws only: see `running/thinning.py`.
     """
 
     theta: Parameters

@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from smnp_jax.model.design import Design, Layout, Origin
 from smnp_jax.model.draws import Draws
@@ -166,6 +166,11 @@ class Padding:
             origin=origin and Origin(by_feature(origin.features), by_coefficient(origin.units)),
             control=control,
         )
+
+    def widened(self, position: Float[np.ndarray, "*n D"]) -> Float[np.ndarray, "*n wide"]:
+        """Return a position as the padded model takes it."""
+        spare = self.specification.coordinates.size - position.shape[-1] if self._needed else 0
+        return np.concatenate([position, np.zeros((*position.shape[:-1], spare))], axis=-1)
 
     def cut(self, draws: Draws) -> Draws:
         """Drop the padding from a program's draws, in which it comes last."""

@@ -201,11 +201,11 @@ class Model:
         population: Population,
         effects: Effects,
         design: Design,
-    ) -> Position:
-        rest = redrawn(noise, population, values, effects, design, self.household_sd)
+    ) -> tuple[Position, Population]:
+        rest, moved = redrawn(noise, population, values, effects, design, self.household_sd)
         kept, count = self.coordinates.controlling, len(values.b)
         parts = position[: self.errors.shape_size], rest[:count], position[kept], rest[count:]
-        return jnp.concatenate(parts)
+        return jnp.concatenate(parts), moved
 
     def recorded(
         self,

@@ -19,7 +19,7 @@ ITERATIONS = 150  # about three times what a preconditioned climb takes
 LEAST_GAIN = 2e-3  # in log density: about a twentieth of a standard deviation
 _SUFFICIENT_GAIN = 1e-4  # Armijo's constant, at Nocedal and Wright's value
 _BACKTRACK = 0.3  # sharper than halving, since each evaluation is dear
-_BOLDER = 3.0  # the growth of the steps where the density bends upwards, as on leaving a saddle
+_BOLDER = 2.0  # how fast steps may grow. Faster ones leap from a steep side into another mode.
 _REACH = 2.0  # the longest step. At δ = 0 the curvature says nothing of δ, and would allow any.
 _RESTARTS, _ITERATIONS_A_METRIC = 6, 20
 
@@ -46,6 +46,7 @@ class _Climb(NamedTuple):
     slope: Any
     length: Any
     first: Any
+    radius: Any
 
 
 def _moved(now: _Climb, z: Vector, value: Any, gradient: Vector, scale: Matrix) -> _Climb:
@@ -63,8 +64,12 @@ def _moved(now: _Climb, z: Vector, value: Any, gradient: Vector, scale: Matrix) 
     unbent = now.scaling * xp.where(begun, _BOLDER, 1)
     scaling = xp.where(curved, bend / xp.maximum(change @ change, 1e-300), unbent)
     direction = (scaling * guessed + learned) @ gradient
-    length = _REACH / xp.maximum(xp.linalg.norm(scale @ direction), _REACH)
-    rest = direction, gradient @ direction, length, xp.where(begun, now.first, value)
+    radius = xp.maximum(_BOLDER * xp.linalg.norm(step), now.radius)
+    excess = xp.maximum(
+        xp.linalg.norm(scale @ direction) / _REACH, xp.linalg.norm(direction) / radius
+    )
+    length, first = 1 / xp.maximum(excess, 1), xp.where(begun, now.first, value)
+    rest = direction, gradient @ direction, length, first, now.radius
     return _Climb(z, value, gradient, guessed, learned, scaling, *rest)
 
 
@@ -74,8 +79,12 @@ def climb(
     scale: Matrix,
     calls: Any = ITERATIONS,
     least_gain: float = LEAST_GAIN,
+    radius: float = 1.0,
 ) -> Summit:
-    """Maximise over `start + scale @ z`, in at most `calls` evaluations."""
+    """Maximise over `start + scale @ z`, in at most `calls` evaluations.
+
+    A step in z is within the `radius`, or else not much longer than the last.
+    """
     xp = flow.namespace(start, scale)
 
     def attempt(carry: tuple[Any, _Climb]) -> tuple[Any, _Climb]:
@@ -91,7 +100,9 @@ def climb(
         return (carry[0] < calls) & (carry[1].slope * carry[1].length > least_gain)
 
     zero, one, eye = xp.zeros(len(start)), xp.ones(()), xp.eye(len(start))
-    first = _Climb(zero, -np.inf * one, zero, eye, 0 * eye, one, zero, one, one, 0 * one)
+    first = _Climb(
+        zero, -np.inf * one, zero, eye, 0 * eye, one, zero, one, one, 0 * one, radius * one
+    )
     with np.errstate(all="ignore"):  # a step may land where the density is not finite
         last = flow.repeat_while(unfinished, attempt, (xp.zeros((), int), first))[1]
     top = last.slope <= least_gain
@@ -120,7 +131,7 @@ def climb_by_curvature(
         scale = np.zeros((len(start),) * 2)
         part = curvature(start)[np.ix_(free, free)], objective(start)[1][free]
         scale[np.ix_(free, free)] = damped_root(*part)
-        found = climb(objective, start, scale, _ITERATIONS_A_METRIC, least_gain)
+        found = climb(objective, start, scale, _ITERATIONS_A_METRIC, least_gain, np.inf)
         start, gain = found.position, gain + found.gain
         if found.top or not found.gain > 2 * least_gain:
             break

@@ -33,7 +33,10 @@ class Probe(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What a probe found. It has the `order` only if it chose one."""
+    """What a probe found. It has the `order` only if it chose one.
+
+    With households, β in `theta` is already that of the population's next draw.
+    """
 
     log_density: float
     gradient: Float[np.ndarray, " D"]

@@ -100,4 +100,4 @@ def test_calibration_finds_a_mixture_whose_classes_are_too_narrow(monkeypatch):
         "log_density",
         lambda self, gaps: right(self._replace(roots=[x / 4 for x in self.roots]), gaps),
     )
-    assert calibration(MIXED, "full", 150) < FALSE_ALARM
+    assert calibration(MIXED, "full") < FALSE_ALARM

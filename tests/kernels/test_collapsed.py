@@ -118,6 +118,17 @@ def test_simulation_based_calibration(size, skewed, gaps, intercept):
     assert calibration(size, skewed, gaps, intercept) > FALSE_ALARM
 
 
+def test_a_quick_calibration_of_the_default_sampler():
+    assert calibration(2, True, count=48) > FALSE_ALARM
+
+
+@long
+def test_the_quick_calibration_finds_an_inverted_accept_step(monkeypatch):
+    right = moves._gain
+    monkeypatch.setattr(moves, "_gain", lambda *x: -right(*x))
+    assert calibration(2, True, count=48) < FALSE_ALARM
+
+
 @long
 def test_calibration_finds_a_missing_jacobian(monkeypatch):
     right = FullErrors.at

@@ -146,12 +146,16 @@ def test_redrawing_the_population_leaves_every_households_utilities(places, sign
     @jax.jit
     def before_and_after(position):
         noise = Noise.of(make_key(0), noise_size(terms))
-        moved = model.redrawn_population(noise, position, *located(position), effects, design)
-        return moved, [mean(position), mean(moved)]
+        moved, population = model.redrawn_population(
+            noise, position, *located(position), effects, design
+        )
+        both = [(x.mean, x.root, x.scale) for x in (population, located(moved)[1])]
+        return moved, [mean(position), mean(moved)], both
 
-    moved, means = before_and_after(position)
+    moved, means, both = before_and_after(position)
     assert np.abs(moved - position).max() > 0.1
     np.testing.assert_allclose(*means, atol=1e-10)
+    jax.tree.map(np.testing.assert_allclose, *both)
 
 
 def test_the_gradient_matches_finite_differences_across_tiles():

@@ -66,7 +66,8 @@ class PooledPosterior(Posterior):
 
     def order_at(self, position: Position) -> Order:
         """Return what `Integration.reorder` would choose, for a model with no other tastes."""
-        inputs = Inputs.of(self.model.coordinates.at(position)).astype(self.design.features.dtype)
+        values = self.model.coordinates.at(self.model.placed(position))
+        inputs = Inputs.of(values).astype(self.design.features.dtype)
         blank = jnp.asarray(self.blank_order())
         return self._best_order(inputs, self.cases, blank) if len(blank) else blank
 

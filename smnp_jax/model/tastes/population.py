@@ -4,7 +4,7 @@ A household's *effects* are its own entries of b. Held there, they follow Σ and
 what its choices say about them hardly changes as the rest of the position moves.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -127,10 +127,11 @@ def redrawn(
     effects: Effects,
     design: Design,
     prior_sd: Float[Array, ""],
-) -> Float[Array, " k+spread"]:
+) -> tuple[Float[Array, " k+spread"], Population]:
     """Draw b and the spread from their conditional given the effects, under a flat prior on b.
 
-    Every household's utilities stay as they are.
+    Every household's utilities stay as they are. Also return the new population as a draw needs
+    it, which is without its `whiten` and its `log_prior`.
     """
     terms, weight = population.terms, design.households
     for_mean, for_spread = noise.split(terms.size)
@@ -142,9 +143,9 @@ def redrawn(
     mean = centre + product(root, for_mean.normals) / jnp.sqrt(count)
     plain = values.b - _uncentring(values.beta, values, terms, design)
     own = np.arange(len(plain))[:, None] == terms.places
-    mean += terms.lognormal * (root**2).sum(axis=1) / 2
-    plain = jnp.where(own.any(axis=1), (own * mean).sum(axis=1), plain)
+    lifted = mean + terms.lognormal * (root**2).sum(axis=1) / 2
+    plain = jnp.where(own.any(axis=1), (own * lifted).sum(axis=1), plain)
     slopes = values.errors.units * terms.mean_coefficients(plain)[0]
-    return jnp.concatenate(
-        [plain + _uncentring(slopes, values, terms, design), terms.entries(root)]
-    )
+    scale = jnp.where(terms.lognormal, picked(slopes, terms.places), population.scale)
+    entries = plain + _uncentring(slopes, values, terms, design), terms.entries(root)
+    return jnp.concatenate(entries), replace(population, mean=mean, root=root, scale=scale)

@@ -80,13 +80,11 @@ def scorer(_: None) -> Callable[..., Array]:
     return each
 
 
-def linearizer(
-    specification: Specification,
-) -> Callable[[Position, Position], tuple[Inputs, Array]]:
-    def along(position: Position, direction: Position) -> tuple[Inputs, Array]:
+def linearizer(_: None) -> Callable[[Model, Position, Position], tuple[Inputs, Array]]:
+    def along(model: Model, position: Position, direction: Position) -> tuple[Inputs, Array]:
         """Return the inputs, and their slope along `direction` as one vector."""
         inputs, slopes = jax.jvp(
-            lambda x: Inputs.of(specification.coordinates.at(x)), (position,), (direction,)
+            lambda x: Inputs.of(model.coordinates.at(model.placed(x))), (position,), (direction,)
         )
         return inputs, jnp.concatenate(slopes)
 

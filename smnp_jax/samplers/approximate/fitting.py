@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.padding import Padding
 from smnp_jax.model.posterior.households import conditional
 from smnp_jax.model.posterior.sites import Sites
 from smnp_jax.model.specification import Model
@@ -65,7 +66,7 @@ def _recorder(_: None) -> Callable[..., PyTree]:
         design, model = target
 
         def one(drawn: tuple[Array, Array]) -> tuple[Draws, Array]:
-            position, latents = drawn
+            position, latents = model.placed(drawn[0]), drawn[1]
             values, own = model.coordinates.at(position), ()
             if sites is not None:
                 population = model.population(position, values, design)
@@ -87,12 +88,14 @@ def _draws(
 ) -> tuple[Draws, Points]:
     """Return independent draws, as one chain. Any that the prior rules out are drawn again."""
     pieces: tuple[Draws, ...] = ()
-    positions, target = np.zeros((0, mixture.means.shape[1])), jax.device_put(target)
+    (design, model), positions = target, np.zeros((0, mixture.means.shape[1]))
+    padding = Padding.of(model.specification, len(design.choice))
+    target = jax.device_put((padding.design(design), padding.model(model)))
     while len(positions) < count:
         points, labels = mixture.draw(generator, _BLOCK)
         points = bend(points)
         latents = None if sites is None else generator.normal(size=(_BLOCK, *sites.shift.shape))
-        arguments = target, sites, (points, latents)
+        arguments = target, sites, (padding.widened(points), latents)
         draws, allowed = jax.device_get(
             build(_recorder, None, arguments).compiled.result()(*arguments)
         )
@@ -103,7 +106,7 @@ def _draws(
         draws = jax.tree.map(
             lambda x, kept=kept: x[None, kept], draws._replace(info={"mode": labels})
         )
-        draws = draws.of_households(target[1].specification.households)
+        draws = padding.cut(draws).of_households(model.specification.households)
         pieces = thinning.extended(pieces, len(positions), draws)
         positions = np.vstack([positions, points[kept]])
     return join(pieces), positions

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice, prime_near
+from smnp_jax.model.padding import Padding
 from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.posterior.households import Own, PanelPosterior
 from smnp_jax.model.posterior.sites import Sites
@@ -58,13 +59,15 @@ class HouseholdTarget:
 
     def __init__(self, design: Design, model: Model, generator: np.random.Generator) -> None:
         assert model.random is not None
-        self._target, self._generator = jax.device_put((design, model)), generator
+        self._padding = padding = Padding.of(model.specification, len(design.choice))
+        self._target = jax.device_put((padding.design(design), padding.model(model)))
+        self._generator = generator
         self.start = np.asarray(model.coordinates.neutral())
         self.misfit, self.points, self._weight = np.inf, _SIZES[0], np.asarray(design.households)
         self.households = sites.Households.first(host(np.zeros(model.random.size)), design)
         example = (
             self._target,
-            self.start,
+            padding.widened(self.start),
             self.households.effects,
             self.households.sites,
             random.make_key(0),
@@ -80,9 +83,13 @@ class HouseholdTarget:
         """Return the density at fresh latents, and how far those are from standard normal."""
         position, seed = drawn
         latents = np.random.default_rng(seed).normal(size=self.households.effects.shape)
+        wide = self._padding.widened(position)
         own, key = self.households.sites, random.make_key(seed)
-        value = self._evaluate(self._target, position, latents, own, key, self._rule(points))
+        value = self._evaluate(self._target, wide, latents, own, key, self._rule(points))
         value, real = jax.device_get(value), self._weight > 0
+        value = value._replace(
+            gradient=Point(value.gradient[0][: len(position)], value.gradient[1])
+        )
         gradient = value.gradient.latents[:, real] / self._weight[real]
         return value, float(np.mean((gradient + latents[:, real]) ** 2))
 

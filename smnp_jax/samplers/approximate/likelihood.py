@@ -13,6 +13,7 @@ from smnp_jax.model import random
 from smnp_jax.model.design import Design
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.likelihood import Inputs
+from smnp_jax.model.padding import Padding
 from smnp_jax.model.small import host
 from smnp_jax.model.specification import Model
 from smnp_jax.samplers.approximate import blocks
@@ -42,7 +43,10 @@ class BlockPosterior:
     """One posterior without households. Cases are shuffled, so any blocks are a minibatch."""
 
     def __init__(self, design: Design, model: Model, seed: int) -> None:
-        self.model, self.structure, self.seed = jax.device_put(model), model.specification, seed
+        self.structure, self.seed = model.specification, seed
+        padding = Padding.of(self.structure, len(design.choice))
+        design, self.model = padding.design(design), jax.device_put(padding.model(model))
+        self._widened = padding.widened
         self.size = self.structure.coordinates.size
         weight = np.asarray(design.counted, float)
         kept = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
@@ -57,7 +61,7 @@ class BlockPosterior:
         self._compile()
 
     def _compile(self) -> None:
-        model, position, block = self.model, np.zeros(self.size), self._blocks[0]
+        model, position, block = self.model, self._widened(np.zeros(self.size)), self._blocks[0]
         self._orderer = None
         if model.errors.ordered:
             self._orderer = build(blocks.orderer, None, (model, position, block))
@@ -66,7 +70,7 @@ class BlockPosterior:
         self._evaluator = build(
             blocks.evaluator, None, (model, position, block, *shared, np.ones(()))
         )
-        self._linearizer = build(blocks.linearizer, self.structure, (position, position))
+        self._linearizer = build(blocks.linearizer, None, (model, position, position))
         inputs = self._linearizer.output[0]
         self._scorer = build(blocks.scorer, None, (model, inputs, block, np.int32(0), *shared))
 
@@ -94,7 +98,10 @@ class BlockPosterior:
         if self._orderer is not None:
             program, chosen = self._orderer.compiled.result(), self._chosen(rule or Rule(1))
             orders = in_threads(
-                lambda x: jax.block_until_ready(program(self.model, position, found[x])), chosen
+                lambda x: jax.block_until_ready(
+                    program(self.model, self._widened(position), found[x])
+                ),
+                chosen,
             )
             for number, order in zip(chosen, orders, strict=True):
                 found[number] = found[number]._replace(order=order)
@@ -117,26 +124,25 @@ class BlockPosterior:
         )
         power = np.array(prior * (share := self.share(rule)) / len(self._chosen(rule)))
         shared = _key(self.seed, rule.stream), self._lattice(rule.points), power
-        total = (
-            self._add_up(
-                lambda number: np.asarray(program(self.model, position, ordered[number], *shared)),
-                rule,
-            )
-            / share
-        )
+        given = self.model, self._widened(position)
+        total = self._add_up(lambda x: np.asarray(program(*given, ordered[x], *shared)), rule)
+        total = total[: 1 + self.size] / share
         return (float(total[0]), total[1:]) if np.isfinite(total).all() else (-np.inf, 0 * position)
 
     def _linearised(self, position: Vector) -> tuple[Inputs, Float[np.ndarray, "D P"]]:
         """Return the inputs, and their Jacobian."""
-        found = [self._linearizer.compiled.result()(position, unit) for unit in np.eye(self.size)]
+        program, given = self._linearizer.compiled.result(), (self.model, self._widened(position))
+        found = [program(*given, unit) for unit in self._widened(np.eye(self.size))]
         return found[0][0], np.array([x[1] for x in found])
 
     def _prior_hessian(self, position: Vector, block: Block) -> Matrix:
         """Differences save compiling a second derivative, which takes seconds."""
         program, rest = self._evaluator.compiled.result(), (_key(0), self._lattice(1), np.ones(()))
         empty = block._replace(design=replace(block.design, mask=host(np.zeros(blocks.ROWS, bool))))
-        steps = position + _PROBE * np.eye(self.size + 1, self.size, -1)
-        slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[:, 1:]
+        steps = self._widened(position + _PROBE * np.eye(self.size + 1, self.size, -1))
+        slopes = np.array([program(self.model, x, empty, *rest) for x in steps])[
+            :, 1 : 1 + self.size
+        ]
         hessian = (slopes[1:] - slopes[0]) / _PROBE
         return (hessian + hessian.T) / 2
 

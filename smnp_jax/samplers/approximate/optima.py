@@ -141,7 +141,7 @@ def refine(target: BlockPosterior, optimum: Optimum, points: int, prior: float =
         anchor = Anchor(target, position, points, prior)
         scale = damped_root(precision, anchor.gradient)
         position, value, *_ = climb(
-            partial(anchor, rule=rule), position, scale, _ITERATIONS, _CLOSE
+            partial(anchor, rule=rule), position, scale, _ITERATIONS, _CLOSE, np.inf
         )
         precision = target.information(position, rule, anchor.ordered)
         if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):

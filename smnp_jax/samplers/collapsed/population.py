@@ -8,27 +8,32 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from smnp_jax.model import flow, random
-from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.packing import Packed
 from smnp_jax.model.posterior.base import Evaluation, Posterior
-from smnp_jax.model.specification import Position
 from smnp_jax.model.tastes.population import noise_size
 
 
 def population_move(
     key: PRNGKeyArray, stream: int, here: Evaluation, posterior: Posterior
-) -> tuple[Position, Parameters]:
-    """Propose from the conditional under a flat prior on b, and accept by that prior's ratio."""
-    model, staying = posterior.model, (here.point.position, posterior.theta(here))
+) -> Evaluation:
+    """Propose from the conditional under a flat prior on b, and accept by that prior's ratio.
+
+    The result can be recorded, but its density and its gradient are those of the old point.
+    """
+    model = posterior.model
     if model.random is None or model.random.is_scale.any():  # a new scale changes every utility
-        return staying
+        return here
     if "classes" in model.specification.features:  # a mixture has no such conditional
-        return staying
+        return here
     values, population = here.parameters.tree
     given = model.placed(here.point.position), values, population, here.units.effects
     chance, noise = random.Noise.of(key, 1 + noise_size(model.random), stream).split(1)
-    proposal = model.redrawn_population(noise, *given, posterior.design)
+    proposal, population = model.redrawn_population(noise, *given, posterior.design)
     moved = model.coordinates.with_coefficients(values, proposal)
     gain = model.log_coefficients(moved) - model.log_coefficients(values)
     accepted = (jnp.log(chance.uniforms[0]) < gain) & jnp.isfinite(proposal).all()
-    accepted = lax.optimization_barrier(accepted)
-    return flow.select(accepted, (model.gathered(proposal), moved.located.theta), staying)
+    there = here._replace(
+        point=here.point._replace(position=model.gathered(proposal)),
+        parameters=Packed.of((moved, population)),
+    )
+    return flow.select(lax.optimization_barrier(accepted), there, here)

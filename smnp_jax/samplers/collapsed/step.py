@@ -222,25 +222,28 @@ class Collapsed:
     def step(self, key: PRNGKeyArray, chain: Chain) -> tuple[Chain, Info]:
         """Refresh the shifts, perhaps jump to another mode, and move θ and any households."""
         done, state = self._moves(key, chain), chain.state
-        here, info, households = done.here, self._info(chain, done), state.households
-        position, theta = population_move(key, _POPULATION_STREAM, here.found, self._posterior)
+        info, households = self._info(chain, done), state.households
+        found = population_move(key, _POPULATION_STREAM, done.here.found, self._posterior)
         if households is not None and done.own_acceptance is not None:
-            own, settled = here.found.units, jnp.zeros((), bool)
-            sums = households.sums.add(own, done.own_acceptance)
-            households = households._replace(effects=own.effects, sums=sums, reorder=settled)
-            here = here.revised(point=here.found.point._replace(position=position))
+            sums, settled = (
+                households.sums.add(found.units, done.own_acceptance),
+                jnp.zeros((), bool),
+            )
+            households = households._replace(
+                effects=found.units.effects, sums=sums, reorder=settled
+            )
         moved = state._replace(
-            theta=flow.select(self._probing, self._posterior.theta(here.found), theta),
-            position=position,
+            theta=self._posterior.theta(found),
+            position=found.point.position,
             gradient=info.gradient,
             label=done.label,
             order=done.order,
             shift=done.shift,
             steps=state.steps + 1,
             households=households,
-            shocks=None if state.shocks is None else here.found.point.latents,
+            shocks=None if state.shocks is None else found.point.latents,
         )
-        return Chain(moved, here, jnp.asarray(households is None)), info
+        return Chain(moved, done.here._replace(found=found), jnp.asarray(households is None)), info
 
 
 def _latents(state: State) -> Array | None:

@@ -1,6 +1,7 @@
 """The one compiled program of a run: a chunk of a chain's steps."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,8 @@ class Span(NamedTuple):
 
 def chunk(
     static: tuple[Callable[[Design, Model, Probe | None], Steps], Bind],
-) -> Callable[[PyTree, PyTree], tuple[PyTree, Packed]]:
-    """Return the function that advances one chain.
+) -> Callable[[PyTree, PyTree], tuple[PyTree, tuple[Packed, Packed]]]:
+    """Return the function that advances one chain. It gives its rows, and the first on its own.
 
     A step's key depends on its number alone, so the draws do not depend on where chunks end.
     """
@@ -57,7 +58,7 @@ def chunk(
         own = each * len(design.households) if each else 1
         room = min(max(_ROOM // own, _FEWEST_DRAWS), _MOST_DRAWS)
         chain, draws = scan_steps(step, steps.record, steps.enter(state), *span[:3], room)
-        return steps.leave(chain), draws
+        return steps.leave(chain), (draws, replace(draws, flat=draws.flat[0]))
 
     return advance
 

@@ -6,7 +6,6 @@ and one call answers them all when the last has asked.
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -43,12 +42,10 @@ class Prober:
             positions[lane, : len(position)], reorder[lane] = position, ordering
             positions[lane, len(position) :] = 0
         group = *self._lanes, (positions, reorder), self._states
-        self._states, rows = self._program.once(group, self._shared)
+        self._states, (_, first) = self._program.once(group, self._shared)
         states, size = self._states, len(self._like.position)
-        logs, gradients = (
-            unpacked(replace(rows, flat=to_host(rows.flat)[:, 0])).info.log_density,
-            to_host(states.gradient)[:, :size],
-        )
+        logs = unpacked(jax.tree.map(to_host, first)).info.log_density
+        gradients = to_host(states.gradient)[:, :size]
         theta = resized(jax.tree.map(to_host, states.theta), self._like.theta, 1)
         orders = to_host(states.order) if reorder.any() else None
 

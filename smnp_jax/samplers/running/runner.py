@@ -76,8 +76,7 @@ class Runner:
     @cached_property
     def info_shapes(self) -> PyTree:
         """Those of one step's info. Its vectors are as long as the position."""
-        rows = self._chunk.output[1]
-        info = unpacked(replace(rows, flat=np.zeros(rows.flat.shape[1:]))).info
+        info = unpacked(jax.tree.map(lambda x: np.zeros(x.shape), self._chunk.output[1][1])).info
         return shapes(
             jax.tree.map(lambda x: x[: self.state_shapes.position.size] if x.ndim else x, info)
         )
@@ -166,7 +165,7 @@ class Runner:
         unasked = jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *x.shape)), self._unasked)
         lanes = *take((problems.keys, problems.lanes), which), chain, unasked
         span = Span.of(run.step, count, thin)
-        moved, rows = self._chunk.carrying(lanes, states, (span, self._shared))
+        moved, (rows, _) = self._chunk.carrying(lanes, states, (span, self._shared))
         by_posterior = rows.flat[:, :count].reshape(len(which) // chains, chains, count, -1)
         draws = self._padding.cut(unpacked(replace(rows, flat=by_posterior)))
         draws = draws._replace(info=resized(draws.info, self.info_shapes, 3))
@@ -195,7 +194,7 @@ class Runner:
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)
         stop = plan.next_stop(kept)
-        count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1].flat))
+        count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1][0].flat))
         states, draws = self._steps(problems, run, count, plan.thin)
         fields = draws.info._asdict().items()
         info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}
