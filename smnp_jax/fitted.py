@@ -21,6 +21,7 @@ from smnp_jax.analysis import (
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.economics.importance import importance
+from smnp_jax.analysis.integration.auditing import audit
 from smnp_jax.analysis.markets.any_market import for_any_market
 from smnp_jax.analysis.markets.assortment import best_assortment
 from smnp_jax.analysis.ranks import rank_probabilities
@@ -38,7 +39,9 @@ from smnp_jax.inference.budget import Budget
 from smnp_jax.inference.estimate import Estimate
 from smnp_jax.inference.notes import INDEPENDENT
 from smnp_jax.inference.options import Options
+from smnp_jax.model.design import Design
 from smnp_jax.model.priors.base import BasePrior
+from smnp_jax.samplers.audit import Audit
 
 
 class Fit(Estimate):
@@ -102,6 +105,9 @@ class Fit(Estimate):
         settings, draws = segments.one_class(self, number)
         data = replace(self.data, panel=None)
         return OneClass(data, self._regressors, settings, draws, self._states, self.timing, self)
+
+    def _audit(self, design: Design) -> Audit:
+        return audit(self._settings, self._draws, design, prediction.rows_of(self, self.data, True))
 
     @cached_property
     def _cautions(self) -> list[str]:
@@ -201,7 +207,8 @@ def fit(
             for Gibbs, and for the collapsed sampler 900, or up to 3,600 on large problems.
         seed: The same seed gives the same draws on the same machine.
         start: "dispersed", "paper" for Appendix B's values, or a δ for every chain to start at.
-        points: Fixes the collapsed sampler's lattice size, which warm-up otherwise tunes.
+        points: Makes the collapsed sampler integrate on a random lattice of this size. By default
+            it takes a deterministic integral where that is quicker, and else tunes the size.
         precision: "float32" or "float64", for the work on each case. Parameters are float64.
         drop_missing: Drop, and count, the cases with a missing value that the formula needs.
         progress: Show a progress bar on standard error.

@@ -17,9 +17,11 @@ from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.chains import diagnose
 from smnp_jax.inference.posterior import label
 from smnp_jax.inference.settings import Settings
+from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.kinds import Outcome
 from smnp_jax.samplers.running.checkpoint import Arrays, under
 
@@ -116,11 +118,16 @@ class Estimate:
         """What else they found, which the summary says and nothing warns of."""
         return []
 
+    def _audit(self, design: Design) -> Audit:
+        """Measure a deterministic integral's error. That too needs the analyses."""
+        return Audit()
+
     @property
     def converged(self) -> bool:
         """Whether all parameters have rank R-hat ≤ 1.01 and bulk and tail ESS ≥ 400.
 
-        For an approximate fit, whether the check of the approximation passed.
+        The error of a deterministic integral must be small too. For an approximate fit, it is
+        whether the check of the approximation passed.
         """
         return self._settings.sampler.converged(self._outcome)
 
@@ -205,6 +212,7 @@ def notes_of(estimate: Estimate) -> list[str]:
     data, settings, outcome = estimate.data, estimate._settings, estimate._outcome
     return [
         *notes.of_run(data, estimate.formula, settings, outcome),
+        *notes.of_integral(settings, outcome),
         *notes.of_model(data, settings),
         *estimate._cautions,
         *estimate._remarks,

@@ -1,8 +1,9 @@
 """Running the chains of one fit, from the start, a checkpoint or an earlier result."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Generic
 
 import jax
 import numpy as np
@@ -12,12 +13,15 @@ from smnp_jax.errors import ConvergenceWarning, warn, warn_interrupted
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.budget import Budget, require_budget
 from smnp_jax.inference.estimate import Estimate, Result, verdict_text
-from smnp_jax.inference.problem import padded, standardised
+from smnp_jax.inference.problem import laid_out, standardised
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
+from smnp_jax.model.design import Design
 from smnp_jax.model.random import make_key
+from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.running.checkpoint import (
+    Arrays,
     Checkpoint,
     digest,
     flatten,
@@ -38,16 +42,20 @@ def _plan(settings: Settings, budget: Budget, usual_seconds: float, kept: int) -
     return replace(settings.plan, judge=settings.judge, max_seconds=seconds)
 
 
-def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict, last: bool = False) -> None:
+def _detail(kept: int, verdict: Verdict) -> str:
+    ess = min(verdict.ess_bulk, verdict.ess_tail)
+    judged = "" if math.isnan(verdict.r_hat) else f", ESS {ess:,.0f}, R-hat {verdict.r_hat:.3f}"
+    return f"{kept:,} draws a chain{judged}"
+
+
+def _show(bar: Progress, plan: Plan, run: Run, verdict: Verdict) -> None:
     if run.step <= run.warmup:
         return bar.show("Warming up", run.step / max(run.warmup, 1), f"{run.step:,}/{run.warmup:,}")
     kept, ess = run.kept(plan.thin), min(verdict.ess_bulk, verdict.ess_tail)
     fractions = [kept / plan.draws, run.seconds / plan.max_seconds]
-    detail = f"{kept:,} draws a chain"
-    if not math.isnan(verdict.r_hat):
-        detail += f", ESS {ess:,.0f}, R-hat {verdict.r_hat:.3f}"
-        fractions += [min(ess / diagnostics.LEAST_ESS, 0.95)] * (plan.judge is not None)
-    return bar.show("Done:" if last else "Sampling", 1 if last else max(fractions), detail)
+    if plan.judge is not None and not math.isnan(verdict.r_hat):
+        fractions.append(min(ess / diagnostics.LEAST_ESS, 0.95))
+    return bar.show("Sampling", max(fractions), _detail(kept, verdict))
 
 
 def _resume(runner: Runner, earlier: Estimate) -> Run:
@@ -55,6 +63,89 @@ def _resume(runner: Runner, earlier: Estimate) -> Run:
     step = settings.warmup + earlier._draws.theta.beta.shape[1] * settings.thin
     states = unflatten("states", earlier._states, runner.state_shapes)
     return Run(states, settings.warmup, step, None, ((earlier._draws,),), np.ones(1, bool), 0.0)
+
+
+@dataclass(frozen=True)
+class _Attempt(Generic[Result]):
+    """One run of the chains, on one integral."""
+
+    make: type[Result]
+    prepared: Prepared
+    settings: Settings
+    plan: Plan
+    store: Checkpoint
+    bar: Progress
+
+    def _arrays(self, run: Run) -> Arrays:
+        return pack(run) | {"nodes": np.asarray(self.settings.nodes)}
+
+    def run(self, saved: Arrays, earlier: Estimate | None, watch: bool) -> tuple[Result, bool]:
+        """Return the fit, and whether it ran without an interruption."""
+        (data, regressors, design, _), settings, plan = self.prepared, self.settings, self.plan
+        shared = standardised(laid_out(design, settings), settings)
+        keys, households = make_key(settings.seed)[None], settings.specification.households
+        problems = Problems(keys, None, shared, as_given, len(shared[0].choice), households)
+        runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
+        if saved:
+            run = unpack(saved, runner.state_shapes, runner.info_shapes)
+        else:
+            run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
+        watched, whole = 0 if earlier is None else earlier._draws.theta.beta.shape[1], True
+        try:
+            for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
+                self.store.write(partial(self._arrays, run))
+                # A run of fixed length is judged only for the bar, and ever more seldom.
+                due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
+                if watch and plan.judge is None and due:
+                    watched = run.kept(plan.thin)
+                    runner.verdict = settings.judge(join(run.draws[0]))
+                _show(self.bar, plan, run, runner.verdict)
+        except (KeyboardInterrupt, Exception) as error:
+            if not run.draws[0]:
+                raise
+            whole = False
+            warn_interrupted(error, f"The fit holds {run.kept(plan.thin):,} draws a chain")
+        finally:
+            self.store.write(partial(self._arrays, run), now=True)
+        timing = {"compile": runner.compile_seconds, "sampling": run.seconds}
+        settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
+        draws = relabelled(join(run.draws[0]), settings.specification)
+        result = self.make(data, regressors, settings, draws, states, timing)
+        return _audited(result, design, self.bar) if settings.nodes else result, whole
+
+
+def _audited(result: Result, design: Design, bar: Progress) -> Result:
+    bar.show("Measuring the integral's error", 1)
+    try:
+        found = result._audit(design)
+    except (KeyboardInterrupt, Exception):  # nothing that follows sampling may lose the draws
+        found = Audit()
+    return replace(result, _states=result._states | found.arrays())
+
+
+def _after(result: Result, before: Estimate | None) -> Result:
+    """Count the time that an earlier fit took too."""
+    spent = {} if before is None else before.timing
+    return replace(result, timing={x: y + spent.get(x, 0.0) for x, y in result.timing.items()})
+
+
+def _sample_well(attempt: _Attempt[Result], saved: Arrays, watch: bool) -> Result:
+    """Start again with a finer integral, for as long as that is needed and there is time."""
+    result, whole = attempt.run(saved, None, watch)
+    seconds = attempt.plan.max_seconds
+    while whole and (audit := Audit.among(result._states)) and not audit.passed:
+        if (left := seconds - result.timing["sampling"]) <= 0 or math.isnan(audit.sd):
+            break
+        attempt.bar.show("Starting again with a finer integral", 0)
+        settings = replace(attempt.settings, nodes=audit.next_nodes)
+        attempt = replace(attempt, settings=settings, plan=replace(attempt.plan, max_seconds=left))
+        try:
+            again, whole = attempt.run({}, None, watch)
+        except KeyboardInterrupt as error:
+            warn_interrupted(error, "The fit holds the draws from before it started again")
+            break
+        result = _after(again, result)
+    return result
 
 
 def sample(
@@ -75,46 +166,19 @@ def sample(
     settings.require_room(len(data), kept + (draws or 1000))
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
-    saved = store.read()
-    settings = settings.resuming(store.version)
+    if saved := store.read():
+        settings = replace(settings.resuming(store.version), nodes=int(saved.get("nodes", 0)))
     plan = _plan(settings, budget, usual_seconds, kept)
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)
-        rows = settings.kernel.capacity(len(data))
-        shared = standardised(padded(design, rows, settings), settings)
-        keys, households = make_key(settings.seed)[None], settings.specification.households
-        problems = Problems(keys, None, shared, as_given, rows, households)
-        runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
-        if saved:
-            run = unpack(saved, runner.state_shapes, runner.info_shapes)
+        attempt = _Attempt(make, prepared, settings, plan, store, bar)
+        if earlier is None:
+            result = _sample_well(attempt, saved, progress)
         else:
-            run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
+            result = _after(attempt.run(saved, earlier, progress)[0], earlier)
         try:
-            watched = kept
-            for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
-                store.write(partial(pack, run))
-                # A run of fixed length is judged only for the bar, and ever more seldom.
-                due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
-                if progress and plan.judge is None and due:
-                    watched = run.kept(plan.thin)
-                    runner.verdict = settings.judge(join(run.draws[0]))
-                _show(bar, plan, run, runner.verdict)
-        except (KeyboardInterrupt, Exception) as error:
-            if not run.draws[0]:
-                raise
-            warn_interrupted(error, f"The fit holds {run.kept(plan.thin):,} draws a chain")
-        finally:
-            store.write(partial(pack, run), now=True)
-        before = {"compile": 0.0, "sampling": 0.0} if earlier is None else earlier.timing
-        timing = {
-            "compile": before["compile"] + runner.compile_seconds,
-            "sampling": before["sampling"] + run.seconds,
-        }
-        settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
-        kept_draws = relabelled(join(run.draws[0]), settings.specification)
-        result = make(data, regressors, settings, kept_draws, states, timing)
-        try:
-            _show(bar, plan, run, diagnostics.verdict(result._diagnostics), last=True)
+            kept, verdict = result._draws.theta.beta.shape[1], diagnostics.verdict(result._diagnostics)
+            bar.show("Done:", 1, _detail(kept, verdict))
             complaint = None if result.converged else verdict_text(result)
         except Exception as error:  # nothing that follows sampling may lose the draws
             complaint = f"The draws are kept, but could not be judged ({error!r}). Save the fit."

@@ -11,6 +11,7 @@ from smnp_jax.errors import listing
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.kinds import Outcome
 
 _MODE_MATTERS = 0.01
@@ -41,6 +42,19 @@ def of_run(data: ChoiceData, formula: str, settings: Settings, outcome: Outcome)
     if outcome.divergences > 0.01 * outcome.draws.theta.beta[..., 0].size * settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     return lines
+
+
+def of_integral(settings: Settings, outcome: Outcome) -> list[str]:
+    """Say which of the two was used, for errors that have a lattice as their own."""
+    parts, points = settings.specification, outcome.draws.info.get("points")
+    if (audit := Audit.among(outcome.states)) is not None:
+        return [
+            f"Integral: deterministic, on {settings.nodes} nodes. Its error in the log likelihood "
+            f"has an sd of {audit.sd:.1g}."
+        ]
+    if points is None or not parts.errors.lattice_dimension or parts.shocks is not None:
+        return []
+    return [f"Integral: a random lattice of {np.max(points)} points."]
 
 
 def of_model(data: ChoiceData, settings: Settings) -> list[str]:

@@ -18,6 +18,7 @@ from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
 from smnp_jax.errors import InputError, require_count, require_option, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
+from smnp_jax.inference.integrals import usual_nodes
 from smnp_jax.inference.notes import why_iid
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.control import Control
@@ -249,10 +250,9 @@ def make_settings(
     )
     kernel, usual = settings.kernel, given.warmup is None
     steps = kernel.warmup(len(design.choice)) if given.warmup is None else int(given.warmup)
-    longest = steps * (_PROLONGED if usual else 1)
-    return replace(
-        settings, warmup=steps, longest_warmup=longest, thin=int(given.thin or kernel.thin)
-    )
+    longest, thin = steps * (_PROLONGED if usual else 1), int(given.thin or kernel.thin)
+    nodes = usual_nodes(design, specification) if sampler.merges and given.points is None else 0
+    return replace(settings, warmup=steps, longest_warmup=longest, thin=thin, nodes=nodes)
 
 
 def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settings:

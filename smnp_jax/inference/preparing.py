@@ -35,7 +35,8 @@ def prepare(
         prior=prior, random=random, correlated=correlated, errors=errors, factors=factors
     )
     prepared = options.prepare(data, formula)
-    settings = options.settings(prepared, model)
+    # A mask can be any of the cases, so they keep their rows, and the lattice takes them.
+    settings = replace(options.settings(prepared, model), nodes=0)
     design = prepared.design
     if (terms := prepared.random) is not None and design.household_weight is None:
         design = replace(design, household_weight=host(np.ones(terms.households)))

@@ -14,6 +14,7 @@ from smnp_jax.inference.settings import Scaling, Settings
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice
+from smnp_jax.model.merging import merged
 from smnp_jax.model.posterior.market_shares import log_shares, rule_for
 from smnp_jax.model.posterior.market_sites import fitted_sites
 from smnp_jax.model.specification import Model
@@ -55,6 +56,14 @@ def padded(design: Design, rows: int, settings: Settings) -> Design:
     )
 
 
+def laid_out(design: Design, settings: Settings) -> Design:
+    """Merge what can be, and pad to a size that does not depend on how much that was."""
+    rows = len(design.choice)
+    if settings.merges:
+        design, rows = merged(design, settings.sampled.errors.block)
+    return padded(design, settings.kernel.capacity(rows), settings)
+
+
 def standardise(design: Design, model: Model, scaling: Scaling) -> tuple[Design, Model]:
     """Kernels always work on standardised features. Only the prior's units are a choice."""
     design = design.standardise(scaling.precision, scaling.exchangeable)
@@ -70,7 +79,7 @@ def standardised(design: Design, settings: Settings) -> tuple[Design, Model]:
 def subset_binder(scaling: Scaling) -> Bind:
     """Return the `bind` of posteriors that each take some rows of one copy of the data.
 
-    A lane holds row numbers, a mask of those that count, and their choices.
+    A lane holds row numbers, a mask of those that count, their choices, and any merged weights.
     """
 
     def bind(lane: tuple, shared: tuple[Design, Model]) -> tuple[Design, Model]:

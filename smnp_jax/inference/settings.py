@@ -9,6 +9,7 @@ from smnp_jax.errors import InputError
 from smnp_jax.inference import diagnostics
 from smnp_jax.inference.budget import require_memory
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.error_terms.deterministic import by_quadrature
 from smnp_jax.model.integration import tiling
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
@@ -49,6 +50,7 @@ class Settings:
     points: int | None
     precision: str
     superchains: int = 0  # groups of chains that share a start, for the nested R-hat
+    nodes: int = 0  # of Plackett's recursion, where the chains take that in place of a lattice
 
     @property
     def plan(self) -> Plan:
@@ -67,17 +69,29 @@ class Settings:
         return diagnostics.judge(draws, self.specification, self.superchains)
 
     def identity(self) -> dict[str, object]:
-        """Return what a checkpoint must share with these settings. The rest follows from it."""
-        return {name: x for name, x in self.to_json().items() if name != "superchains"}
+        """Return what a checkpoint must share with these settings. It keeps its own integral."""
+        return {x: y for x, y in self.to_json().items() if x not in ("superchains", "nodes")}
 
     def resuming(self, version: int) -> "Settings":
         """Return the settings for a checkpoint's format. In the first, no chains shared a start."""
         return replace(self, superchains=0) if version == 1 else self
 
     @property
+    def sampled(self) -> Specification:
+        """The specification with the integral that the chains take. Analyses have their own."""
+        parts = self.specification
+        return replace(parts, errors=by_quadrature(parts.errors, self.nodes)) if self.nodes else parts
+
+    @property
+    def merges(self) -> bool:
+        """Whether identical cases become one row. A market's counts are merged already."""
+        parts = self.sampled
+        return self.sampler.merges and not (parts.errors.lattice_dimension or parts.shocks)
+
+    @property
     def model(self) -> Model:
         """The model, with its prior not yet put into the design's units."""
-        return Model.of(self.specification, self.prior)
+        return Model.of(self.sampled, self.prior)
 
     @property
     def scaling(self) -> Scaling:
@@ -85,7 +99,7 @@ class Settings:
 
     @property
     def kernel(self) -> Kernel:
-        return self.sampler.kernel(self.specification, self.start, self.points)
+        return self.sampler.kernel(self.sampled, self.start, self.points)
 
     def to_json(self) -> dict[str, object]:
         parts = self.specification

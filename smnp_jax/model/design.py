@@ -237,10 +237,15 @@ class Design:
         return jnp.matmul(loading, self.features, precision=HIGHEST)
 
     def take(
-        self, rows: Int[Array, " n"], mask: Bool[Array, " n"], choice: Int[Array, " n"]
+        self,
+        rows: Int[Array, " n"],
+        mask: Bool[Array, " n"],
+        choice: Int[Array, " n"],
+        weight: Float[Array, " n"] | None = None,
     ) -> "Design":
-        """Select rows and give them these choices. Only the rows in `mask` count."""
+        """Select rows and give them these choices, and any new weights. Those in `mask` count."""
         taken = {x: y[..., rows] for x in _BY_ROW if (y := getattr(self, x)) is not None}
+        taken |= {} if weight is None else {"weight": weight}
         return replace(self, choice=choice, mask=self.mask[rows] & mask, **taken)
 
     def padded(self, rows: int) -> "Design":

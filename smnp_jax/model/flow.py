@@ -30,6 +30,11 @@ def select(condition: Any, one: Carry, other: Carry) -> Carry:
     return jax.tree.map(lambda x, y: x if x is y else where(condition, x, y), one, other)
 
 
+def kept(tree: Carry) -> Carry:
+    """Have XLA compute these once, and not again in each of their uses."""
+    return lax.optimization_barrier(tree) if namespace(tree) is jnp else tree
+
+
 def put(array: Any, index: Any, value: Any) -> Any:
     """Return a copy with `value` at `index`."""
     if namespace(array, value) is jnp:

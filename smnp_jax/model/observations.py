@@ -5,12 +5,13 @@ alternative is on the upper side, and whether it binds at all. Slot J + 1 is for
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from smnp_jax.model import flow
 from smnp_jax.model.design import Design
 
 UNSHOWN = 127  # the tier of an alternative that is not on offer
@@ -29,16 +30,20 @@ class Event(NamedTuple):
     ranks: Int[Array, "J+1 n"] | None = None
 
     @property
+    def _xp(self) -> ModuleType:
+        return flow.namespace(self)
+
+    @property
     def pivot(self) -> Int[Array, " n"]:
         """The alternative with which every other is compared."""
         if self.runner_up is None:
             return self.choice
-        return jnp.where(self.runner_up < 0, self.choice, self.runner_up)
+        return self._xp.where(self.runner_up < 0, self.choice, self.runner_up)
 
     def sides(self, count: int) -> Int[Array, "J+1 n"]:
         """Return 1 for an alternative below the pivot, -1 for one above it, and otherwise 0."""
-        index = jnp.arange(count)[:, None]
-        sides = jnp.where(index == self.pivot, 0, jnp.where(index == self.choice, -1, 1))
+        index = self._xp.arange(count)[:, None]
+        sides = self._xp.where(index == self.pivot, 0, self._xp.where(index == self.choice, -1, 1))
         return sides if self.available is None else sides * self.available
 
     def slots(self, count: int, skewed: bool) -> Int[Array, "K n"]:
@@ -47,32 +52,32 @@ class Event(NamedTuple):
         A ranking's come by tier, after that of any skewness.
         """
         if self.ranks is None:
-            index = jnp.arange(count, dtype=jnp.int32)[:, None]
+            index = self._xp.arange(count, dtype="int32")[:, None]
             return index + (index >= self.choice)
         size = len(self.ranks)
-        tiers = jnp.where(jnp.arange(size)[:, None] == self.choice, -1, self.ranks)
-        by_tier = jnp.argsort(tiers, axis=0).astype(jnp.int32).at[0].set(size)
+        tiers = self._xp.where(self._xp.arange(size)[:, None] == self.choice, -1, self.ranks)
+        by_tier = flow.put(self._xp.argsort(tiers, axis=0, stable=True).astype("int32"), 0, size)
         return by_tier[1 - skewed :][:count]
 
     def tiers(self, slots: Int[Array, "K n"]) -> Int[Array, "K n"]:
         """Return the tier of each of these. That of the skewness is zero."""
         assert self.ranks is not None
-        return jnp.asarray(sum(jnp.where(slots == j, x, 0) for j, x in enumerate(self.ranks)))
+        return flow.namespace(self, slots).asarray(sum(flow.namespace(self, slots).where(slots == j, x, 0) for j, x in enumerate(self.ranks)))
 
     def superiors(self, slots: Int[Array, "K n"]) -> Int[Array, "#K n"]:
         """Return the alternative that each of these is known to be below."""
         if self.ranks is not None:  # only the last tier has several
             above = self.tiers(slots) - 1
-            steps = (jnp.where(x == above, j - self.choice, 0) for j, x in enumerate(self.ranks))
+            steps = (flow.namespace(self, slots).where(x == above, j - self.choice, 0) for j, x in enumerate(self.ranks))
             return self.choice + sum(steps)
         if self.runner_up is None:
             return self.choice[None]
-        return jnp.where(slots == self.pivot, self.choice, self.pivot)
+        return flow.namespace(self, slots).where(slots == self.pivot, self.choice, self.pivot)
 
     def binding(self, slots: Int[Array, "K n"]) -> Bool[Array, "K n"] | bool:
         if self.available is None:
             return True
-        every = jnp.arange(len(self.available))[:, None, None]
+        every = flow.namespace(self, slots).arange(len(self.available))[:, None, None]
         return ~((every == slots) & ~self.available[:, None]).any(axis=0)
 
 

@@ -17,6 +17,7 @@ from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Specification
 from smnp_jax.samplers.approximate.check import Check
+from smnp_jax.samplers.audit import REMEDY, Audit
 from smnp_jax.samplers.collapsed import kernel as collapsed
 from smnp_jax.samplers.gibbs import conjugacy
 from smnp_jax.samplers.gibbs import kernel as gibbs
@@ -61,6 +62,7 @@ class Sampler(ABC):
     Attributes:
         title: Its name within a sentence.
         exact: Whether its draws come from chains that target the posterior itself.
+        merges: Whether it takes identical cases as one, where their integral has no shifts.
         refuses: Why it cannot take some `Specification.features`, or some priors, by name. The
             refusals and the manual's table both come from this.
     """
@@ -68,6 +70,7 @@ class Sampler(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     exact: ClassVar[bool]
+    merges: ClassVar[bool] = False
     refuses: ClassVar[Mapping[str, str]] = {}
 
     def require(self, specification: Specification, prior: BasePrior, chain_options: bool) -> None:
@@ -151,6 +154,16 @@ class Chains(Sampler):
 class Collapsed(Chains):
     name: ClassVar[str] = "collapsed"
     title: ClassVar[str] = name
+    merges: ClassVar[bool] = True
+
+    def converged(self, outcome: Outcome) -> bool:
+        audit = Audit.among(outcome.states)
+        return super().converged(outcome) and (audit is None or audit.passed)
+
+    def verdict(self, outcome: Outcome) -> str:
+        if (audit := Audit.among(outcome.states)) is None or audit.passed:
+            return super().verdict(outcome)
+        return f"NOT CONVERGED: {audit.complaint}. Do not rely on these estimates. {REMEDY}"
 
     def usual_seconds(self, design: Design) -> float:
         """Large problems get longer."""

@@ -44,6 +44,9 @@ _FIRST, _SYMMETRIC, _SKEWED, _DONE = range(4)
 # The first pass is made again while it gains this much in log density, up to so many times.
 _SETTLED, _MOST_PASSES = 1.0, 3
 _VALLEY = 1.0  # a shallower dip in log density between two optima is only the lattice's noise
+# With no noise to stop a climb, an optimum this many sds away marks an arm of the posterior, however
+# shallow its valley. Jumps reach such an arm far more often than HMC does.
+_APART = 4.0
 _RESTARTS = 3  # of a climb by curvature from a start that fits about as well as the best
 
 
@@ -147,8 +150,12 @@ def _distinct(
     ends: Points,
     values: Float[np.ndarray, " S"],
     scale: Matrix,
+    apart: float,
 ) -> Optima:
-    """Return the highest optima that valleys part, with each one's `_spread` and value."""
+    """Return the highest optima that valleys part, or that lie so many sds `apart`.
+
+    Each comes with its `_spread` and its value.
+    """
     xp = flow.namespace(ends)
     steps = _PROBE * xp.pad(scale.T, ((1, 0), (0, 0)))[: None if curvature is None else 0]
 
@@ -167,7 +174,8 @@ def _distinct(
         else:
             hessian = scale.T @ curvature(best) @ scale
         mode = best, _spread(hessian, scale), left.max()
-        left = xp.where(heights[: len(ends)] >= others - _VALLEY, -np.inf, others)
+        near = (xp.linalg.solve(mode[1], (ends - best).T) ** 2).sum(axis=0) < apart**2
+        left = xp.where(near & (heights[: len(ends)] >= others - _VALLEY), -np.inf, others)
         return slot + 1, left, Optima(*map(flow.put, found, [slot] * 3, mode))
 
     def unfinished(carry: tuple[Any, Any, Optima]) -> Any:
@@ -199,7 +207,9 @@ def _pass(surface: Surface, source: Source, stage: Any, known: Optima) -> tuple[
     ends, values, gain = _climb_best(ascend, starts, count, most)
     if parts.classes is not None:
         ends = matched(parts.classes, ends, ends[values.argmax()])
-    return _distinct(objective, curvature, ends, values, scale), order, gain
+    smooth = parts.errors.has_modes and not parts.errors.lattice_dimension
+    apart = _APART if smooth else np.inf
+    return _distinct(objective, curvature, ends, values, scale, apart), order, gain
 
 
 def find_optima(surface: Surface, source: Source, rivals: bool = True) -> tuple[Optima, Any]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.integration import auditing
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.preparation import Prepared
@@ -20,13 +21,13 @@ from smnp_jax.errors import (
 from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import padded, subset_binder
 from smnp_jax.inference.progress import Progress
 from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
-from smnp_jax.model.random import make_key
+from smnp_jax.model.small import host
 from smnp_jax.samplers.approximate.fitting import approximate
+from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.running import devices, memory, threads
 from smnp_jax.samplers.running.checkpoint import (
     Arrays,
@@ -38,6 +39,7 @@ from smnp_jax.samplers.running.checkpoint import (
 from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.samplers.running.runner import Runner
 from smnp_jax.studies import stopping
+from smnp_jax.studies.lanes import Lanes
 from smnp_jax.studies.partial_results import Ledger
 from smnp_jax.studies.pilot import FORGETTING, Pilot
 from smnp_jax.studies.trials import (
@@ -45,10 +47,12 @@ from smnp_jax.studies.trials import (
     SCORING_POINTS,
     Trial,
     mean_scores,
+    trial_rows,
     trial_scores,
 )
 
 INTERVAL = 0.95
+_AUDITED = 6  # draws of each later trial: enough to tell an error that is several times too large
 _SPLITS_A_CORE = 8  # on a CPU a larger batch is no faster, and only delays results
 
 
@@ -97,6 +101,7 @@ class Job:
                 require_count(name, getattr(self, name))
         if self.floor is not None:
             require_fraction("floor", self.floor)
+        self._lanes: dict[tuple[str, int], Lanes] = {}
         self.sizes = np.array([self.trial(index).train.sum() for index in range(self.count)])
         for settings in self.settings:
             settings.require_room(self.sizes.max(), self.draws or self.max_draws)
@@ -111,22 +116,16 @@ class Job:
 
     def _problems(self, settings: Settings, indices: range, filled: bool = False) -> Problems:
         """If `filled`, test cases take up the room that the compiled program has to spare."""
-        design, width = self.prepared.design, settings.kernel.capacity(int(self.sizes.max()))
-        design = padded(design, settings.kernel.capacity(len(design.choice)), settings)
+        if (name := (settings.model_name, settings.nodes)) not in self._lanes:
+            self._lanes[name] = Lanes(self.prepared.design, settings, self.trial, self.count)
+        return self._lanes[name].problems(indices, filled)
 
-        def lane(index: int) -> tuple[np.ndarray, ...]:
-            train, choice = self.trial(index)
-            if filled:
-                train = train | (np.cumsum(~train) <= width - train.sum())
-            rows = np.resize(np.flatnonzero(train), width).astype(np.int32)
-            return rows, np.arange(width) < train.sum(), choice[rows].astype(np.int32)
-
-        keys = np.stack([make_key(settings.seed, index) for index in indices])
-        lanes = tuple(map(np.stack, zip(*map(lane, indices), strict=True)))
-        bind = subset_binder(settings.scaling)
-        return Problems(
-            keys, lanes, (design, settings.model), bind, width, settings.specification.households
-        )
+    def _audit(self, settings: Settings, index: int, draws: Draws) -> Audit:
+        """The first trial's decides the integral of all, so it is as thorough as a fit's."""
+        trial, design = self.trial(index), self.prepared.design
+        fitted = replace(design, choice=host(trial.choice), mask=host(trial.train))
+        count = _AUDITED if index else auditing.DRAWS
+        return auditing.audit(settings, draws, fitted, trial_rows(self.prepared, trial), count)
 
     def _assess(
         self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None
@@ -139,13 +138,16 @@ class Job:
         scores = trial_scores(sample, self.prepared, trial, self.floor)
         values = settings.specification.free_values(draws)
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
+        verdict, audited = verdict or self._judge(settings, index, draws), {}
+        if settings.nodes:
+            audit = self._audit(settings, index, draws)
+            verdict, audited = verdict._replace(passed=verdict.passed and audit.passed), audit.arrays()
         return {
             **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
             "scores": mean_scores(scores, trial, self.prepared.data),
-            "diagnostics": np.array(
-                [*(verdict or self._judge(settings, index, draws)), values.shape[1], divergences]
-            ),
+            "diagnostics": np.array([*verdict, values.shape[1], divergences]),
             "estimates": intervals.summarise(values.reshape(-1, values.shape[-1]), INTERVAL),
+            **audited,
         }
 
     def _judge(self, settings: Settings, index: int, draws: Draws) -> Verdict:
@@ -197,7 +199,7 @@ class Job:
             "until": None if self.until == "parameters" else self.until,
         }
         store = Checkpoint(checkpoint, identity)
-        ledger = Ledger(store.read(), [settings.model_name for settings in self.settings])
+        ledger = Ledger(store.read(), {x.model_name: x.nodes for x in self.settings})
         self.settings = [settings.resuming(store.version) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
@@ -210,12 +212,17 @@ class Job:
         finally:
             store.write(ledger.arrays, now=True)
         done = ledger.done(ledger.behind())
+        self.settings = [self._settings_of(x, ledger) for x in ledger.results]
         return jax.tree.map(lambda x: x[:done], ledger.results)
+
+    def _settings_of(self, model: str, ledger: Ledger) -> Settings:
+        settings = next(x for x in self.settings if x.model_name == model)
+        return replace(settings, nodes=ledger.nodes[model])
 
     def _approximate(self, ledger: Ledger, store: Checkpoint, bar: Progress) -> None:
         """Take the trials one by one. Each uses every core, and has no R-hat or ESS."""
         while (index := ledger.done(model := ledger.behind())) < self.count:
-            settings = next(x for x in self.settings if x.model_name == model)
+            settings = self._settings_of(model, ledger)
             bar.show("Fitting", index / self.count, f"{model} {index + 1} of {self.count}")
             problems = self._problems(settings, range(index, index + 1))
             design, fitted = problems.bind(devices.take(problems.lanes, 0), problems.shared)
@@ -236,7 +243,7 @@ class Job:
         runners: dict[str, Runner] = {}
         size = min(map(self._batch_size, self.settings))
         while (first := ledger.done(model := ledger.behind())) < self.count:
-            settings = next(x for x in self.settings if x.model_name == model)
+            settings = self._settings_of(model, ledger)
             plan, length = self._plan(settings, first), min(size, self.count - first)
             length = len(ledger.pending["run.going"]) if ledger.pending else length
             problems = self._problems(settings, range(first, first + length))
@@ -265,6 +272,10 @@ class Job:
                 self._assess(settings, first + i, join(pieces))
                 for i, pieces in enumerate(run.draws)
             ]
-            ledger.finish(model, jax.tree.map(lambda *xs: np.stack(xs), *rows))
+            if not first and (audit := Audit.among(rows[0])) and not audit.passed:
+                ledger.begin_again(model, audit.next_nodes)
+                del runners[model]
+            else:
+                ledger.finish(model, jax.tree.map(lambda *xs: np.stack(xs), *rows))
             store.write(ledger.arrays)
         bar.show("Done", 1)

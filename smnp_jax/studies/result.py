@@ -16,6 +16,7 @@ from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.diagnostics import RULE
 from smnp_jax.inference.netcdf import read_groups, write_groups
 from smnp_jax.model.specification import Specification
+from smnp_jax.samplers.audit import REMEDY, Audit
 from smnp_jax.samplers.running.checkpoint import Arrays
 from smnp_jax.studies import stopping, typesetting
 from smnp_jax.studies.batches import Job
@@ -97,6 +98,8 @@ class Study:
                 verdict = f"NOT CONVERGED: {failed} (APPROXIMATE fits that failed their check)."
         elif self.unconverged.any():
             verdict = f"NOT CONVERGED: {failed} ({stopping.RULE if by_scores else RULE})."
+            if inexact := about.get("inexact"):
+                verdict += f" In {inexact} of them, the integral's error is too large. {REMEDY}"
         else:
             verdict = (
                 f"Every fit's scores converged ({stopping.RULE})."
@@ -238,6 +241,12 @@ def assemble(
     about = {"formula": regressors.formula.text, "cases": len(data), "dropped": data.dropped}
     about |= {"floor": job.floor, "overlap": overlap, "design": job.identity, "until": job.until}
     about["settings"] = [settings.to_json() for settings in job.settings]
+    audits = [
+        Audit.among({name: x[index] for name, x in each.items()})
+        for each in results.values()
+        for index in range(len(each["scores"]))
+    ]
+    about["inexact"] = sum(x is not None and not x.passed for x in audits)
     study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
     if study.unconverged.any():
         remedy = "Allow more draws" if job.settings[0].sampler.exact else 'Use sampler="collapsed"'

@@ -134,8 +134,11 @@ class Sample:
     def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
         return replace(self, **jax.tree.map(change, {x: getattr(self, x) for x in _DRAWN}))
 
+    def take(self, draws: np.ndarray | slice) -> "Sample":
+        return self._mapped(lambda x: x[draws])
+
     def every(self, step: int) -> "Sample":
-        return self._mapped(lambda x: x[::step])
+        return self.take(slice(None, None, step))
 
     def averaged(self) -> "Sample":
         """Return the posterior mean as a single draw.

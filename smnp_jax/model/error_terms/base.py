@@ -159,6 +159,11 @@ class ErrorTerms(ABC):
         return 0
 
     @property
+    def block(self) -> int:
+        """How many rows in succession must have the same event."""
+        return 1
+
+    @property
     def constraints(self) -> int:
         """K, the number of inequalities that make up one observation."""
         return (self.shown or self.layout.dimension + 1) - 1 + self.skewed

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +35,7 @@ _MOST_UNROLLED = 20
 # With ties there is no quicker integral to lose, so only the loops' overhead counts. With 4
 # inequalities among 20 alternatives, it would add a half to a gradient's time.
 _MOST_UNROLLED_TIED = 8
+Sequential = TypeVar("Sequential", bound="SequentialErrors")
 
 
 @dataclass(frozen=True)
@@ -125,21 +127,23 @@ class SequentialErrors(ErrorTerms):
 
 
 @cache
-def _restated(kind: type[ErrorTerms]) -> type[ErrorTerms]:
+def restated(integral: type[Sequential], kind: type[ErrorTerms]) -> type[Sequential]:
+    """Return the class that has one's integral, and the other's coordinates, prior and names."""
+
     def at(self: SequentialErrors, position: Position) -> Errors:
         errors = kind.at(self, position)
         return errors._replace(inputs=self._inputs(errors.delta, errors.sigma_u))
 
     members = {"at": at, "most_exact": ErrorTerms.most_exact, "__module__": __name__}
-    bases = SequentialErrors, kind
-    return dataclass(frozen=True)(type(f"Sequential{kind.__name__}", bases, members))
+    name = integral.__name__.removesuffix("Errors") + kind.__name__
+    return dataclass(frozen=True)(type(name, (integral, kind), members))
 
 
 def in_turn(errors: ErrorTerms) -> ErrorTerms:
     """Return any kind of errors with this integral in place of its own."""
     if isinstance(errors, SequentialErrors):
         return errors
-    return _restated(type(errors))(**vars(errors))
+    return restated(SequentialErrors, type(errors))(**vars(errors))
 
 
 def for_observation(errors: ErrorTerms, observation: Observation) -> ErrorTerms:

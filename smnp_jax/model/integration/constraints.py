@@ -4,12 +4,14 @@ Each says that one utility minus another is negative. With skewness, -v must be 
 the probability doubles. An order lists the K slots of one observation: see `observations.py`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from smnp_jax.model import flow
 from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.ghk import REACH, System
 from smnp_jax.model.observations import Event
@@ -36,24 +38,32 @@ class Adjoint(NamedTuple):
     lower: Float[Array, "K K-1 n"] | list[Float[Array, "_ n"]]
 
 
+def contrasts(
+    dimension: int, covariance: Float[Array, "V V"], event: Event, order: Int[Array, "K n"]
+) -> tuple[Float[Array, "K V n"], Float[Array, "K K n"]]:
+    """Return each constraint's coefficients on the variables, and the constraints' covariance.
+
+    Sums of products stand in for gathers here and below, because XLA vectorises them.
+    """
+    size = len(covariance)
+    slots = np.array([*range(dimension), dimension + 1][:size], order.dtype)[:, None]
+    above = (event.superiors(order)[:, None] == slots) & (order[:, None] <= dimension)
+    contrast = flow.kept((order[:, None] == slots).astype(covariance.dtype) - above)
+    half: Any = flow.kept(sum(contrast[:, j] * covariance[j][:, None, None] for j in range(size)))
+    joint: Any = sum(contrast[:, j, None] * half[j] for j in range(size))
+    return contrast, flow.kept(joint)
+
+
 def _moments(
     mean: Float[Array, "J n"],
     covariance: Float[Array, "K K"],
     event: Event,
     order: Int[Array, "K n"],
 ) -> tuple[Float[Array, "K K n"], Float[Array, "K n"], Float[Array, "K K n"]]:
-    """Return each constraint's coefficients and limit, and the constraints' covariance.
-
-    Sums of products stand in for gathers here and below, because XLA vectorises them.
-    """
-    dimension, size = len(mean), len(covariance)
-    slots = jnp.array([*range(dimension), dimension + 1][:size], order.dtype)[:, None]
-    above = (slots == event.superiors(order)[:, None]) & (order[:, None] <= dimension)
-    contrast = _keep((slots == order[:, None]).astype(mean.dtype) - above)
-    limits = -sum(contrast[:, j] * mean[j] for j in range(dimension))
-    half = _keep(sum(contrast[:, j] * covariance[j][:, None, None] for j in range(size)))
-    joint = sum(contrast[:, j, None] * half[j] for j in range(size))
-    return contrast, _keep(jnp.asarray(limits)), _keep(jnp.asarray(joint))
+    """Return those, with each constraint's limit between them."""
+    contrast, joint = contrasts(len(mean), covariance, event, order)
+    limits = -sum(contrast[:, j] * mean[j] for j in range(len(mean)))
+    return contrast, _keep(jnp.asarray(limits)), joint
 
 
 def inverse_sd(variance: Float[Array, "*n"], marginal: Float[Array, "*n"]) -> Float[Array, "*n"]:

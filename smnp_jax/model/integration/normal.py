@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from smnp_jax.model import flow
+
 _TAIL_TOP = (5.660646884e-03, 5.043906208e-02, 2.113215130e-01, 4.745616575e-01, 5.000000211e-01)
 _TAIL_BOTTOM = (1.418913693e-2, 1.264322584e-1, 5.438734728e-1, 1.316529784, 1.747010506, 1.0)
 _QUANTILE_TOP = (2.297615405e-04, 6.385428177e-02, 1.795124222, 7.542140233, 3.129803763)
@@ -40,9 +42,21 @@ def _scaled_tail(x: Values) -> Values:
     return jnp.where(x < 35.0, 0.5 * erfc(near / math.sqrt(2)) * jnp.exp(0.5 * near**2), series)
 
 
+def gaussian(square: Values) -> Values:
+    """Return exp(-square / 2), held above the subnormal range, where processors crawl."""
+    xp = flow.namespace(square)
+    return xp.exp(xp.maximum(-0.5 * square, -60.0))
+
+
 def _gaussian(x: Values) -> Values:
-    """Return exp(-x² / 2), held above the subnormal range, where processors crawl."""
-    return jnp.exp(jnp.maximum(-0.5 * x * x, -60.0))
+    return gaussian(x * x)
+
+
+@jax.jit
+def cdf(bound: Values) -> Values:
+    """Return Φ(b), for sums in which only its absolute error matters."""
+    tail = _gaussian(bound) * _scaled_tail(jnp.abs(bound))
+    return jnp.where(bound < 0, tail, 1 - tail)
 
 
 @jax.jit

@@ -20,7 +20,7 @@ from smnp_jax.samplers.protocol import NEWER_FIELDS, STORED_NAMES
 from smnp_jax.samplers.running.compilation import resized
 from smnp_jax.samplers.running.run import Run, join
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIRST_WITH_ORIGINS = 3
 Arrays = dict[str, np.ndarray]
 _DAMAGE = OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile

@@ -1,0 +1,77 @@
+"""Measuring the error of Plackett's recursion on kept draws, against a finer rule.
+
+That rule is in float64, has ten more nodes, and frees another variable first. It also gives
+far more cases to GHK, whose error is not of the recursion's kind, and takes far more points there.
+"""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from smnp_jax.analysis.integration.rows import Rows, own_locations
+from smnp_jax.analysis.integration.sample import Sample
+from smnp_jax.inference.settings import Settings
+from smnp_jax.model.design import Design
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.error_terms.deterministic import BLOCK, Rule, by_quadrature
+from smnp_jax.model.merging import Likeness
+from smnp_jax.samplers.audit import MORE_NODES, Audit
+from smnp_jax.samplers.running import thinning
+from smnp_jax.samplers.running.threads import in_threads
+
+DRAWS = 24  # which give an sd to about a seventh of itself
+_EXTRA_NODES, _FINE_POINTS, _FINE_LEAST = 10, 1024, 1e-3
+_IN_A_MODE = 6  # each mode has at least one in so many of that number, however light it is
+_ENTRIES = 2**17  # of the largest array in a tile of rows
+
+
+def _picks(draws: Draws, count: int) -> Int[np.ndarray, " S"]:
+    """Spread them over each mode's draws, of those that a `Sample` with households' own has."""
+    modes = np.asarray(draws.info["mode"])
+    modes = (modes if draws.households is None else modes[:, thinning.numbers(draws)]).ravel()
+    picks = []
+    for mode in np.unique(modes):
+        own = np.flatnonzero(modes == mode)
+        wanted = max(round(count * len(own) / len(modes)), count // _IN_A_MODE, 1)
+        picks.append(own[(2 * np.arange(wanted) + 1) * len(own) // (2 * wanted)])
+    return np.unique(np.concatenate(picks))
+
+
+def audit(
+    settings: Settings, draws: Draws, design: Design, rows: Rows, count: int = DRAWS
+) -> Audit:
+    """`design` has the fitted cases in the data's own units, and `rows` all that is known of them."""
+    parts, errors = settings.specification, by_quadrature(settings.specification.errors, 0)
+    sample = Sample.of(parts, draws, None, 1, True, design.origin).take(_picks(draws, count))
+    choice, inputs = np.asarray(design.choice), errors.inputs_of(sample)
+    case, weight = Likeness.of(design).rows(choice, np.asarray(design.counted, float), BLOCK)
+    event, size = jax.device_get(parts.observation.event(design)), errors.constraints
+    finer = Rule(settings.nodes + _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST, slopes=False)
+    width = BLOCK * max(_ENTRIES // (BLOCK * ((size - 1) * finer.nodes) ** max((size - 1) // 2, 1)), 8)
+
+    def logs(rule: Rule, dtype: str, first: int) -> Float[np.ndarray, "S n"]:
+        tile = slice(first, first + width)
+        own = jax.tree.map(lambda x: x[..., case[tile]], event)
+        means, found = own_locations(sample, rows.take(case[tile]))[:, :-1], []
+        for given in zip(means.astype(dtype), inputs.astype(dtype), strict=True):
+            blocks = errors.blocks(*given, own)
+            blocks = blocks.swapped() if rule is finer else blocks
+            found.append(blocks.logs_and_slopes(rule, weight[tile] > 0)[0])
+        return np.where(weight[tile] > 0, found, 0)
+
+    def every(rule: Rule, dtype: str) -> Float[np.ndarray, "S N"]:
+        return np.hstack(in_threads(partial(logs, rule, dtype), range(0, len(case), width)))
+
+    fine = every(finer, "float64")
+
+    def measured(nodes: int) -> Audit:
+        gaps = every(Rule(nodes, slopes=False), settings.precision) - fine
+        return Audit(float((gaps @ weight).std(ddof=len(gaps) > 1)), float(np.abs(gaps).max()))
+
+    found = measured(settings.nodes)
+    if found.passed or settings.nodes >= MORE_NODES:
+        return found
+    sd, worst, _ = measured(MORE_NODES)  # with a margin, since new draws will have their own audit
+    return found._replace(curable=Audit(2 * sd, 2 * worst).passed)

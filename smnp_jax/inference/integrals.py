@@ -1,0 +1,28 @@
+"""Which integral a fit's chains take."""
+
+import numpy as np
+
+from smnp_jax.model.design import Design
+from smnp_jax.model.error_terms.deterministic import BLOCK
+from smnp_jax.model.error_terms.sequential import SequentialErrors
+from smnp_jax.model.merging import Likeness
+from smnp_jax.model.specification import Specification
+
+NODES = 6
+# By the number of inequalities, how many merged rows for each case make Plackett's recursion as
+# slow as the lattice. `benchmarks/integrals.py` measures them.
+_BREAK_EVEN = {2: 4.0, 3: 3.0, 4: 1.5, 5: 0.3}
+_FEW_ROWS = 256  # which cost less than the rest of a gradient does
+
+
+def usual_nodes(design: Design, specification: Specification) -> int:
+    """Return the nodes of Plackett's recursion where it is the quicker, and otherwise zero."""
+    errors = specification.errors
+    possible = isinstance(errors, SequentialErrors) and not errors.tied
+    if not possible or errors.constraints not in _BREAK_EVEN:
+        return 0
+    if specification.shocks is not None or specification.classes is not None:
+        return 0
+    choice, weight = np.asarray(design.choice), np.asarray(design.counted, float)
+    rows = len(Likeness.of(design).rows(choice, weight, BLOCK).case)
+    return NODES * (rows <= _BREAK_EVEN[errors.constraints] * max(len(choice), _FEW_ROWS))

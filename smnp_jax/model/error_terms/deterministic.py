@@ -1,0 +1,184 @@
+"""The integral of a few inequalities with any covariance, by Plackett's recursion.
+
+It has no random shifts, so identical cases may be merged. The cases come in blocks that have one
+event, and so share their inequalities' correlations: see `merging.py`. It is written with `flow`,
+so that the host can measure its error afterwards without compiling.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from smnp_jax.model import flow
+from smnp_jax.model.error_terms.base import ErrorTerms, Inputs, Integral, Mean, Order, Shift
+from smnp_jax.model.error_terms.sequential import SequentialErrors, restated
+from smnp_jax.model.integration import plackett, tails
+from smnp_jax.model.integration.constraints import contrasts
+from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
+from smnp_jax.model.integration.plackett import LEAST_VARIANCE, Orthants
+from smnp_jax.model.observations import Event
+
+BLOCK = 16  # float32 numbers in a processor's widest register
+_FAR = 12.0  # the limit of an inequality that does not bind: Φ is one, and its slope nothing
+# The recursion's error grows as a variable's variance given the others falls. It is under a sixth
+# of the first figure over that variance, and never a sixth of the second. Smaller probabilities go
+# to GHK, or an impossible case could pass for a merely unlikely one, and make a false optimum.
+_TRUSTED, _ALWAYS_TRUSTED = 5e-6, 0.01
+
+
+class Rule(NamedTuple):
+    """The `nodes` at each level, and GHK's `points` for a probability under the `least`."""
+
+    nodes: int
+    points: int = 64
+    least: float = 1e-4
+    slopes: bool = True
+
+
+class Blocks(NamedTuple):
+    """Some cases, and what turns their utilities into their standardised inequalities."""
+
+    problems: Orthants
+    contrast: Float[Array, "K V B 1"]
+    unexplained: Float[Array, "K B 1"]  # each variable's variance given the others
+
+    def swapped(self) -> "Blocks":
+        """Return the same probabilities, with the first two inequalities the other way round."""
+        (limits, correlation), order = self.problems, np.r_[1, 0, 2 : len(self.contrast)]
+        problems = Orthants(limits[order], correlation[order][:, order])
+        return Blocks(problems, self.contrast[order], self.unexplained[order])
+
+    def logs_and_slopes(
+        self, rule: Rule, counting: Bool[Array, " n"] | bool = True
+    ) -> Float[Array, "1+K+pairs n"]:
+        """Return each log probability, and any slopes in the limits and the correlations."""
+        xp, problems = flow.namespace(self), self.problems
+        value, *slopes = plackett.probabilities(problems, rule.nodes, rule.slopes)
+        least = xp.clip(_TRUSTED / self.unexplained.min(axis=0), rule.least, _ALWAYS_TRUSTED)
+        safe = xp.maximum(value, rule.least)
+        found = xp.concatenate([xp.log(safe)[None], *(x / safe for x in slopes)])
+        unlikely = (value < least).ravel() & counting
+        return _with_tails(found.reshape(len(found), -1), unlikely, problems, rule)
+
+
+def _unexplained(correlation: Float[Array, "K K B"]) -> Float[Array, "K B"]:
+    """Sweep the matrix into minus its inverse."""
+    xp, index = flow.namespace(correlation), np.arange(len(correlation))[:, None]
+
+    def sweep(step: Any, matrix: Array) -> Array:
+        own, pivot = index == step, xp.maximum(matrix[step, step], LEAST_VARIANCE)
+        column = xp.where(own, -1, matrix[step])
+        return xp.where(own | own[:, None], 0, matrix) - column[:, None] * column / pivot
+
+    swept = flow.repeat(len(index), sweep, correlation)
+    return xp.abs(1 / (swept * (index == index[:, None])).sum(axis=1))
+
+
+def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, rule: Rule) -> Array:
+    """Give GHK's logarithm and slopes to the cases that are unlikely, one by one."""
+    xp, limits = flow.namespace(found), problems.limits.reshape(len(problems.limits), -1)
+    numbers = xp.where(unlikely, xp.arange(len(unlikely), dtype="int32"), -1)
+
+    def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, case = carry
+        own = Orthants(limits[:, case], problems.correlation[:, :, case // BLOCK, 0])
+        logs = tails.log_probabilities(own, rule.points, rule.slopes)
+        new = xp.concatenate([logs[:1], xp.exp(logs[1:] - logs[0])])
+        return flow.put(found, (slice(None), case), new), xp.where(numbers < case, numbers, -1).max()
+
+    return flow.repeat_while(lambda carry: carry[1] >= 0, mend, (found, numbers.max()))[0]
+
+
+@dataclass(frozen=True)
+class DeterministicErrors(SequentialErrors):
+    nodes: int = field(default=0, kw_only=True)
+
+    @property
+    def lattice_dimension(self) -> int:
+        return 0
+
+    @property
+    def ordered(self) -> int:
+        return 0
+
+    @property
+    def block(self) -> int:
+        return BLOCK
+
+    @property
+    def entries(self) -> int:
+        return {2: 39, 3: 78}.get(self.constraints, 156)
+
+    def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
+        return ErrorTerms.blank_order(self, cases, dtype)
+
+    def order(self, mean: Mean, inputs: Inputs, event: Event) -> Order:
+        return ErrorTerms.order(self, mean, inputs, event)
+
+    def blocks(self, mean: Mean, inputs: Inputs, event: Event) -> Blocks:
+        """Put first the inequality that the others say least about, at every point anew."""
+        xp, size = flow.namespace(mean), self.constraints
+        event = jax.tree.map(lambda x: x[..., ::BLOCK], event)
+        slots, eye = event.slots(size, self.skewed), np.eye(size, dtype=bool)[..., None]
+        binding = xp.broadcast_to(event.binding(slots), slots.shape)
+        contrast, joint = contrasts(len(mean), self._covariance(inputs), event, slots)
+        scale = flow.kept(binding / xp.sqrt((joint * eye).sum(axis=1)))
+        correlation = flow.kept(xp.where(eye, 1, joint * scale[:, None] * scale))
+        unexplained = _unexplained(correlation)
+        earlier = np.tri(size, k=-1, dtype=bool)[..., None]
+        ahead = xp.where(earlier, unexplained >= unexplained[:, None], unexplained > unexplained[:, None])
+        turn = flow.kept(ahead.sum(axis=1) == np.arange(size)[:, None, None])
+
+        def turned(rows: Array) -> Array:
+            return flow.kept(sum(turn[:, x, None] * rows[x] for x in range(size)))
+
+        parts = contrast * scale[:, None], _FAR * ~binding[:, None], unexplained[:, None]
+        both = turned(xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1))[..., None]
+        correlation = turned(both[:, :size, :, 0].swapaxes(0, 1))[..., None]
+        contrast, mean = both[:, size:-2], mean.reshape(len(mean), -1, BLOCK)
+        limits = flow.kept(both[:, -2] - sum(contrast[:, j] * x for j, x in enumerate(mean)))
+        return Blocks(Orthants(limits, correlation), contrast, both[:, -1])
+
+    def integrate(
+        self,
+        mean: Mean,
+        inputs: Inputs,
+        event: Event,
+        order: Order,
+        shift: Shift,
+        rule: Lattice,
+        weight: Float[Array, " n"] | None = None,
+        wanted: Wanted = SLOPES,
+    ) -> Integral:
+        xp, size, blocks = flow.namespace(mean), self.constraints, self.blocks(mean, inputs, event)
+        (limits, correlation), contrast, _ = blocks
+        found = blocks.logs_and_slopes(Rule(self.nodes), weight is None or weight > 0)
+        slopes = found[1:].reshape(-1, *limits.shape[1:])
+        by_mean = -sum(contrast[k, : len(mean)] * slopes[k] for k in range(size))
+        slopes = xp.concatenate([slopes[:size] * limits, slopes[size:]])
+        if weight is not None:
+            slopes = flow.kept((slopes * weight.reshape(-1, BLOCK)).sum(axis=-1, keepdims=True))
+        # Scaling a variable and its limit changes nothing, which gives the slope in its variance.
+        (one, other), (row, column) = plackett.pairs(size).T, self._triangle
+        first, second = np.append(np.arange(size), one), np.append(np.arange(size), other)
+        products = contrast[first][:, row] * contrast[second][:, column]
+        products = flow.kept(products + contrast[first][:, column] * contrast[second][:, row])
+        own = products[:size] / 2
+        across = products[size:] - correlation[one, other, None] * (own[one] + own[other])
+        by_slope = flow.kept(xp.concatenate([-own, across]) * np.where(row == column, 0.5, 1).astype(mean.dtype)[:, None, None])
+        by_inputs = sum(by_slope * slopes[:, None]).reshape(len(row), -1)
+        return Integral(
+            found[0] + math.log(2) * self.skewed,
+            by_mean.reshape(mean.shape),
+            by_inputs if weight is None else by_inputs.sum(axis=1),
+        )
+
+
+def by_quadrature(errors: ErrorTerms, nodes: int) -> DeterministicErrors:
+    """Return errors that take their inequalities in turn, with this integral in place of GHK."""
+    return restated(DeterministicErrors, type(errors))(**vars(errors) | {"nodes": nodes})

@@ -1,0 +1,75 @@
+"""GHK on fixed points, for the few cases that are too unlikely for Plackett's recursion.
+
+Its error is relative, however small the probability. Each slope is a density times a probability
+too, so it is the same walk with one or two variables held at their limits, and none is reversed.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special
+
+from smnp_jax.model import flow
+from smnp_jax.model.integration import normal
+from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.integration.plackett import LEAST_VARIANCE, Orthants, pairs
+
+Values = Float[Array, "*n"]
+_REACH = 1e6  # a bound beyond which nothing matters but that its square is finite
+
+
+def _uniforms(points: int, size: int) -> Float[np.ndarray, "K points"]:
+    """Each coordinate takes the middles of equal steps, and the first point is the central one."""
+    steps = np.outer(lattice(points, size).generator, np.arange(points))
+    return np.abs(2 * (((steps + 0.25) / points + 0.25) % 1) - 1)
+
+
+def _held(size: int) -> np.ndarray:
+    """Return the variables that each walk holds: none, then each one, and then each pair."""
+    each = np.eye(size, dtype=bool)
+    return np.vstack([0 * each[:1], each, each[pairs(size)].any(axis=1)]).T > 0
+
+
+def _below(uniform: Values, bound: Values) -> tuple[Values, Values]:
+    """Return log Φ of a bound, and a draw below it."""
+    if flow.namespace(bound) is np:
+        return (logs := special.log_ndtr(bound)), special.ndtri_exp(logs + np.log(uniform))
+    mantissa = flow.kept(normal.cdf_mantissa(bound))
+    logs = flow.namespace(bound).log(mantissa) - normal.cdf_exponent(bound)
+    return logs, normal.truncated_quantile(uniform, bound, mantissa)
+
+
+def log_probabilities(case: Orthants, points: int, slopes: bool) -> Float[Array, " 1+K+pairs"]:
+    """Return the logarithms of what `plackett.probabilities` gives one case, one after another.
+
+    Each walk takes the held variables first, and then the tightest at its central point.
+    """
+    xp, size, dtype = flow.namespace(case), len(case.limits), case.limits.dtype
+    held, index = _held(size)[:, : None if slopes else 1, None], np.arange(size)[:, None, None]
+    uniforms = xp.asarray(_uniforms(points, size), dtype)
+
+    def take(step: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        limits, joint, used, logs = carry
+        variance = sum(joint * (index == index[:, None]))
+        scale = flow.kept(1 / xp.sqrt(xp.maximum(variance, LEAST_VARIANCE)))
+        rank = xp.where(used, np.inf, xp.where(held, -np.inf, limits[..., :1] * scale))
+        picked = index == xp.argmin(rank, axis=0)
+        own, holding = picked * scale, sum(picked & held) > 0
+        bound = flow.kept(xp.clip(sum(own * limits), -_REACH, _REACH))
+        column, (below, draw) = flow.kept(sum(own[:, None] * joint)), _below(uniforms[step], bound)
+        density = xp.log(sum(own) / math.sqrt(2 * math.pi)) - 0.5 * bound**2
+        limits = limits - column * flow.kept(xp.where(holding, bound, draw))
+        logs = logs + xp.where(holding, density, below)
+        return limits, joint - column[:, None] * column, used | picked, logs
+
+    first = (
+        xp.broadcast_to(case.limits[:, None, None], (*held.shape[:2], points)),
+        xp.broadcast_to(case.correlation[:, :, None, None], (size, *held.shape)),
+        xp.zeros(held.shape, bool),
+        xp.zeros((held.shape[1], points), dtype),
+    )
+    logs = flow.repeat(size, take, first)[3]
+    peak = logs.max(axis=1)
+    return peak + xp.log(xp.exp(xp.maximum(logs - peak[:, None], -60)).mean(axis=1))

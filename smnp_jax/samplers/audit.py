@@ -1,0 +1,53 @@
+"""What was measured of a deterministic integral's error, on some kept draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from smnp_jax.samplers.running.checkpoint import Arrays, under
+
+# An error with this sd moves no posterior mean by more than a tenth of its own sd.
+MOST_SD = 0.1
+# In one case's log probability. A false optimum could have a large error that hardly varies.
+MOST_IN_A_CASE = 0.5
+MORE_NODES = 12
+REMEDY = "Pass points=23 to start again on the lattice."
+
+
+class Audit(NamedTuple):
+    """The error's sd in the whole log likelihood, and its largest size in one case's.
+
+    Attributes:
+        curable: Whether it failed, and would have passed with `MORE_NODES`.
+    """
+
+    sd: float = math.nan
+    worst: float = math.nan
+    curable: bool = False
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.sd <= MOST_SD and self.worst <= MOST_IN_A_CASE)
+
+    @property
+    def next_nodes(self) -> int:
+        """Those to start again with, or zero for the lattice."""
+        return MORE_NODES * bool(self.curable)
+
+    @property
+    def complaint(self) -> str:
+        if math.isnan(self.sd):
+            return "the integral's error could not be measured"
+        return (
+            f"the integral's error has an sd of {self.sd:.2g} in the log likelihood, and reaches "
+            f"{self.worst:.2g} in one case's. The limits are {MOST_SD} and {MOST_IN_A_CASE}"
+        )
+
+    def arrays(self) -> Arrays:
+        return {f"audit.{name}": np.asarray(float(x)) for name, x in self._asdict().items()}
+
+    @classmethod
+    def among(cls, arrays: Arrays) -> "Audit | None":
+        found = under("audit", arrays)
+        return cls(float(found["sd"]), float(found["worst"]), bool(found["curable"])) if found else None
