@@ -177,7 +177,10 @@ def sample(
         else:
             result = _after(attempt.run(saved, earlier, progress)[0], earlier)
         try:
-            kept, verdict = result._draws.theta.beta.shape[1], diagnostics.verdict(result._diagnostics)
+            kept, verdict = (
+                result._draws.theta.beta.shape[1],
+                diagnostics.verdict(result._diagnostics),
+            )
             bar.show("Done:", 1, _detail(kept, verdict))
             complaint = None if result.converged else verdict_text(result)
         except Exception as error:  # nothing that follows sampling may lose the draws

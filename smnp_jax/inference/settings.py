@@ -80,7 +80,9 @@ class Settings:
     def sampled(self) -> Specification:
         """The specification with the integral that the chains take. Analyses have their own."""
         parts = self.specification
-        return replace(parts, errors=by_quadrature(parts.errors, self.nodes)) if self.nodes else parts
+        return (
+            replace(parts, errors=by_quadrature(parts.errors, self.nodes)) if self.nodes else parts
+        )
 
     @property
     def merges(self) -> bool:

@@ -50,4 +50,8 @@ class Audit(NamedTuple):
     @classmethod
     def among(cls, arrays: Arrays) -> "Audit | None":
         found = under("audit", arrays)
-        return cls(float(found["sd"]), float(found["worst"]), bool(found["curable"])) if found else None
+        return (
+            cls(float(found["sd"]), float(found["worst"]), bool(found["curable"]))
+            if found
+            else None
+        )

@@ -141,7 +141,10 @@ class Job:
         verdict, audited = verdict or self._judge(settings, index, draws), {}
         if settings.nodes:
             audit = self._audit(settings, index, draws)
-            verdict, audited = verdict._replace(passed=verdict.passed and audit.passed), audit.arrays()
+            verdict, audited = (
+                verdict._replace(passed=verdict.passed and audit.passed),
+                audit.arrays(),
+            )
         return {
             **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
             "scores": mean_scores(scores, trial, self.prepared.data),

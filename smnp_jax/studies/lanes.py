@@ -21,7 +21,11 @@ class Lanes:
     def __init__(
         self, design: Design, settings: Settings, trial: Callable[[int], Trial], count: int
     ) -> None:
-        self._settings, self._trial, self._counted = settings, trial, np.asarray(design.counted, float)
+        self._settings, self._trial, self._counted = (
+            settings,
+            trial,
+            np.asarray(design.counted, float),
+        )
         self._likeness = Likeness.of(design) if settings.merges else None
         capacity = settings.kernel.capacity
         self._width = capacity(max(len(self._rows(trial(x))[0]) for x in range(count)))
@@ -45,7 +49,10 @@ class Lanes:
 
     def _lane(self, trial: Trial) -> tuple[np.ndarray, ...]:
         rows, weight = self._rows(trial)
-        mask, rows = np.arange(self._width) < len(rows), np.resize(rows, self._width).astype("int32")
+        mask, rows = (
+            np.arange(self._width) < len(rows),
+            np.resize(rows, self._width).astype("int32"),
+        )
         merged = () if weight is None else (np.resize(weight, self._width) * mask,)
         return rows, mask, trial.choice[rows].astype("int32"), *merged
 

@@ -49,7 +49,9 @@ def audit(
     case, weight = Likeness.of(design).rows(choice, np.asarray(design.counted, float), BLOCK)
     event, size = jax.device_get(parts.observation.event(design)), errors.constraints
     finer = Rule(settings.nodes + _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST, slopes=False)
-    width = BLOCK * max(_ENTRIES // (BLOCK * ((size - 1) * finer.nodes) ** max((size - 1) // 2, 1)), 8)
+    width = BLOCK * max(
+        _ENTRIES // (BLOCK * ((size - 1) * finer.nodes) ** max((size - 1) // 2, 1)), 8
+    )
 
     def logs(rule: Rule, dtype: str, first: int) -> Float[np.ndarray, "S n"]:
         tile = slice(first, first + width)

@@ -89,7 +89,9 @@ def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, r
         own = Orthants(limits[:, case], problems.correlation[:, :, case // BLOCK, 0])
         logs = tails.log_probabilities(own, rule.points, rule.slopes)
         new = xp.concatenate([logs[:1], xp.exp(logs[1:] - logs[0])])
-        return flow.put(found, (slice(None), case), new), xp.where(numbers < case, numbers, -1).max()
+        return flow.put(found, (slice(None), case), new), xp.where(
+            numbers < case, numbers, -1
+        ).max()
 
     return flow.repeat_while(lambda carry: carry[1] >= 0, mend, (found, numbers.max()))[0]
 
@@ -131,14 +133,18 @@ class DeterministicErrors(SequentialErrors):
         correlation = flow.kept(xp.where(eye, 1, joint * scale[:, None] * scale))
         unexplained = _unexplained(correlation)
         earlier = np.tri(size, k=-1, dtype=bool)[..., None]
-        ahead = xp.where(earlier, unexplained >= unexplained[:, None], unexplained > unexplained[:, None])
+        ahead = xp.where(
+            earlier, unexplained >= unexplained[:, None], unexplained > unexplained[:, None]
+        )
         turn = flow.kept(ahead.sum(axis=1) == np.arange(size)[:, None, None])
 
         def turned(rows: Array) -> Array:
             return flow.kept(sum(turn[:, x, None] * rows[x] for x in range(size)))
 
         parts = contrast * scale[:, None], _FAR * ~binding[:, None], unexplained[:, None]
-        both = turned(xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1))[..., None]
+        both = turned(
+            xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1)
+        )[..., None]
         correlation = turned(both[:, :size, :, 0].swapaxes(0, 1))[..., None]
         contrast, mean = both[:, size:-2], mean.reshape(len(mean), -1, BLOCK)
         limits = flow.kept(both[:, -2] - sum(contrast[:, j] * x for j, x in enumerate(mean)))
@@ -170,7 +176,10 @@ class DeterministicErrors(SequentialErrors):
         products = flow.kept(products + contrast[first][:, column] * contrast[second][:, row])
         own = products[:size] / 2
         across = products[size:] - correlation[one, other, None] * (own[one] + own[other])
-        by_slope = flow.kept(xp.concatenate([-own, across]) * np.where(row == column, 0.5, 1).astype(mean.dtype)[:, None, None])
+        by_slope = flow.kept(
+            xp.concatenate([-own, across])
+            * np.where(row == column, 0.5, 1).astype(mean.dtype)[:, None, None]
+        )
         by_inputs = sum(by_slope * slopes[:, None]).reshape(len(row), -1)
         return Integral(
             found[0] + math.log(2) * self.skewed,

@@ -76,7 +76,9 @@ def _less(rest: Table, pulls: list[Array], forms: list[Array]) -> Table:
     xp, size = flow.namespace(rest), len(rest)
     scale, both = _inverse_sd(1 - sum(x**2 for x in pulls)), zip(pulls, forms, strict=True)
     explained = sum(x[:, None] * xp.concatenate([x, form]) for x, form in both)
-    columns = xp.pad(scale, [(0, rest.shape[1] - size)] + [(0, 0)] * (scale.ndim - 1), constant_values=1)
+    columns = xp.pad(
+        scale, [(0, rest.shape[1] - size)] + [(0, 0)] * (scale.ndim - 1), constant_values=1
+    )
     return flow.kept((rest - explained) * scale[:, None] * columns)
 
 
@@ -114,7 +116,9 @@ def _bivariate(table: Table, limits: Limits, nodes: int) -> Values:
     square = (places * end) ** 2
     tops = xp.stack([1 + square, 2 * places * end, weights * end / math.pi])
     factors = flow.kept(tops / (1 + _along(np.array([-1, -1, 1]), square) * square))
-    terms = (c * normal.gaussian(y**2 + (a * x - b * y) ** 2) for a, b, c in zip(*factors, strict=True))
+    terms = (
+        c * normal.gaussian(y**2 + (a * x - b * y) ** 2) for a, b, c in zip(*factors, strict=True)
+    )
     return _cdf(x) * _cdf(y) + sum(terms)
 
 
@@ -144,7 +148,10 @@ def _expanded(table: Table, limits: Limits, nodes: int, slopes: bool) -> Probabi
     t, speed = _path(table, np.pad(places[node], (0, len(edges)), constant_values=1))
     r, forms = led[0, 1], led[:2, size:]
     scale = _inverse_sd(1 - (t * r) ** 2)
-    weights, edge = (_along(x, r[0]) for x in (np.pad(weights[node], (0, len(edges))), np.arange(len(r)) >= len(node)))
+    weights, edge = (
+        _along(x, r[0])
+        for x in (np.pad(weights[node], (0, len(edges))), np.arange(len(r)) >= len(node))
+    )
     rates = flow.kept(_PEAK**2 * scale * (weights * speed * r + edge))
     first = flow.kept((forms[0] - t * r * forms[1]) * scale)
     terms = rates * normal.gaussian(_at(first, limits) ** 2 + _at(forms[1], limits) ** 2)
@@ -160,7 +167,9 @@ def _expanded(table: Table, limits: Limits, nodes: int, slopes: bool) -> Probabi
 def probabilities(problems: Orthants, nodes: int, slopes: bool) -> Probabilities:
     """There must be two variables or more. It is best if the others say least about the first."""
     xp, (limits, correlation) = flow.namespace(problems), problems
-    eye = np.eye(len(limits), dtype=limits.dtype).reshape(*correlation.shape[:2], *[1] * (limits.ndim - 1))
+    eye = np.eye(len(limits), dtype=limits.dtype).reshape(
+        *correlation.shape[:2], *[1] * (limits.ndim - 1)
+    )
     table = xp.concatenate([correlation, xp.broadcast_to(eye, correlation.shape)], axis=1)
     found = _expanded(flow.kept(table), limits, nodes, slopes)
     return found._replace(value=flow.kept(found.value))
