@@ -79,8 +79,13 @@ class _Attempt(Generic[Result]):
     def _arrays(self, run: Run) -> Arrays:
         return pack(run) | {"nodes": np.asarray(self.settings.nodes)}
 
-    def run(self, saved: Arrays, earlier: Estimate | None, watch: bool) -> tuple[Result, bool]:
-        """Return the fit, and whether it ran without an interruption."""
+    def run(
+        self, saved: Arrays, earlier: Estimate | None, watch: bool, keep: bool = True
+    ) -> tuple[Result, bool]:
+        """Return the fit, and whether it ran without an interruption.
+
+        It goes on from any `earlier` fit, whose draws count as warm-up unless it is to `keep` them.
+        """
         (data, regressors, design, _), settings, plan = self.prepared, self.settings, self.plan
         shared = standardised(laid_out(design, settings), settings)
         keys, households = make_key(settings.seed)[None], settings.specification.households
@@ -90,7 +95,9 @@ class _Attempt(Generic[Result]):
             run = unpack(saved, runner.state_shapes, runner.info_shapes)
         else:
             run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
-        watched, whole = 0 if earlier is None else earlier._draws.theta.beta.shape[1], True
+        if not keep:
+            run = replace(run, warmup=run.step, draws=((),))
+        watched, whole = 0 if saved else run.kept(plan.thin), True
         try:
             for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
                 self.store.write(partial(self._arrays, run))
@@ -130,17 +137,17 @@ def _after(result: Result, before: Estimate | None) -> Result:
 
 
 def _sample_well(attempt: _Attempt[Result], saved: Arrays, watch: bool) -> Result:
-    """Start again with a finer integral, for as long as that is needed and there is time."""
+    """Sample again with a finer integral, for as long as that is needed and there is time."""
     result, whole = attempt.run(saved, None, watch)
     seconds = attempt.plan.max_seconds
     while whole and (audit := Audit.among(result._states)) and not audit.passed:
         if (left := seconds - result.timing["sampling"]) <= 0 or math.isnan(audit.sd):
             break
-        attempt.bar.show("Starting again with a finer integral", 0)
+        attempt.bar.show("Sampling again with a finer integral", 0)
         settings = replace(attempt.settings, nodes=audit.next_nodes)
         attempt = replace(attempt, settings=settings, plan=replace(attempt.plan, max_seconds=left))
         try:
-            again, whole = attempt.run({}, None, watch)
+            again, whole = attempt.run({}, result if audit.near else None, watch, not audit.near)
         except KeyboardInterrupt as error:
             warn_interrupted(error, "The fit holds the draws from before it started again")
             break

@@ -11,8 +11,8 @@ from smnp_jax.model.specification import Specification
 NODES = 6
 # By the number of inequalities, how many merged rows for each case make Plackett's recursion as
 # slow as the lattice. `benchmarks/integrals.py` measures them.
-_BREAK_EVEN = {2: 4.0, 3: 3.0, 4: 1.5, 5: 0.3}
-_FEW_ROWS = 256  # which cost less than the rest of a gradient does
+_BREAK_EVEN = {2: 2.0, 3: 2.0, 4: 0.65, 5: 0.25}
+_OVERHEAD = 400  # cases, which cost the lattice as much as the rest of its longer chains does
 
 
 def usual_nodes(design: Design, specification: Specification) -> int:
@@ -25,4 +25,4 @@ def usual_nodes(design: Design, specification: Specification) -> int:
         return 0
     choice, weight = np.asarray(design.choice), np.asarray(design.counted, float)
     rows = len(Likeness.of(design).rows(choice, weight, BLOCK).case)
-    return NODES * (rows <= _BREAK_EVEN[errors.constraints] * max(len(choice), _FEW_ROWS))
+    return NODES * (rows <= _BREAK_EVEN[errors.constraints] * (len(choice) + _OVERHEAD))

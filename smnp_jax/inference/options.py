@@ -246,13 +246,13 @@ def make_settings(
         start=_start(given.start, design.layout.dimension),
         points=None if given.points is None else int(given.points),
         precision=given.precision,
+        nodes=usual_nodes(design, specification) if sampler.merges and not given.points else 0,
         superchains=_SUPERCHAINS * (chains >= _MANY_CHAINS and not chains % _SUPERCHAINS),
     )
     kernel, usual = settings.kernel, given.warmup is None
     steps = kernel.warmup(len(design.choice)) if given.warmup is None else int(given.warmup)
     longest, thin = steps * (_PROLONGED if usual else 1), int(given.thin or kernel.thin)
-    nodes = usual_nodes(design, specification) if sampler.merges and given.points is None else 0
-    return replace(settings, warmup=steps, longest_warmup=longest, thin=thin, nodes=nodes)
+    return replace(settings, warmup=steps, longest_warmup=longest, thin=thin)
 
 
 def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settings:

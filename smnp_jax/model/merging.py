@@ -3,7 +3,7 @@
 Only an integral with no random shifts allows that, since merged cases would share their noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,10 +13,10 @@ from smnp_jax.model.design import Design
 Kinds = Int[np.ndarray, " N"]
 
 
-def _kinds(first: Kinds, *tables: object) -> Kinds:
+def _kinds(first: Kinds, *tables: Any) -> Kinds:
     """Number the distinct columns of some tables, from zero and in the order of `first`."""
     kinds = np.unique(first, return_inverse=True)[1]
-    for row in (x for table in tables if table is not None for x in np.vstack([table])):  # type: ignore[list-item]
+    for row in (x for table in tables if table is not None for x in np.vstack([table])):
         if kinds.max() + 1 == len(kinds):
             break
         values, codes = np.unique(row, return_inverse=True)

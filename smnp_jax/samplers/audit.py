@@ -11,7 +11,8 @@ from smnp_jax.samplers.running.checkpoint import Arrays, under
 MOST_SD = 0.1
 # In one case's log probability. A false optimum could have a large error that hardly varies.
 MOST_IN_A_CASE = 0.5
-MORE_NODES = 12
+MORE_NODES = 8, 12  # each with under a tenth of the error of the last, and twice the cost
+_NEAR_SD = 0.5  # less than the log density changes in one step of a chain
 REMEDY = "Pass points=23 to start again on the lattice."
 
 
@@ -19,21 +20,21 @@ class Audit(NamedTuple):
     """The error's sd in the whole log likelihood, and its largest size in one case's.
 
     Attributes:
-        curable: Whether it failed, and would have passed with `MORE_NODES`.
+        next_nodes: If it failed, the fewest nodes that would have passed, or zero for the lattice.
     """
 
     sd: float = math.nan
     worst: float = math.nan
-    curable: bool = False
+    next_nodes: int = 0
 
     @property
     def passed(self) -> bool:
         return bool(self.sd <= MOST_SD and self.worst <= MOST_IN_A_CASE)
 
     @property
-    def next_nodes(self) -> int:
-        """Those to start again with, or zero for the lattice."""
-        return MORE_NODES * bool(self.curable)
+    def near(self) -> bool:
+        """Whether the chains are near enough to the posterior to go on with more nodes."""
+        return bool(self.next_nodes and self.sd <= _NEAR_SD and self.worst <= MOST_IN_A_CASE)
 
     @property
     def complaint(self) -> str:
@@ -51,7 +52,7 @@ class Audit(NamedTuple):
     def among(cls, arrays: Arrays) -> "Audit | None":
         found = under("audit", arrays)
         return (
-            cls(float(found["sd"]), float(found["worst"]), bool(found["curable"]))
+            cls(float(found["sd"]), float(found["worst"]), int(found["next_nodes"]))
             if found
             else None
         )

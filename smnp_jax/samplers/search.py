@@ -44,8 +44,8 @@ _FIRST, _SYMMETRIC, _SKEWED, _DONE = range(4)
 # The first pass is made again while it gains this much in log density, up to so many times.
 _SETTLED, _MOST_PASSES = 1.0, 3
 _VALLEY = 1.0  # a shallower dip in log density between two optima is only the lattice's noise
-# With no noise to stop a climb, an optimum this many sds away marks an arm of the posterior, however
-# shallow its valley. Jumps reach such an arm far more often than HMC does.
+# With no noise to stop a climb, an optimum this many sds away marks an arm of the posterior,
+# however shallow its valley. Jumps reach such an arm far more often than HMC does.
 _APART = 4.0
 _RESTARTS = 3  # of a climb by curvature from a start that fits about as well as the best
 

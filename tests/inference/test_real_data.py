@@ -9,6 +9,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.integration import shares
+from smnp_jax.inference import integrals
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.model.integration.lattice import prime_near
 from tests.helpers import finish, python, worst_gap
@@ -36,10 +37,15 @@ def detergent():
     return smnp.datasets.load("detergent", os.environ["SMNP_DETERGENT"])
 
 
+@pytest.mark.parametrize("nodes", [integrals.NODES, 0], ids=["deterministic", "lattice"])
 @pytest.mark.parametrize(("model", "score"), [("mnp", -0.982), ("smnp", -0.981)])
-def test_ketchup(model, score):
+def test_ketchup(model, score, nodes, monkeypatch):
+    monkeypatch.setattr(integrals, "NODES", nodes)
     fit = smnp.fit(smnp.datasets.load("ketchup"), "log(price)", model, draws=1500, **LITERAL)
-    assert_matches(draws_of(fit), f"ketchup_{model}")
+    assert fit._settings.nodes == nodes
+    assert_matches(draws := draws_of(fit), name := f"ketchup_{model}")
+    print("sds over the reference's:", draws.std(axis=0) / POSTERIORS[name]["sd"])
+    np.testing.assert_allclose(draws.std(axis=0), POSTERIORS[name]["sd"], rtol=0.1)
     assert fit.score()["LS"] == pytest.approx(score, abs=0.002)
 
 

@@ -97,6 +97,8 @@ class Kind(NamedTuple):
 KINDS = {
     "mnp": Kind({"model": "mnp"}, gaps=True),
     "smnp with none": Kind({"model": "smnp"}, outside=True),
+    "smnp on the lattice": Kind({"model": "smnp", "points": 7}, outside=True, gaps=True),
+    "households on the lattice": Kind({"model": "mnp", "random": SLOPES, "points": 7}, gaps=True),
     "households": Kind({"model": "smnp", "random": SLOPES}),
     "households with none": Kind({"model": "mnp", "random": SLOPES}, outside=True, gaps=True),
     "lognormal with none": Kind(
@@ -115,6 +117,7 @@ KINDS = {
     ),
     "factors with households": Kind({"model": "mnp", "factors": 1, "random": SLOPES}),
     "rankings": Kind({"model": "smnp"}, gaps=True, ranked=True),
+    "rankings on the lattice": Kind({"model": "smnp", "points": 7}, ranked=True),
     "rankings with households": Kind(
         {"model": "mnp", "errors": "iid", "random": SLOPES}, ranked=True
     ),

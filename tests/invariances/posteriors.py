@@ -13,12 +13,13 @@ from smnp_jax.inference.problem import padded, standardised
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.integration.lattice import LOGS_ALONE, lattice
 from smnp_jax.model.likelihood import Inputs
+from smnp_jax.model.merging import merged
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.random import make_key
 
-ROWS, POINTS = 128, 1021
+ROWS, BLOCKED_ROWS, POINTS = 128, 512, 1021
 
 
 def _split(model, point):
@@ -78,7 +79,11 @@ class Posterior:
         self.settings = options.settings(prepared, model)
         self.households = [] if self.terms is None else list(ids.households(self.data)[1])
         with jax.enable_x64(True):
-            design = padded(self.design, ROWS * (1 + kind.sales), self.settings)
+            block, design = self.settings.sampled.errors.block, self.design
+            design = merged(design, block)[0] if self.settings.merges else design
+            design = padded(
+                design, ROWS * (1 + kind.sales) if block == 1 else BLOCKED_ROWS, self.settings
+            )
             self.target = jax.device_put(standardised(design, self.settings))
 
     def point(self, seed):

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.model.merging import Likeness
 from tests.helpers import run_command
 from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing
-from tests.invariances.kinds import CASES, GOODS, KINDS, market
+from tests.invariances.kinds import CASES, GOODS, HOUSEHOLDS, KINDS, market
 from tests.invariances.posteriors import Posterior
 
 QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
@@ -108,6 +109,28 @@ def test_a_change_leaves_the_density_and_every_answer(name, change):
     new = market(kind.table()) if pair.new is None else pair.new
     assert differing(expected, answers(other.fit(points[0][0]), new, pair.unit)) == []
     assert np.ptp(gaps) < 0.05
+
+
+@pytest.mark.parametrize("weights", [None, "counts", "weights"])
+def test_merging_identical_cases_leaves_the_density_and_the_loo(name, weights, monkeypatch):
+    kind, table = KINDS[name], KINDS[name].table()
+    if not plain(name)[0].settings.merges:
+        pytest.skip("Cases with random shifts are not merged, and nor are markets.")
+    table = table.loc[table.index.repeat(1 + (table.index % 3 == 0))].reset_index(drop=True)
+    table["w"] = (
+        1 + (table["household"].factorize()[0] if weights == "weights" else table.index) % 3
+    )
+    data = kind.read(table, **{weights: "w"} if weights else {})
+    one = Posterior(data, kind)
+    of = Likeness.of
+    monkeypatch.setattr(Likeness, "of", lambda x: of(x)._replace(rest=np.arange(len(x.choice))))
+    other, point = Posterior(data, kind), one.point(0)
+    assert [x.target[0].mask.sum() for x in (one, other)] == [HOUSEHOLDS * CASES, len(table)]
+    assert one.log_density(point) == pytest.approx(other.log_density(point), abs=1e-3)
+    assert one.settings.specification.observation.weighted == (weights is not None)
+    fits = (x.fit_of(x.draw(point), spread=0.2) for x in (one, other))
+    terms = [x.to_arviz(pointwise=True)["log_likelihood"]["choice"] for x in fits]
+    np.testing.assert_allclose(*terms, atol=1e-5)
 
 
 def test_a_withdrawn_alternative_is_an_unavailable_one(name):

@@ -12,6 +12,7 @@ from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.integration.lattice import lattice
+from smnp_jax.model.merging import Likeness
 from smnp_jax.model.posterior.base import Integration
 from smnp_jax.model.random import make_key
 from smnp_jax.samplers.collapsed import kernel as collapsed
@@ -35,13 +36,17 @@ def statistics(theta, model):
     )
 
 
-def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER):
-    """Return a design, whose last row is masked, and a model. `gaps` varies the choice sets."""
+def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER, points=7):
+    """Return a design, whose last row is masked, and a model. `gaps` varies the choice sets.
+
+    With no `points` the integral is deterministic, and variables are rounded so that cases merge.
+    """
     layout, random = (
         Layout(size, intercept, generic=1, individual=int(size == 2)),
         np.random.default_rng(0),
     )
     features = random.normal(size=(layout.features, rows)).astype("float32")
+    features = features if points else features.round()
     if intercept:
         features[0] = 1
     available = None
@@ -51,9 +56,10 @@ def toy_problem(size, skewed, rows, gaps=False, intercept=True, prior=PAPER):
     design = Design(
         np.zeros(rows, "int32"), features, mask, available, np.eye(layout.coefficients), layout
     )
-    return design, make_settings(
-        design, "smnp" if skewed else "mnp", None, Options(prior=prior)
-    ).model
+    options = Options(prior=prior, points=points)
+    settings = make_settings(design, "smnp" if skewed else "mnp", None, options)
+    assert points or settings.nodes
+    return design, settings.model
 
 
 def draw_data(key, theta, design):
@@ -89,12 +95,31 @@ def evaluated(posterior, point, points, order=None):
     return posterior.evaluate(point, how)
 
 
+def merged_lanes(design, choices, block):
+    """Return each data set's distinct rows, as `Design.take` wants them, all of one length."""
+    likeness, choices = Likeness.of(design), np.asarray(choices)
+    each = [likeness.rows(x, np.asarray(design.counted, float), block) for x in choices]
+    width, lanes = max(len(x.case) for x in each), []
+    for choice, (case, weight) in zip(choices, each, strict=True):
+        case, weight = (np.pad(x, (0, width - len(x))) for x in (case, weight))
+        lanes.append((case, weight > 0, choice[case], weight))
+    return lanes
+
+
+def with_rows(lane, shared):
+    return shared[0].take(*lane), shared[1]
+
+
 def run(design, prior, choices, plan, starts=0):
     """Sample one posterior for each row of `choices`."""
     kernel = uncached(collapsed.kernel(prior.specification))
+    bind, rows = with_choice, len(design.choice)
+    if prior.errors.block > 1:
+        choices = merged_lanes(design, choices, prior.errors.block)
+        bind, rows = with_rows, len(choices[0][0])
     lanes = jax.tree.map(lambda *x: np.stack(x), *choices)
     keys = np.stack([make_key(index) for index in range(len(choices))])
-    problems = Problems(keys, lanes, (design, prior), with_choice, len(design.choice))
+    problems = Problems(keys, lanes, (design, prior), bind, rows)
     runner = Runner(kernel, problems, plan.chains, starts=starts)
     *_, last = runner.advance(problems, plan, runner.start(problems, plan))
     return [join(pieces) for pieces in last.draws]

@@ -33,7 +33,9 @@ def problem(tastes, errors):
     design = Design(
         np.zeros(rows, "int32"), features, np.ones(rows, bool), None, np.eye(1), LAYOUT, **panel
     )
-    return design, make_settings(design, "mnp", tastes, Options(prior=PRIOR, errors=errors)).model
+    return design, make_settings(
+        design, "mnp", tastes, Options(prior=PRIOR, errors=errors, points=7)
+    ).model
 
 
 def ranked(shares, slopes, sds, sigma):

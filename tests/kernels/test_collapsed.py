@@ -11,6 +11,7 @@ from smnp_jax.inference import diagnostics
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
+from smnp_jax.model.integration import plackett
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Point
 from smnp_jax.model.priors.exchangeable import ExchangeableDensity
@@ -81,9 +82,9 @@ def test_the_gradient_matches_finite_differences_across_tiles():
     )
 
 
-def calibration(size, skewed, gaps=False, intercept=True, count=256, prior=PAPER):
+def calibration(size, skewed, gaps=False, intercept=True, count=256, prior=PAPER, points=7):
     """Return the Bonferroni p value that the truth's ranks among the draws are uniform."""
-    design, prior = toy_problem(size, skewed, 48, gaps, intercept, prior)
+    design, prior = toy_problem(size, skewed, 48, gaps, intercept, prior, points)
     truth = draw_prior(prior, count, seed=size)
     choices = jax.lax.map(
         lambda x: draw_data(*x, design)[2], (jax.random.split(jax.random.key(0), count), truth)
@@ -119,14 +120,29 @@ def test_simulation_based_calibration(size, skewed, gaps, intercept):
 
 
 def test_a_quick_calibration_of_the_default_sampler():
-    assert calibration(2, True, count=48) > FALSE_ALARM
+    assert calibration(2, True, count=48, points=None) > FALSE_ALARM
 
 
 @long
 def test_the_quick_calibration_finds_an_inverted_accept_step(monkeypatch):
     right = moves._gain
-    monkeypatch.setattr(moves, "_gain", lambda *x: -right(*x))
-    assert calibration(2, True, count=48) < FALSE_ALARM
+    monkeypatch.setattr(moves, "_gain", lambda *x: jnp.nan_to_num(-right(*x), posinf=-jnp.inf))
+    assert calibration(2, True, count=48, points=None) < FALSE_ALARM
+
+
+@long
+@pytest.mark.parametrize(
+    ("size", "skewed", "gaps"), [(2, True, False), (3, True, True), (4, False, False)]
+)
+def test_calibration_on_the_deterministic_integral(size, skewed, gaps):
+    assert calibration(size, skewed, gaps, points=None) > FALSE_ALARM
+
+
+@long
+def test_calibration_finds_a_recursion_that_stops_half_way(monkeypatch):
+    right = plackett._path
+    monkeypatch.setattr(plackett, "_path", lambda table, places: right(table, places / 2))
+    assert calibration(2, True, points=None) < FALSE_ALARM
 
 
 @long
@@ -229,19 +245,20 @@ def disagreement(data, prior, **options):
 
 
 @long
-@pytest.mark.parametrize("points", [2, 61])
+@pytest.mark.parametrize("points", [None, 2, 61])
 def test_the_samplers_agree(small, points):
     assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2), points=points) < 4
 
 
 @long
-def test_the_samplers_agree_on_a_gross_outlier(small):
+@pytest.mark.parametrize("points", [None, 7])
+def test_the_samplers_agree_on_a_gross_outlier(small, points):
     data = small.take(slice(120))
     data.varying["price"][0, data.choice[0]] = 100  # a hundred times the usual price
     # A firm prior stops the model from explaining the outlier away, and lets Gibbs mix.
     firm = {"beta_mean": [0, -1, -2.5], "beta_variance": 0.02, "psi_df": 200, "tau_delta": 0.04}
     prior = smnp.Prior(autoscale=False, tau_gamma=0.02, **firm)
-    assert disagreement(data, prior) < 4
+    assert disagreement(data, prior, points=points) < 4
     fit = smnp.fit(data, "log(price)", prior=prior, progress=False)
     assert fit.predict(log=True).iloc[0, data.choice[0]] < -12
 
@@ -256,4 +273,4 @@ def test_agreement_finds_shifts_that_are_always_accepted(small, monkeypatch):
     monkeypatch.setattr(moves, "propose", wrong)
     monkeypatch.setattr(rules, "jumps", lambda *_: (0, 1))  # their fine lattice would repair it
     monkeypatch.setattr(collapsed, "kernel", lambda x, *_: uncached(make(x, points=1)))
-    assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2)) > 4
+    assert disagreement(small.take(slice(120)), smnp.Prior(beta_variance=2), points=1) > 4

@@ -8,7 +8,7 @@ import pytest
 import smnp_jax as smnp
 from smnp_jax.analysis.integration import orthants
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import padded
+from smnp_jax.inference.problem import laid_out
 from smnp_jax.kernels import sample_chain
 from smnp_jax.samplers.collapsed import kernel as collapsed
 from smnp_jax.samplers.gibbs import kernel as gibbs
@@ -53,14 +53,22 @@ def test_the_pure_chain_with_its_search_lowers_for_cuda_without_callbacks(x64):
     assert "callback" not in text.replace("without_callbacks", "")
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["rankings", "classes", "classes of normals", "shocks"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mnp",
+        *(
+            pytest.param(x, marks=pytest.mark.long)
+            for x in ("households", "rankings", "classes", "classes of normals", "shocks")
+        ),
+    ],
+)
 def test_each_kinds_step_lowers_for_cuda_without_callbacks(x64, name):
     kind = KINDS[name]
     options = Options(**{x: y for x, y in kind.options.items() if x != "model"})
     prepared = options.prepare(kind.read(kind.table()), kind.formula)
     settings = options.settings(prepared, kind.options["model"])
-    design = padded(prepared.design, len(prepared.data), settings)
+    design = laid_out(prepared.design, settings)
     assert_lowers(settings.kernel, (design, settings.model))
 
 

@@ -30,7 +30,7 @@ PRIOR = smnp.ExchangeablePrior(coefficient_sd=0.8, household_sd=0.7, independenc
 SIZES = [1, 2, 3, 4, 6, 8, 10, 14]
 
 
-def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32"):
+def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32", points=7):
     """Return three alternatives with random intercepts and a slope on an uncentred variable."""
     random, rows = np.random.default_rng(0), sum(sizes)
     features = np.vstack([np.ones(rows), random.normal(size=(2, rows))]).astype(dtype)
@@ -48,7 +48,7 @@ def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32"):
     )
     terms = RandomTerms((0, 1, 2), (0, 0, sign), correlated, len(sizes))
     return design, make_settings(
-        design, "smnp" if skewed else "mnp", terms, Options(prior=PRIOR)
+        design, "smnp" if skewed else "mnp", terms, Options(prior=PRIOR, points=points)
     ).model
 
 
@@ -77,8 +77,8 @@ def draw_everything(generator, design, model):
     return theta, HouseholdDraw(covariance, own), choice
 
 
-def calibration(skewed, sign=0, correlated=True, count=256):
-    design, model = panel(skewed, sign, correlated)
+def calibration(skewed, sign=0, correlated=True, count=256, points=7):
+    design, model = panel(skewed, sign, correlated, points=points)
     generator = np.random.default_rng(1)
     truths = [draw_everything(generator, design, model) for _ in range(count)]
     chains, ranks = run(design, model, [x[2] for x in truths], Plan(1, 200, 4, 39)), []
@@ -103,6 +103,12 @@ def test_calibration_with_random_intercepts_and_a_slope(skewed, sign, correlated
 
 
 @long
+def test_calibration_on_the_deterministic_integral():
+    assert panel(True, points=None)[1].errors.nodes
+    assert calibration(True, points=None) > FALSE_ALARM
+
+
+@long
 def test_calibration_finds_the_households_kinetic_energy_missing(monkeypatch):
     monkeypatch.setattr(moves, "_latents_kinetic", lambda momentum: 0 * momentum.latents[0])
     assert calibration(False, count=128) < FALSE_ALARM
@@ -124,7 +130,10 @@ def test_calibration_finds_the_populations_scatter_too_large(monkeypatch):
 def test_redrawing_the_population_leaves_every_households_utilities(places, sign):
     design = panel(True, dtype="float64")[0]
     terms = RandomTerms(places, (0, 0, sign)[-len(places) :], True, len(SIZES))
-    model, random = make_settings(design, "smnp", terms).model, np.random.default_rng(0)
+    model, random = (
+        make_settings(design, "smnp", terms, Options(points=7)).model,
+        np.random.default_rng(0),
+    )
     position, effects = (
         random.normal(0, 0.4, model.coordinates.size),
         random.normal(size=(len(places), 8)),

@@ -36,7 +36,9 @@ def problem(model, households, **errors):
         np.zeros(rows, "int32"), features, np.ones(rows, bool), None, np.eye(3), LAYOUT, **panel
     )
     terms = RandomTerms((0, 1, 2), (0, 0, 0), True, len(SIZES)) if households else None
-    return design, make_settings(design, model, terms, Options(prior=PRIOR, **errors)).model
+    return design, make_settings(
+        design, model, terms, Options(prior=PRIOR, points=7, **errors)
+    ).model
 
 
 def draw_errors(random, skewed, kind):

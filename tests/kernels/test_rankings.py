@@ -34,7 +34,7 @@ def calibration(tied, count=200):
     ranks = (-np.pad(utilities, ((0, 0), (0, 1), (0, 0)))).argsort(axis=1).argsort(axis=1)
     ranks = (ranks // 2 if tied else ranks).astype("int8")
     design = replace(design, ranks=ranks[0])
-    model = make_settings(design, "smnp", None, Options(prior=PRIOR)).model
+    model = make_settings(design, "smnp", None, Options(prior=PRIOR, points=7)).model
     lanes = [{"ranks": x, "choice": x.argmin(axis=0).astype("int32")} for x in ranks]
     chains = run(design, model, lanes, Plan(1, 100, 4, 39))
     drawn = [statistics(jax.tree.map(lambda x: x[0], x.theta), model) for x in chains]

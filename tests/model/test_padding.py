@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.problem import padded, standardised
+from smnp_jax.inference.problem import laid_out, standardised
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.padding import Padding
@@ -55,7 +55,7 @@ def test_padding_changes_nothing(name):
     )
     prepared = options.prepare(kind.read(kind.table()), kind.formula)
     settings = options.settings(prepared, kind.options["model"])
-    design, model = standardised(padded(prepared.design, len(prepared.data), settings), settings)
+    design, model = standardised(laid_out(prepared.design, settings), settings)
     padding, size = Padding.of(model.specification, len(design.choice)), model.coordinates.size
     position = model.coordinates.neutral() + np.random.default_rng(0).normal(0, 0.2, size)
     plain = found(design, model, position)

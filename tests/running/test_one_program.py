@@ -45,19 +45,21 @@ def traces(monkeypatch):
     "options",
     [
         {"model": "smnp"},
+        pytest.param({"model": "smnp", "points": 7}, marks=long),
         pytest.param({"model": "mnp", "errors": "iid", "random": "1 + log(price)"}, marks=long),
         pytest.param({"model": "mnp", "classes": 2}, marks=long),
     ],
-    ids=["pooled", "households", "classes"],
+    ids=["pooled", "lattice", "households", "classes"],
 )
 def test_one_program_serves_other_formulas_chains_starts_and_points(options, compiled, traces):
     data = smnp.ChoiceData.from_wide(wide_table(120), panel="household")
-    smnp.fit(data, "log(price) + feat", **SHORT | options)
+    first = smnp.fit(data, "log(price) + feat", **SHORT | options)
     assert (len(compiled), len(traces)) == (1, 1)
+    points = {} if first._settings.nodes else {"points": 5}  # which would ask for the lattice
     for formula, more in (
         ("log(price)", {"chains": 3}),
         ("feat + time + log(price)", {"start": "paper"}),
-        ("log(price) | income + region", {"start": (0.1, 0.2), "points": 5}),
+        ("log(price) | income + region", {"start": (0.1, 0.2)} | points),
         ("log(price) + feat | income | time", {}),
     ):
         fit = smnp.fit(data, formula, **SHORT | options | more)
@@ -94,14 +96,16 @@ def test_the_approximate_sampler_takes_another_formula_too(options, compiled):
     "options",
     [
         {"model": "smnp"},
+        pytest.param({"model": "smnp", "points": 7}, marks=long),
         pytest.param({"model": "smnp", "random": "1"}, marks=long),
+        pytest.param({"model": "smnp", "random": "1", "points": 7}, marks=long),
         pytest.param({"model": "mnp", "errors": "iid", "classes": 2}, marks=long),
     ],
-    ids=["pooled", "households", "classes"],
+    ids=["pooled", "lattice", "households", "households on the lattice", "classes"],
 )
 def test_the_draws_do_not_depend_on_where_chunks_end(options, monkeypatch):
     """Within a chunk a step reuses the last one's evaluation, and at its start it makes its own."""
-    data = smnp.ChoiceData.from_wide(wide_table(120), panel="household")
+    data = smnp.ChoiceData.from_wide(wide_table(120, seed=1), panel="household")  # with some modes
     given = SHORT | {"warmup": 40, "draws": 60} | options
     whole = smnp.fit(data, "log(price) + feat", **given)
     monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)

@@ -16,6 +16,7 @@ from smnp_jax.inference.settings import Settings
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.deterministic import BLOCK, Rule, by_quadrature
+from smnp_jax.model.integration import plackett
 from smnp_jax.model.merging import Likeness
 from smnp_jax.samplers.audit import MORE_NODES, Audit
 from smnp_jax.samplers.running import thinning
@@ -24,7 +25,7 @@ from smnp_jax.samplers.running.threads import in_threads
 DRAWS = 24  # which give an sd to about a seventh of itself
 _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST = 10, 1024, 1e-3
 _IN_A_MODE = 6  # each mode has at least one in so many of that number, however light it is
-_ENTRIES = 2**17  # of the largest array in a tile of rows
+_ENTRIES, _FEWEST_BLOCKS = 2**17, 8  # of the largest array in a tile of rows, and in the tile
 
 
 def _picks(draws: Draws, count: int) -> Int[np.ndarray, " S"]:
@@ -42,16 +43,14 @@ def _picks(draws: Draws, count: int) -> Int[np.ndarray, " S"]:
 def audit(
     settings: Settings, draws: Draws, design: Design, rows: Rows, count: int = DRAWS
 ) -> Audit:
-    """`design` has the fitted cases in the data's own units, and `rows` all that is known of them."""
+    """`design` has the fitted cases in the data's own units, and `rows` what is known of them."""
     parts, errors = settings.specification, by_quadrature(settings.specification.errors, 0)
     sample = Sample.of(parts, draws, None, 1, True, design.origin).take(_picks(draws, count))
     choice, inputs = np.asarray(design.choice), errors.inputs_of(sample)
     case, weight = Likeness.of(design).rows(choice, np.asarray(design.counted, float), BLOCK)
     event, size = jax.device_get(parts.observation.event(design)), errors.constraints
     finer = Rule(settings.nodes + _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST, slopes=False)
-    width = BLOCK * max(
-        _ENTRIES // (BLOCK * ((size - 1) * finer.nodes) ** max((size - 1) // 2, 1)), 8
-    )
+    width = BLOCK * max(_ENTRIES // (BLOCK * plackett.terms(size, finer.nodes)), _FEWEST_BLOCKS)
 
     def logs(rule: Rule, dtype: str, first: int) -> Float[np.ndarray, "S n"]:
         tile = slice(first, first + width)
@@ -73,7 +72,8 @@ def audit(
         return Audit(float((gaps @ weight).std(ddof=len(gaps) > 1)), float(np.abs(gaps).max()))
 
     found = measured(settings.nodes)
-    if found.passed or settings.nodes >= MORE_NODES:
-        return found
-    sd, worst, _ = measured(MORE_NODES)  # with a margin, since new draws will have their own audit
-    return found._replace(curable=Audit(2 * sd, 2 * worst).passed)
+    for nodes in (x for x in MORE_NODES if x > settings.nodes and not found.passed):
+        sd, worst, _ = measured(nodes)
+        if Audit(2 * sd, 2 * worst).passed:  # with a margin, since new draws have their own audit
+            return found._replace(next_nodes=nodes)
+    return found

@@ -26,9 +26,14 @@ from smnp_jax.model.observations import Event
 BLOCK = 16  # float32 numbers in a processor's widest register
 _FAR = 12.0  # the limit of an inequality that does not bind: Φ is one, and its slope nothing
 # The recursion's error grows as a variable's variance given the others falls. It is under a sixth
-# of the first figure over that variance, and never a sixth of the second. Smaller probabilities go
-# to GHK, or an impossible case could pass for a merely unlikely one, and make a false optimum.
-_TRUSTED, _ALWAYS_TRUSTED = 5e-6, 0.01
+# of the first figure over that variance, and never a third of the second. GHK checks any smaller
+# probability, or an impossible case could pass for a merely unlikely one, and make a false optimum.
+_TRUSTED, _ALWAYS_TRUSTED = 5e-6, 5e-3
+# Where GHK only checks, the covariance is nearly singular, and GHK is usually the worse of the two.
+# So it prevails only if their logs differ by this over its points, which is twice its own error.
+_DISAGREEMENT = 8
+_STEEPEST = 30.0  # the logarithm of a slope, so that an impossible case's is finite in float32
+_LEAST_ENTRIES = 64  # which keeps tiles to 512 rows, since merged cases often fill no more
 
 
 class Rule(NamedTuple):
@@ -54,7 +59,7 @@ class Blocks(NamedTuple):
         return Blocks(problems, self.contrast[order], self.unexplained[order])
 
     def logs_and_slopes(
-        self, rule: Rule, counting: Bool[Array, " n"] | bool = True
+        self, rule: Rule, counting: Bool[Array | np.ndarray, " n"] | bool = True
     ) -> Float[Array, "1+K+pairs n"]:
         """Return each log probability, and any slopes in the limits and the correlations."""
         xp, problems = flow.namespace(self), self.problems
@@ -83,15 +88,17 @@ def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, r
     """Give GHK's logarithm and slopes to the cases that are unlikely, one by one."""
     xp, limits = flow.namespace(found), problems.limits.reshape(len(problems.limits), -1)
     numbers = xp.where(unlikely, xp.arange(len(unlikely), dtype="int32"), -1)
+    floor = math.log(rule.least) + 1e-5  # just above what a value that was too small was given
 
     def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, case = carry
         own = Orthants(limits[:, case], problems.correlation[:, :, case // BLOCK, 0])
         logs = tails.log_probabilities(own, rule.points, rule.slopes)
-        new = xp.concatenate([logs[:1], xp.exp(logs[1:] - logs[0])])
-        return flow.put(found, (slice(None), case), new), xp.where(
-            numbers < case, numbers, -1
-        ).max()
+        new = xp.concatenate([logs[:1], xp.exp(xp.minimum(logs[1:] - logs[0], _STEEPEST))])
+        old = found[:, case]
+        agreed = (old[0] > floor) & (xp.abs(old[0] - new[0]) < _DISAGREEMENT / rule.points)
+        found = flow.put(found, (slice(None), case), xp.where(agreed, old, new))
+        return found, xp.where(numbers < case, numbers, -1).max()
 
     return flow.repeat_while(lambda carry: carry[1] >= 0, mend, (found, numbers.max()))[0]
 
@@ -114,7 +121,7 @@ class DeterministicErrors(SequentialErrors):
 
     @property
     def entries(self) -> int:
-        return {2: 39, 3: 78}.get(self.constraints, 156)
+        return max(plackett.terms(self.constraints, self.nodes), _LEAST_ENTRIES)
 
     def blank_order(self, cases: int, dtype: DTypeLike) -> Order:
         return ErrorTerms.blank_order(self, cases, dtype)
@@ -138,7 +145,7 @@ class DeterministicErrors(SequentialErrors):
         )
         turn = flow.kept(ahead.sum(axis=1) == np.arange(size)[:, None, None])
 
-        def turned(rows: Array) -> Array:
+        def turned(rows: Array) -> Any:
             return flow.kept(sum(turn[:, x, None] * rows[x] for x in range(size)))
 
         parts = contrast * scale[:, None], _FAR * ~binding[:, None], unexplained[:, None]
@@ -165,7 +172,7 @@ class DeterministicErrors(SequentialErrors):
         (limits, correlation), contrast, _ = blocks
         found = blocks.logs_and_slopes(Rule(self.nodes), weight is None or weight > 0)
         slopes = found[1:].reshape(-1, *limits.shape[1:])
-        by_mean = -sum(contrast[k, : len(mean)] * slopes[k] for k in range(size))
+        by_mean: Any = -sum(contrast[k, : len(mean)] * slopes[k] for k in range(size))
         slopes = xp.concatenate([slopes[:size] * limits, slopes[size:]])
         if weight is not None:
             slopes = flow.kept((slopes * weight.reshape(-1, BLOCK)).sum(axis=-1, keepdims=True))
@@ -180,7 +187,8 @@ class DeterministicErrors(SequentialErrors):
             xp.concatenate([-own, across])
             * np.where(row == column, 0.5, 1).astype(mean.dtype)[:, None, None]
         )
-        by_inputs = sum(by_slope * slopes[:, None]).reshape(len(row), -1)
+        by_inputs: Any = sum(by_slope * slopes[:, None])
+        by_inputs = by_inputs.reshape(len(row), -1)
         return Integral(
             found[0] + math.log(2) * self.skewed,
             by_mean.reshape(mean.shape),

@@ -47,6 +47,11 @@ def pairs(size: int) -> Int[np.ndarray, "pairs 2"]:
     return np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2)
 
 
+def terms(size: int, nodes: int) -> int:
+    """Count the terms at the recursion's last level, for one case."""
+    return 1 if size < 2 else (size - 1) * nodes * terms(size - 2, nodes)
+
+
 def _cdf(limit: Values) -> Values:
     return ndtr(limit) if flow.namespace(limit) is np else normal.cdf(limit)
 
@@ -56,7 +61,7 @@ def _at(coefficients: Float[Array, "K *#n"], limits: Limits) -> Values:
     return total
 
 
-def _inverse_sd(variance: Values) -> Values:
+def _inverse_sd(variance: Any) -> Values:
     xp = flow.namespace(variance)
     return flow.kept(1 / xp.sqrt(xp.maximum(variance, LEAST_VARIANCE)))
 
@@ -98,7 +103,8 @@ def _path(table: Table, places: np.ndarray) -> tuple[Values, Values]:
     P's slope is singular where t times the first variable's multiple correlation R reaches one.
     So the places are even in the tangent of half the angle whose sine is tR.
     """
-    xp, left, volume = flow.namespace(table), table[:, : len(table)], 1
+    xp, left = flow.namespace(table), table[:, : len(table)]
+    volume: Any = 1
     while len(left) > 1:  # elimination with no division, which XLA would make a kernel of its own
         last, pivot = left[:-1, -1], left[-1, -1]
         left, volume = left[:-1, :-1] * pivot - last[:, None] * last, volume * pivot
@@ -109,17 +115,17 @@ def _path(table: Table, places: np.ndarray) -> tuple[Values, Values]:
 
 
 def _bivariate(table: Table, limits: Limits, nodes: int) -> Values:
-    """Take the recursion's last step on the same nodes. It has most of the work, so it is written out."""
+    """Take the recursion's last step. It has most of the work, so it is written out."""
     xp, r, (x, y) = flow.namespace(table), table[0, 1], (_at(x[2:], limits) for x in table)
     end = flow.kept(xp.clip(r, -1, 1) / (1 + xp.sqrt(xp.maximum(1 - r**2, 0))))
     places, weights = (_along(x, end) for x in _legendre(nodes))
     square = (places * end) ** 2
     tops = xp.stack([1 + square, 2 * places * end, weights * end / math.pi])
     factors = flow.kept(tops / (1 + _along(np.array([-1, -1, 1]), square) * square))
-    terms = (
+    each = (
         c * normal.gaussian(y**2 + (a * x - b * y) ** 2) for a, b, c in zip(*factors, strict=True)
     )
-    return _cdf(x) * _cdf(y) + sum(terms)
+    return _cdf(x) * _cdf(y) + sum(each)
 
 
 def _probability(table: Table, limits: Limits, nodes: int) -> Any:
@@ -154,14 +160,14 @@ def _expanded(table: Table, limits: Limits, nodes: int, slopes: bool) -> Probabi
     )
     rates = flow.kept(_PEAK**2 * scale * (weights * speed * r + edge))
     first = flow.kept((forms[0] - t * r * forms[1]) * scale)
-    terms = rates * normal.gaussian(_at(first, limits) ** 2 + _at(forms[1], limits) ** 2)
+    parts = rates * normal.gaussian(_at(first, limits) ** 2 + _at(forms[1], limits) ** 2)
     if size > 2:
         pulls = [t * (led[2:, 0] - r * led[2:, 1]) * scale, led[2:, 1]]
-        terms = terms * _probability(_less(led[2:, 2:], pulls, [first, forms[1]]), limits, nodes)
-    terms = flow.kept(terms)
-    value = _cdf(_at(table[0, size:], limits)) * below[0] + sum(terms[: len(node)])
+        parts = parts * _probability(_less(led[2:, 2:], pulls, [first, forms[1]]), limits, nodes)
+    parts = flow.kept(parts)
+    value = _cdf(_at(table[0, size:], limits)) * below[0] + sum(parts[: len(node)])
     by_limits = _PEAK * normal.gaussian(limits**2) * below[1:] if slopes else limits[:0]
-    return Probabilities(value, by_limits, terms[len(node) :])
+    return Probabilities(value, by_limits, parts[len(node) :])
 
 
 def probabilities(problems: Orthants, nodes: int, slopes: bool) -> Probabilities:

@@ -50,15 +50,16 @@ def log_probabilities(case: Orthants, points: int, slopes: bool) -> Float[Array,
     held, index = _held(size)[:, : None if slopes else 1, None], np.arange(size)[:, None, None]
     uniforms = xp.asarray(_uniforms(points, size), dtype)
 
-    def take(step: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take(step: Any, carry: Any) -> Any:
         limits, joint, used, logs = carry
-        variance = sum(joint * (index == index[:, None]))
+        variance: Any = sum(joint * (index == index[:, None]))
         scale = flow.kept(1 / xp.sqrt(xp.maximum(variance, LEAST_VARIANCE)))
         rank = xp.where(used, np.inf, xp.where(held, -np.inf, limits[..., :1] * scale))
         picked = index == xp.argmin(rank, axis=0)
         own, holding = picked * scale, sum(picked & held) > 0
         bound = flow.kept(xp.clip(sum(own * limits), -_REACH, _REACH))
-        column, (below, draw) = flow.kept(sum(own[:, None] * joint)), _below(uniforms[step], bound)
+        column: Any = flow.kept(sum(own[:, None] * joint))
+        below, draw = _below(uniforms[step], bound)
         density = xp.log(sum(own) / math.sqrt(2 * math.pi)) - 0.5 * bound**2
         limits = limits - column * flow.kept(xp.where(holding, bound, draw))
         logs = logs + xp.where(holding, density, below)

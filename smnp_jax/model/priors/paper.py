@@ -16,6 +16,10 @@ from smnp_jax.model.parameters import Located, Parameters
 from smnp_jax.model.priors.base import BasePrior, require_between
 from smnp_jax.model.small import embedded, inverse_and_volume
 
+# Beyond the bound on δ₁ the density would rise without end, in a funnel that a search could climb.
+# This curvature closes it, and is too slight to make a trajectory diverge.
+_WALL = 2.0
+
 
 class PaperDensity(NamedTuple):
     """A prior for one design. `tau_delta` is None for MNP, which leaves the skewness out."""
@@ -50,7 +54,12 @@ class PaperDensity(NamedTuple):
         return -0.5 * deviation @ self.beta_precision @ deviation
 
     def log_prior(self, point: Located) -> Float[Array, ""]:
-        return self.log_density(point.theta) + point.log_jacobian
+        """It is right only within the bound on δ₁, beyond which no draw is accepted."""
+        total = self.log_density(point.theta) + point.log_jacobian
+        if self.tau_delta is None:
+            return total
+        beyond = jnp.log((1 - self.c**2) / (1 - jnp.maximum(point.theta.delta[0] ** 2, self.c**2)))
+        return total - _WALL * beyond**2
 
     def log_density(self, theta: Parameters) -> Float[Array, ""]:
         """Return the log density up to a constant, leaving the bound on δ₁ to the caller."""

@@ -14,7 +14,12 @@ from smnp_jax.samplers.collapsed.labels import Labelling, Modes
 from smnp_jax.samplers.collapsed.moves import moves_jointly
 from smnp_jax.samplers.collapsed.state import ROUND, Info, State, Tuning, revised
 from smnp_jax.samplers.collapsed.warmup import mixture, rules
-from smnp_jax.samplers.collapsed.warmup.schedule import EARLIEST_END, PROLONGED, Stage
+from smnp_jax.samplers.collapsed.warmup.schedule import (
+    EARLIEST_END,
+    LONGEST_SMOOTH,
+    PROLONGED,
+    Stage,
+)
 
 # A chain is astray beyond this squared distance for each dimension, plus a margin: two standard
 # deviations in every coordinate at once, and four more in one.
@@ -34,6 +39,7 @@ def adapt(
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
     last, recent = _since(history, done - ROUND), _since(history, done // 3)
     jumping = done > ROUND and bool(tuning.jump_period > 0)
+    shifted = specification.errors.lattice_dimension > 0
     if stage.rescue and labelling.size and not jumping:
         states = _rescue(states, last, tuning.modes, labelling.size)
     tuning = revised(tuning, step_size=rules.step_sizes(tuning, last, stage.gain))
@@ -42,7 +48,7 @@ def adapt(
         tuning = mixture.reweigh(tuning, jumped, labelling.size)
     if stage.remeasure:
         tuning = mixture.remeasure(tuning, recent, labelling, states.households is not None)
-    if stage.remeasure and specification.errors.lattice_dimension:
+    if stage.remeasure and shifted:
         latest = _since(history, done - max(done // 4, 2 * ROUND - 1))
         rule = (
             rules.chain_lattice(tuning, latest, specification.observation.weighted)
@@ -71,7 +77,7 @@ def adapt(
         tuning = revised(tuning, leapfrog_steps=steps)
     if stage.final_weights:
         tuning = mixture.reweigh(tuning, _since(history, done * 3 // 5), labelling.size)
-    period, attempts = rules.jumps(tuning, _since(history, length // 2))
+    period, attempts = rules.jumps(tuning, _since(history, length // 2), shifted)
     tuning = revised(tuning, jump_period=period if jumping or stage.jump else 0, attempts=attempts)
     return states._replace(tuning=jax.tree.map(lambda x: np.stack([x] * chains), tuning))
 
@@ -83,7 +89,8 @@ def revised_length(
     done, labelling = history.mode.shape[1], Labelling.of(specification)
     tuning: Tuning = jax.tree.map(lambda x: x[0], states.tuning)
     if done == length == planned and (tuning.family != np.arange(len(tuning.family))).any():
-        return PROLONGED * planned
+        longer, smooth = PROLONGED * planned, not specification.errors.lattice_dimension
+        return min(longer, max(planned, LONGEST_SMOOTH)) if smooth else longer
     if length != planned or done < EARLIEST_END or not specification.has_modes:
         return length
     recent = _since(history, done // 3)

@@ -112,15 +112,19 @@ def _jump_share(minor: float) -> float:
     return min(60 * minor, 0.5 + 3 * minor, _MOST_JUMP_SHARE)
 
 
-def jumps(tuning: Tuning, tried: Info) -> tuple[int, int]:
+def jumps(tuning: Tuning, tried: Info, shifted: bool = True) -> tuple[int, int]:
     """Return the period of the steps that try jumps, and the attempts in each."""
     minor = float(np.sort(np.exp(tuning.modes.log_weight))[:-1].sum())
     if not minor:
         return 0, 1
-    move = (tuning.rule.size + _SETUP_COST) * (tuning.leapfrog_steps + 1)
-    attempt = (tuning.fine_rule.size + _SETUP_COST) / 2  # a value costs half a gradient
     hoped = minor * tried.jumped.size
     judged = hoped > _HOPED_TO_JUDGE or np.count_nonzero(np.diff(tried.mode)) >= _CROSSINGS
     futile = judged and tried.jumped.sum() < _FUTILE_RATE * hoped
-    affordable = float(move / attempt) * (_FUTILE_SHARE if futile else _jump_share(minor))
+    share = _FUTILE_SHARE if futile else _jump_share(minor)
+    if not shifted:  # then an attempt costs one gradient, and nothing comes before the first
+        affordable = float(tuning.leapfrog_steps) * share
+        return math.ceil(1 / affordable), int(np.clip(affordable, 1, _MOST_ATTEMPTS))
+    move = (tuning.rule.size + _SETUP_COST) * (tuning.leapfrog_steps + 1)
+    attempt = (tuning.fine_rule.size + _SETUP_COST) / 2  # a value costs half a gradient
+    affordable = float(move / attempt) * share
     return math.ceil(_FIXED_ATTEMPTS / affordable), int(np.clip(affordable - 1, 1, _MOST_ATTEMPTS))

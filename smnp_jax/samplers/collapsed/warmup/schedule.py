@@ -25,6 +25,7 @@ _UNSEARCHED_LENGTH = 400  # with no search before it, warm-up must also find the
 _PLAIN_LENGTH = 150  # which is soon done if the errors have next to no shape, or after a climb
 EARLIEST_END = 6 * ROUND  # by when the mass matrix and the lattice have been measured twice
 PROLONGED = 3  # how many times longer warm-up becomes if a mode had to be divided
+LONGEST_SMOOTH = 600  # or this many steps, with no lattice's noise to halve the chains' pace
 _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes longer to map
 
 
