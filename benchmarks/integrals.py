@@ -5,7 +5,7 @@ rows for each case, is the break-even that `inference/integrals.py` holds. Use t
 --only takes these, with commas between.
   sizes       2 to 5 inequalities, on simulated cases that are all distinct
   households  random intercepts and price, on Cracker and on ketchup
-  classes     two classes, on Cracker
+  classes     four classes and two, on Cracker
 """
 
 import itertools
@@ -17,6 +17,7 @@ from common import arguments, run_parts, synthetic, worst
 
 import smnp_jax as smnp
 from smnp_jax.inference import integrals
+from smnp_jax.inference.options import Options
 from smnp_jax.model.error_terms.deterministic import BLOCK
 from smnp_jax.model.merging import merged
 
@@ -24,7 +25,7 @@ FIXED = {"prior": smnp.ExchangeablePrior(), "warmup": 200, "progress": False}
 
 
 def race(name, data, model, options, **more):
-    rates, design = {}, smnp.prepare(data, "log(price)", random=more.get("random"))[0]
+    rates, design = {}, Options(**more).prepare(data, "log(price)").design
     for nodes in (0, integrals.NODES):
         with (
             mock.patch("smnp_jax.inference.options.usual_nodes", return_value=nodes),
@@ -68,7 +69,8 @@ def households(options):
 
 
 def classes(options):
-    race("Cracker", cracker(), "mnp", options, classes=2)
+    for count in (4, 2):
+        race(f"Cracker, {count} classes", cracker(), "mnp", options, classes=count)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Running the chains of one fit, from the start, a checkpoint or an earlier result."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic
@@ -32,6 +33,9 @@ from smnp_jax.samplers.running.checkpoint import (
 )
 from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, as_given, join
 from smnp_jax.samplers.running.runner import Runner
+
+# A fit that has not converged by so many draws in all is audited then, and again at each multiple.
+_FIRST_AUDIT, _AUDIT_GROWTH = 2000, 4
 
 
 def _plan(settings: Settings, budget: Budget, usual_seconds: float, kept: int) -> Plan:
@@ -79,6 +83,32 @@ class _Attempt(Generic[Result]):
     def _arrays(self, run: Run) -> Arrays:
         return pack(run) | {"nodes": np.asarray(self.settings.nodes)}
 
+    def _result(self, runner: Runner, run: Run) -> Result:
+        (data, regressors, design, _), settings = self.prepared, self.settings
+        timing = {"compile": runner.compile_seconds, "sampling": run.seconds}
+        settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
+        draws = relabelled(join(run.draws[0]), settings.specification)
+        result = self.make(data, regressors, settings, draws, states, timing)
+        return _audited(result, design, self.bar) if settings.nodes else result
+
+    def _advance(self, runner: Runner, problems: Problems, run: Run, watch: bool) -> Iterator[Run]:
+        """Give up early on an integral that is too coarse, since chains mix badly on one."""
+        settings, plan, watched = self.settings, self.plan, run.kept(self.plan.thin)
+        audited = max(watched, _FIRST_AUDIT // (_AUDIT_GROWTH * settings.chains))
+        for now in runner.advance(problems, plan, run):
+            yield now
+            self.store.write(partial(self._arrays, now))
+            kept = now.kept(plan.thin)
+            # A run of fixed length is judged only for the bar, and ever more seldom.
+            if watch and plan.judge is None and plan.draws / 2 > kept > 2 * watched + 100:
+                watched, runner.verdict = kept, settings.judge(join(now.draws[0]))
+            _show(self.bar, plan, now, runner.verdict)
+            judged = plan.judge is not None and now.going.any() and kept == plan.next_stop(kept - 1)
+            if settings.nodes and judged and kept >= _AUDIT_GROWTH * audited:
+                audited, audit = kept, Audit.among(self._result(runner, now)._states)
+                if audit is not None and not audit.passed:
+                    return
+
     def run(
         self, saved: Arrays, earlier: Estimate | None, watch: bool, keep: bool = True
     ) -> tuple[Result, bool]:
@@ -86,8 +116,8 @@ class _Attempt(Generic[Result]):
 
         It goes on from any `earlier` fit, whose draws count as warm-up unless it is to `keep` them.
         """
-        (data, regressors, design, _), settings, plan = self.prepared, self.settings, self.plan
-        shared = standardised(laid_out(design, settings), settings)
+        settings, plan, whole = self.settings, self.plan, True
+        shared = standardised(laid_out(self.prepared.design, settings), settings)
         keys, households = make_key(settings.seed)[None], settings.specification.households
         problems = Problems(keys, None, shared, as_given, len(shared[0].choice), households)
         runner = Runner(settings.kernel, problems, settings.chains, starts=settings.superchains)
@@ -95,18 +125,11 @@ class _Attempt(Generic[Result]):
             run = unpack(saved, runner.state_shapes, runner.info_shapes)
         else:
             run = runner.start(problems, plan) if earlier is None else _resume(runner, earlier)
-        if not keep:
+        if earlier is not None and not keep:
             run = replace(run, warmup=run.step, draws=((),))
-        watched, whole = 0 if saved else run.kept(plan.thin), True
         try:
-            for run in runner.advance(problems, plan, run):  # noqa: B020 - the last one is the result
-                self.store.write(partial(self._arrays, run))
-                # A run of fixed length is judged only for the bar, and ever more seldom.
-                due = plan.draws / 2 > run.kept(plan.thin) > 2 * watched + 100
-                if watch and plan.judge is None and due:
-                    watched = run.kept(plan.thin)
-                    runner.verdict = settings.judge(join(run.draws[0]))
-                _show(self.bar, plan, run, runner.verdict)
+            for now in self._advance(runner, problems, run, watch):
+                run = now
         except (KeyboardInterrupt, Exception) as error:
             if not run.draws[0]:
                 raise
@@ -114,11 +137,7 @@ class _Attempt(Generic[Result]):
             warn_interrupted(error, f"The fit holds {run.kept(plan.thin):,} draws a chain")
         finally:
             self.store.write(partial(self._arrays, run), now=True)
-        timing = {"compile": runner.compile_seconds, "sampling": run.seconds}
-        settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
-        draws = relabelled(join(run.draws[0]), settings.specification)
-        result = self.make(data, regressors, settings, draws, states, timing)
-        return _audited(result, design, self.bar) if settings.nodes else result, whole
+        return self._result(runner, run), whole
 
 
 def _audited(result: Result, design: Design, bar: Progress) -> Result:
@@ -147,7 +166,7 @@ def _sample_well(attempt: _Attempt[Result], saved: Arrays, watch: bool) -> Resul
         settings = replace(attempt.settings, nodes=audit.next_nodes)
         attempt = replace(attempt, settings=settings, plan=replace(attempt.plan, max_seconds=left))
         try:
-            again, whole = attempt.run({}, result if audit.near else None, watch, not audit.near)
+            again, whole = attempt.run({}, result if audit.near else None, watch, keep=False)
         except KeyboardInterrupt as error:
             warn_interrupted(error, "The fit holds the draws from before it started again")
             break

@@ -21,7 +21,7 @@ def usual_nodes(design: Design, specification: Specification) -> int:
     possible = isinstance(errors, SequentialErrors) and not errors.tied
     if not possible or errors.constraints not in _BREAK_EVEN:
         return 0
-    if specification.shocks is not None or specification.classes is not None:
+    if specification.shocks is not None:  # whose shares are on fixed points already
         return 0
     choice, weight = np.asarray(design.choice), np.asarray(design.counted, float)
     rows = len(Likeness.of(design).rows(choice, weight, BLOCK).case)

@@ -2,16 +2,21 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import smnp_jax as smnp
+from smnp_jax.analysis.integration import auditing
 from smnp_jax.inference import exact, integrals
 from smnp_jax.inference.options import Options
+from smnp_jax.model.error_terms.deterministic import Rule
 from smnp_jax.samplers.audit import MORE_NODES, MOST_SD, Audit
 from tests.helpers import fit_at, interrupt_after, wide_table
 from tests.inference.test_unfinished import assert_same_posterior
+from tests.invariances.kinds import KINDS
+from tests.invariances.posteriors import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::smnp_jax.DataWarning")
 long = pytest.mark.long
@@ -34,6 +39,7 @@ def test_the_rule_follows_the_inequalities_the_distinct_cases_and_the_options():
         nodes(data(4, repeats=2)),
         nodes(data(5, repeats=20)),
         nodes(data(3), random="1"),
+        nodes(data(3), classes=2),
     ):
         assert cheap == integrals.NODES
     assert nodes(data(4)) == nodes(data(5, repeats=2)) == nodes(data(6, repeats=20)) == 0
@@ -63,6 +69,27 @@ def test_the_audit_passes_the_usual_nodes_and_fires_at_two(monkeypatch):
     coarse = audited(2, monkeypatch)
     assert not coarse.passed
     assert coarse.next_nodes == MORE_NODES[0]
+
+
+@long
+@pytest.mark.parametrize("name", ["households", "money", "classes", "instruments", "rankings"])
+def test_the_audit_sees_the_likelihood_that_each_kinds_chains_do(name, monkeypatch):
+    """Under one node the error is large, and the change in the kernel's density must be that.
+
+    The audit is given the kernel's own tails here, since their error is the same under both.
+    """
+    kind = KINDS[name]
+    data = kind.read(kind.table())
+    usual = Posterior(data, kind)
+    monkeypatch.setattr(integrals, "NODES", 1)
+    monkeypatch.setattr(auditing, "Rule", lambda nodes, *_, slopes: Rule(nodes, slopes=slopes))
+    coarse = Posterior(data, kind)
+    points = [coarse.point(seed) for seed in range(4)]
+    gaps = [coarse.log_density(x) - usual.log_density(x) for x in points]
+    draws = [coarse.draw(x)._replace(info={"mode": np.zeros((), int)}) for x in points]
+    draws = jax.tree.map(lambda *x: np.stack(x)[None], *draws)
+    fit = smnp.Fit(coarse.data, coarse.regressors, coarse.settings, draws, {}, {})
+    assert fit._audit(coarse.design).sd == pytest.approx(np.std(gaps, ddof=1), rel=0.05)
 
 
 @pytest.fixture
@@ -125,7 +152,7 @@ def test_a_stored_fit_extends_as_it_began(small, points, monkeypatch, tmp_path):
 
 @long
 def test_a_study_on_two_nodes_begins_again_and_counts_later_failures(ketchup, monkeypatch):
-    options = {"splits": 3, "until": "scores", **QUIET}
+    options = {"splits": 3, "until": "scores", "max_draws": 200, **QUIET}
     usual = smnp.split_study(ketchup, "log(price)", "smnp", **options)
     monkeypatch.setattr(integrals, "NODES", 2)
     mended = smnp.split_study(ketchup, "log(price)", "smnp", **options)

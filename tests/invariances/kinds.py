@@ -122,6 +122,7 @@ KINDS = {
         {"model": "mnp", "errors": "iid", "random": SLOPES}, ranked=True
     ),
     "classes": Kind({"model": "smnp", "classes": 2}, outside=True, gaps=True),
+    "classes on the lattice": Kind({"model": "mnp", "classes": 2, "points": 7}),
     "classes of normals": Kind(
         {"model": "mnp", "errors": "iid", "classes": 2, "random": "log(price)"}
     ),

@@ -22,7 +22,7 @@ PLAIN = Classes(count=2, coefficients=1, households=HOUSEHOLDS)
 MIXED = MixedTerms((0,), (0,), True, HOUSEHOLDS, count=2)
 
 
-def problem(tastes, errors):
+def problem(tastes, errors, points):
     rows = HOUSEHOLDS * CASES
     features = np.random.default_rng(0).normal(size=(2, rows)).astype("float32")
     panel = {
@@ -34,7 +34,7 @@ def problem(tastes, errors):
         np.zeros(rows, "int32"), features, np.ones(rows, bool), None, np.eye(1), LAYOUT, **panel
     )
     return design, make_settings(
-        design, "mnp", tastes, Options(prior=PRIOR, errors=errors, points=7)
+        design, "mnp", tastes, Options(prior=PRIOR, errors=errors, points=points)
     ).model
 
 
@@ -45,8 +45,8 @@ def ranked(shares, slopes, sds, sigma):
     return np.concatenate(columns + [sigma[..., 1, :]] * bool(np.ptp(sigma[..., 1, 0]) > 1e-9), -1)
 
 
-def calibration(tastes, errors, count=200):
-    (design, model), random = problem(tastes, errors), np.random.default_rng(1)
+def calibration(tastes, errors, count=200, points=7):
+    (design, model), random = problem(tastes, errors, points), np.random.default_rng(1)
     sigmas = np.tile(0.5 + 0.5 * np.eye(2), (count, 1, 1))
     sigmas = scale_matrices(draw_prior(model, count, 2)) if errors == "full" else sigmas
     scale = np.sqrt([squared_scale(x) for x in sigmas])[:, None]
@@ -83,6 +83,11 @@ def calibration(tastes, errors, count=200):
 )
 def test_calibration(tastes, errors):
     assert calibration(tastes, errors) > FALSE_ALARM
+
+
+def test_calibration_on_the_deterministic_integral():
+    assert problem(PLAIN, "full", None)[1].errors.nodes
+    assert calibration(PLAIN, "full", points=None) > FALSE_ALARM
 
 
 def test_calibration_finds_classes_that_are_summed_over_the_wrong_households(monkeypatch):

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from smnp_jax.analysis.integration.parts import parts
 from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.inference.settings import Settings
@@ -25,6 +26,7 @@ from smnp_jax.samplers.running.threads import in_threads
 DRAWS = 24  # which give an sd to about a seventh of itself
 _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST = 10, 1024, 1e-3
 _IN_A_MODE = 6  # each mode has at least one in so many of that number, however light it is
+_NEGLIGIBLE = 1e-4  # a chance of being in a class, under which no error in its cases can matter
 _ENTRIES, _FEWEST_BLOCKS = 2**17, 8  # of the largest array in a tile of rows, and in the tile
 
 
@@ -44,23 +46,27 @@ def audit(
     settings: Settings, draws: Draws, design: Design, rows: Rows, count: int = DRAWS
 ) -> Audit:
     """`design` has the fitted cases in the data's own units, and `rows` what is known of them."""
-    parts, errors = settings.specification, by_quadrature(settings.specification.errors, 0)
-    sample = Sample.of(parts, draws, None, 1, True, design.origin).take(_picks(draws, count))
+    whole, errors = settings.specification, by_quadrature(settings.specification.errors, 0)
+    sample = Sample.of(whole, draws, None, 1, True, design.origin).take(_picks(draws, count))
     choice, inputs = np.asarray(design.choice), errors.inputs_of(sample)
     case, weight = Likeness.of(design).rows(choice, np.asarray(design.counted, float), BLOCK)
-    event, size = jax.device_get(parts.observation.event(design)), errors.constraints
+    event, size = jax.device_get(whole.observation.event(design)), errors.constraints
     finer = Rule(settings.nodes + _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST, slopes=False)
     width = BLOCK * max(_ENTRIES // (BLOCK * plackett.terms(size, finer.nodes)), _FEWEST_BLOCKS)
 
     def logs(rule: Rule, dtype: str, first: int) -> Float[np.ndarray, "S n"]:
+        """To first order, a class counts by the household's chance of being in it."""
         tile = slice(first, first + width)
-        own = jax.tree.map(lambda x: x[..., case[tile]], event)
-        means, found = own_locations(sample, rows.take(case[tile]))[:, :-1], []
-        for given in zip(means.astype(dtype), inputs.astype(dtype), strict=True):
-            blocks = errors.blocks(*given, own)
-            blocks = blocks.swapped() if rule is finer else blocks
-            found.append(blocks.logs_and_slopes(rule, weight[tile] > 0)[0])
-        return np.where(weight[tile] > 0, found, 0)
+        own, total = jax.tree.map(lambda x: x[..., case[tile]], event), np.zeros(())
+        for part in parts(sample, rows.take(case[tile])):
+            means, found = own_locations(part.sample, part.rows)[:, :-1].astype(dtype), []
+            shares = np.exp(part.log_weight) * (weight[tile] > 0)
+            for mean, given, share in zip(means, inputs.astype(dtype), shares, strict=True):
+                blocks = errors.blocks(mean, given, own)
+                blocks = blocks.swapped() if rule is finer else blocks
+                found.append(blocks.logs_and_slopes(rule, share > _NEGLIGIBLE)[0])
+            total = total + np.where(shares > _NEGLIGIBLE, shares * found, 0)
+        return total
 
     def every(rule: Rule, dtype: str) -> Float[np.ndarray, "S N"]:
         return np.hstack(in_threads(partial(logs, rule, dtype), range(0, len(case), width)))
