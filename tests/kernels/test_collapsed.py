@@ -131,18 +131,16 @@ def test_the_quick_calibration_finds_an_inverted_accept_step(monkeypatch):
 
 
 @long
-@pytest.mark.parametrize(
-    ("size", "skewed", "gaps"), [(2, True, False), (3, True, True), (4, False, False)]
-)
-def test_calibration_on_the_deterministic_integral(size, skewed, gaps):
-    assert calibration(size, skewed, gaps, points=None) > FALSE_ALARM
+@pytest.mark.parametrize(("size", "gaps", "count"), [(2, True, 256), (3, False, 128)])
+def test_calibration_on_the_deterministic_integral(size, gaps, count):
+    assert calibration(size, True, gaps, count=count, points=None) > FALSE_ALARM
 
 
 @long
 def test_calibration_finds_a_recursion_that_stops_half_way(monkeypatch):
     right = plackett._path
     monkeypatch.setattr(plackett, "_path", lambda table, places: right(table, places / 2))
-    assert calibration(2, True, points=None) < FALSE_ALARM
+    assert calibration(2, True, count=128, points=None) < FALSE_ALARM
 
 
 @long

@@ -139,10 +139,10 @@ def test_an_unlikely_case_has_a_small_relative_error_when_compiled_in_float32(x6
     logs, by_mean, _ = jax.jit(lambda *x: integral(errors, *x, dtype="float32"))(
         mean, inputs, event
     )
-    np.testing.assert_allclose(logs, expected, atol=0.1)
+    np.testing.assert_allclose(logs, expected, atol=0.01)
     np.testing.assert_allclose(logs[:2], expected[:2], atol=1e-4)
     chances = np.exp(below - peak) / np.exp(below - peak).sum(axis=0)
-    np.testing.assert_allclose(by_mean[0], 2**0.5 * (grid * chances).sum(axis=0), rtol=0.1)
+    np.testing.assert_allclose(by_mean[0], 2**0.5 * (grid * chances).sum(axis=0), rtol=0.01)
 
 
 def highest_of_the_impossible():

@@ -31,7 +31,7 @@ _FAR = 12.0  # the limit of an inequality that does not bind: Φ is one, and its
 _TRUSTED, _ALWAYS_TRUSTED = 5e-6, 5e-3
 # Where GHK only checks, the covariance is nearly singular, and GHK is usually the worse of the two.
 # So it prevails only if their logs differ by this over its points, which is twice its own error.
-_DISAGREEMENT = 8
+_DISAGREEMENT = 16
 _STEEPEST = 30.0  # the logarithm of a slope, so that an impossible case's is finite in float32
 _LEAST_ENTRIES = 64  # which keeps tiles to 512 rows, since merged cases often fill no more
 
