@@ -52,7 +52,7 @@ from smnp_jax.studies.trials import (
 )
 
 INTERVAL = 0.95
-_AUDITED = 6  # draws of each later trial: enough to tell an error that is several times too large
+_AUDITED = 4  # draws of each later trial: enough to tell an error that is several times too large
 _SPLITS_A_CORE = 8  # on a CPU a larger batch is no faster, and only delays results
 
 

@@ -124,9 +124,13 @@ def test_a_quick_calibration_of_the_default_sampler():
 
 
 @long
-def test_the_quick_calibration_finds_an_inverted_accept_step(monkeypatch):
-    right = moves._gain
-    monkeypatch.setattr(moves, "_gain", lambda *x: jnp.nan_to_num(-right(*x), posinf=-jnp.inf))
+def test_the_quick_calibration_finds_momenta_that_are_too_small(monkeypatch):
+    right = moves.propose
+
+    def wrong(*given):
+        return (found := right(*given))._replace(momentum=Point(0.4 * found.momentum.position))
+
+    monkeypatch.setattr(moves, "propose", wrong)
     assert calibration(2, True, count=48, points=None) < FALSE_ALARM
 
 
