@@ -54,4 +54,4 @@ def test_the_options_are_the_same_everywhere():
     shared = set(inspect.signature(Options).parameters)
     for function in (smnp.fit, smnp.split_study, smnp.simulation_study):
         assert shared <= set(inspect.signature(function).parameters)
-    assert shared - {*flags.MODEL, *flags.SAMPLING, *flags.TABLE} == {"points"}
+    assert shared <= {*flags.MODEL, *flags.SAMPLING, *flags.TABLE}

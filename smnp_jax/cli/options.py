@@ -90,6 +90,7 @@ SAMPLING = {
     "thin": _sampling(Count, "Steps for each kept draw."),
     "seed": _sampling(int, "The same seed gives the same draws.", 0),
     "start": _sampling(str, "dispersed or paper.", "dispersed"),
+    "points": _sampling(Count, "Integrate on a random lattice of this size."),
     "precision": _sampling(str, "float32 or float64.", "float32"),
     "checkpoint": _sampling(Path | None, "A file that keeps the run, to resume from."),
     **RUN,
