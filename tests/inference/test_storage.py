@@ -82,6 +82,7 @@ OWN = {  # the classes have rankings too, and the shocks an instrument
     (2, "factors"): lambda fit: fit.loadings(),
     (3, "classes"): lambda fit: fit.class_membership(),
     (3, "shocks"): lambda fit: fit.first_stage(),
+    (4, "deterministic"): lambda fit: [fit._settings.nodes, fit._states["audit.sd"]],
 }
 
 
@@ -113,3 +114,13 @@ def test_a_checkpoint_of_format_3_still_resumes(tmp_path):
     options = {"classes": 2, "errors": "iid", "chains": 2, "warmup": 20, "draws": 12}
     resumed = smnp.fit(fit.data, fit.formula, "mnp", checkpoint=path, progress=False, **options)
     xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
+
+
+@pytest.mark.filterwarnings("ignore::smnp_jax.ConvergenceWarning")
+def test_a_checkpoint_of_format_4_still_resumes(tmp_path):
+    shutil.copy(FORMATS / "checkpoint_deterministic_4.npz", path := tmp_path / "run")
+    fit = smnp.load(FORMATS / "fit_deterministic_4.nc")
+    options = {"chains": 2, "warmup": 20, "draws": 12, "progress": False}
+    resumed = smnp.fit(fit.data, fit.formula, checkpoint=path, **options)
+    xr.testing.assert_equal(resumed.posterior["beta"][:, :1], fit.posterior["beta"][:, :1])
+    assert "Integral: deterministic, on 6 nodes" in str(resumed.summary())

@@ -86,6 +86,14 @@ def test_failing_jumps_get_less_time_only_once_chains_cross_without_them():
     assert rate(10, 0.5) == rate(0, 0)
 
 
+def test_without_a_lattice_jumps_get_their_share_of_the_gradients():
+    tuning = remeasured(2)._replace(leapfrog_steps=6.0)
+    tried = Info(*[None] * len(Info._fields))._replace(
+        mode=np.zeros((1, 9)), jumped=np.ones((1, 9))
+    )
+    assert rules.jumps(tuning, tried, shifted=False) == (1, 9)
+
+
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::smnp_jax.ConvergenceWarning")
 def test_a_large_iid_model_needs_no_warm_up_to_find_its_posterior():

@@ -81,7 +81,8 @@ def _unexplained(correlation: Float[Array, "K K B"]) -> Float[Array, "K B"]:
         return xp.where(own | own[:, None], 0, matrix) - column[:, None] * column / pivot
 
     swept = flow.repeat(len(index), sweep, correlation)
-    return xp.abs(1 / (swept * (index == index[:, None])).sum(axis=1))
+    found = xp.abs(1 / (swept * (index == index[:, None])).sum(axis=1))
+    return xp.where(found < 2, found, 0)  # rounding can leave a singular matrix with no number
 
 
 def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, rule: Rule) -> Array:
@@ -149,13 +150,24 @@ class DeterministicErrors(SequentialErrors):
             return flow.kept(sum(turn[:, x, None] * rows[x] for x in range(size)))
 
         parts = contrast * scale[:, None], _FAR * ~binding[:, None], unexplained[:, None]
-        both = turned(
-            xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1)
-        )[..., None]
+        rows = xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1)
+        both = turned(rows)[..., None]
         correlation = turned(both[:, :size, :, 0].swapaxes(0, 1))[..., None]
         contrast, mean = both[:, size:-2], mean.reshape(len(mean), -1, BLOCK)
         limits = flow.kept(both[:, -2] - sum(contrast[:, j] * x for j, x in enumerate(mean)))
         return Blocks(Orthants(limits, correlation), contrast, both[:, -1])
+
+    def _rates(self, blocks: Blocks) -> Float[Array, "K+pairs P B 1"]:
+        """Return the slopes in the inputs of each limit's logarithm, and of each correlation."""
+        xp, size, ((_, correlation), contrast, _) = flow.namespace(blocks), self.constraints, blocks
+        (one, other), (row, column) = plackett.pairs(size).T, self._triangle
+        first, second = np.append(np.arange(size), one), np.append(np.arange(size), other)
+        products = contrast[first][:, row] * contrast[second][:, column]
+        products = flow.kept(products + contrast[first][:, column] * contrast[second][:, row])
+        own = products[:size] / 2
+        across = products[size:] - correlation[one, other, None] * (own[one] + own[other])
+        halves = np.where(row == column, 0.5, 1).astype(contrast.dtype)[:, None, None]
+        return flow.kept(xp.concatenate([-own, across]) * halves)
 
     def integrate(
         self,
@@ -169,26 +181,15 @@ class DeterministicErrors(SequentialErrors):
         wanted: Wanted = SLOPES,
     ) -> Integral:
         xp, size, blocks = flow.namespace(mean), self.constraints, self.blocks(mean, inputs, event)
-        (limits, correlation), contrast, _ = blocks
+        (limits, _), contrast, _ = blocks
         found = blocks.logs_and_slopes(Rule(self.nodes), weight is None or weight > 0)
         slopes = found[1:].reshape(-1, *limits.shape[1:])
         by_mean: Any = -sum(contrast[k, : len(mean)] * slopes[k] for k in range(size))
         slopes = xp.concatenate([slopes[:size] * limits, slopes[size:]])
         if weight is not None:
             slopes = flow.kept((slopes * weight.reshape(-1, BLOCK)).sum(axis=-1, keepdims=True))
-        # Scaling a variable and its limit changes nothing, which gives the slope in its variance.
-        (one, other), (row, column) = plackett.pairs(size).T, self._triangle
-        first, second = np.append(np.arange(size), one), np.append(np.arange(size), other)
-        products = contrast[first][:, row] * contrast[second][:, column]
-        products = flow.kept(products + contrast[first][:, column] * contrast[second][:, row])
-        own = products[:size] / 2
-        across = products[size:] - correlation[one, other, None] * (own[one] + own[other])
-        by_slope = flow.kept(
-            xp.concatenate([-own, across])
-            * np.where(row == column, 0.5, 1).astype(mean.dtype)[:, None, None]
-        )
-        by_inputs: Any = sum(by_slope * slopes[:, None])
-        by_inputs = by_inputs.reshape(len(row), -1)
+        by_inputs: Any = sum(self._rates(blocks) * slopes[:, None])
+        by_inputs = by_inputs.reshape(len(inputs), -1)
         return Integral(
             found[0] + math.log(2) * self.skewed,
             by_mean.reshape(mean.shape),
