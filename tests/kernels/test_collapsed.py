@@ -141,9 +141,9 @@ def test_calibration_on_the_deterministic_integral(size, gaps, count):
 
 
 @long
-def test_calibration_finds_a_recursion_that_stops_half_way(monkeypatch):
+def test_calibration_finds_a_recursion_that_takes_its_path_the_wrong_way(monkeypatch):
     right = plackett._path
-    monkeypatch.setattr(plackett, "_path", lambda table, places: right(table, places / 2))
+    monkeypatch.setattr(plackett, "_path", lambda *x: ((path := right(*x))[0], -path[1]))
     assert calibration(2, True, count=128, points=None) < FALSE_ALARM
 
 
