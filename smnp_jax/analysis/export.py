@@ -58,7 +58,11 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
     if pointwise is None:
         pointwise = len(kept) == length and _work(fit, chains * length) <= _CHEAP
         if not pointwise:
-            cost = "take minutes or more" if len(kept) == length else "keep only some of the draws"
+            cost = (
+                "take minutes or more"
+                if len(kept) == length
+                else "drop the draws whose households were not kept"
+            )
             warn(
                 f"The pointwise log likelihood is left out, since it would {cost}. arviz.loo "
                 "needs it: pass pointwise=True for it, or pointwise=False to silence this.",

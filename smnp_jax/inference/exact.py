@@ -81,7 +81,7 @@ class _Attempt(Generic[Result]):
     bar: Progress
 
     def _arrays(self, run: Run) -> Arrays:
-        return pack(run) | {"nodes": np.asarray(self.settings.nodes)}
+        return pack(run) | self.settings.integral()
 
     def _result(self, runner: Runner, run: Run) -> Result:
         (data, regressors, design, _), settings = self.prepared, self.settings
@@ -163,14 +163,14 @@ def _sample_well(attempt: _Attempt[Result], saved: Arrays, watch: bool) -> Resul
         if (left := seconds - result.timing["sampling"]) <= 0 or math.isnan(audit.sd):
             break
         attempt.bar.show("Sampling again with a finer integral", 0)
-        settings = replace(attempt.settings, nodes=audit.next_nodes)
+        settings = attempt.settings.finer(audit)
         attempt = replace(attempt, settings=settings, plan=replace(attempt.plan, max_seconds=left))
         try:
             again, whole = attempt.run({}, result if audit.near else None, watch, keep=False)
         except KeyboardInterrupt as error:
             warn_interrupted(error, "The fit holds the draws from before it started again")
             break
-        result = _after(again, result)
+        result = _after(replace(again, _states=again._states | audit.as_rejected()), result)
     return result
 
 
@@ -193,7 +193,7 @@ def sample(
     identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
     if saved := store.read():
-        settings = replace(settings.resuming(store.version), nodes=int(saved.get("nodes", 0)))
+        settings = settings.resuming(store.version).with_integral(saved)
     plan = _plan(settings, budget, usual_seconds, kept)
     with jax.enable_x64(True), Progress(progress) as bar:
         bar.show("Compiling, and searching for modes", 0)

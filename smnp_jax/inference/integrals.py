@@ -3,8 +3,7 @@
 import numpy as np
 
 from smnp_jax.model.design import Design
-from smnp_jax.model.error_terms.deterministic import BLOCK
-from smnp_jax.model.error_terms.sequential import SequentialErrors
+from smnp_jax.model.error_terms.deterministic import BLOCK, has_recursion
 from smnp_jax.model.merging import Likeness
 from smnp_jax.model.specification import Specification
 
@@ -18,10 +17,7 @@ _OVERHEAD = 400  # cases, which cost the lattice as much as the rest of its long
 def usual_nodes(design: Design, specification: Specification) -> int:
     """Return the nodes of Plackett's recursion where it is the quicker, and otherwise zero."""
     errors = specification.errors
-    possible = isinstance(errors, SequentialErrors) and not errors.tied
-    if not possible or errors.constraints not in _BREAK_EVEN:
-        return 0
-    if specification.shocks is not None:  # whose shares are on fixed points already
+    if not has_recursion(errors) or specification.shocks is not None:  # markets have fixed points
         return 0
     choice, weight = np.asarray(design.choice), np.asarray(design.counted, float)
     rows = len(Likeness.of(design).rows(choice, weight, BLOCK).case)

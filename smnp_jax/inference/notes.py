@@ -11,7 +11,7 @@ from smnp_jax.errors import listing
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.audit import Audit
+from smnp_jax.samplers.audit import REJECTED, Audit
 from smnp_jax.samplers.kinds import Outcome
 
 _MODE_MATTERS = 0.01
@@ -47,14 +47,17 @@ def of_run(data: ChoiceData, formula: str, settings: Settings, outcome: Outcome)
 def of_integral(settings: Settings, outcome: Outcome) -> list[str]:
     """Say which of the two was used, for errors that have a lattice as their own."""
     parts, points = settings.specification, outcome.draws.info.get("points")
+    again = ""
+    if (rejected := outcome.states.get(REJECTED)) is not None:
+        again = f" The fit was sampled again, since at first {Audit(*rejected).complaint}."
     if (audit := Audit.among(outcome.states)) is not None:
         return [
             f"Integral: deterministic, on {settings.nodes} nodes. Its error in the log likelihood "
-            f"has an sd of {audit.sd:.1g}."
+            f"has an sd of {audit.sd:.1g}.{again}"
         ]
     if points is None or not parts.errors.lattice_dimension or parts.shocks is not None:
         return []
-    return [f"Integral: a random lattice of {np.max(points)} points."]
+    return [f"Integral: a random lattice of {np.max(points)} points.{again}"]
 
 
 def of_model(data: ChoiceData, settings: Settings) -> list[str]:

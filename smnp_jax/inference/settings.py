@@ -14,9 +14,11 @@ from smnp_jax.model.integration import tiling
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
 from smnp_jax.model.specification import Model, Specification
+from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.kinds import Sampler
 from smnp_jax.samplers.protocol import Kernel, Start
 from smnp_jax.samplers.running import thinning
+from smnp_jax.samplers.running.checkpoint import Arrays
 from smnp_jax.samplers.running.run import FIRST_CHECK, Plan, Verdict
 
 _MOST_STEPS = 2**31 - 1
@@ -75,6 +77,19 @@ class Settings:
     def resuming(self, version: int) -> "Settings":
         """Return the settings for a checkpoint's format. In the first, no chains shared a start."""
         return replace(self, superchains=0) if version == 1 else self
+
+    def integral(self) -> Arrays:
+        """Return what a checkpoint keeps of a choice that an audit may have changed."""
+        return {"nodes": np.asarray(self.nodes), "precision": np.asarray(self.precision)}
+
+    def with_integral(self, saved: Arrays) -> "Settings":
+        """Before format 4, every run was on the lattice."""
+        precision = str(saved.get("precision", self.precision))
+        return replace(self, nodes=int(saved.get("nodes", 0)), precision=precision)
+
+    def finer(self, audit: Audit) -> "Settings":
+        precision = "float64" if audit.double else self.precision
+        return replace(self, nodes=audit.next_nodes, precision=precision)
 
     @property
     def sampled(self) -> Specification:

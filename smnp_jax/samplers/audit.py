@@ -13,7 +13,8 @@ MOST_SD = 0.1
 MOST_IN_A_CASE = 0.5
 MORE_NODES = 8, 12  # each with under a tenth of the error of the last, and twice the cost
 _NEAR_SD = 0.5  # less than the log density changes in one step of a chain
-REMEDY = "Pass points=23 to start again on the lattice."
+REJECTED = "rejected.error"
+REMEDY = 'Pass points=23 for the lattice, or with millions of units precision="float64".'
 
 
 class Audit(NamedTuple):
@@ -21,11 +22,13 @@ class Audit(NamedTuple):
 
     Attributes:
         next_nodes: If it failed, the fewest nodes that would have passed, or zero for the lattice.
+        double: Whether those need float64 too, as counts of millions do.
     """
 
     sd: float = math.nan
     worst: float = math.nan
     next_nodes: int = 0
+    double: bool = False
 
     @property
     def passed(self) -> bool:
@@ -34,7 +37,8 @@ class Audit(NamedTuple):
     @property
     def near(self) -> bool:
         """Whether the chains are near enough to the posterior to go on with more nodes."""
-        return bool(self.next_nodes and self.sd <= _NEAR_SD and self.worst <= MOST_IN_A_CASE)
+        close = self.sd <= _NEAR_SD and self.worst <= MOST_IN_A_CASE
+        return bool(close and self.next_nodes and not self.double)
 
     @property
     def complaint(self) -> str:
@@ -48,11 +52,13 @@ class Audit(NamedTuple):
     def arrays(self) -> Arrays:
         return {f"audit.{name}": np.asarray(float(x)) for name, x in self._asdict().items()}
 
+    def as_rejected(self) -> Arrays:
+        """Return what the fit that replaces this one keeps of it."""
+        return {REJECTED: np.array([self.sd, self.worst])}
+
     @classmethod
     def among(cls, arrays: Arrays) -> "Audit | None":
-        found = under("audit", arrays)
-        return (
-            cls(float(found["sd"]), float(found["worst"]), int(found["next_nodes"]))
-            if found
-            else None
-        )
+        if not (found := under("audit", arrays)):
+            return None
+        sd, worst, nodes, double = (float(found[name]) for name in cls._fields)
+        return cls(sd, worst, int(nodes), bool(double))

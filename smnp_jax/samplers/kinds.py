@@ -163,7 +163,10 @@ class Collapsed(Chains):
     def verdict(self, outcome: Outcome) -> str:
         if (audit := Audit.among(outcome.states)) is None or audit.passed:
             return super().verdict(outcome)
-        return f"NOT CONVERGED: {audit.complaint}. Do not rely on these estimates. {REMEDY}"
+        return (
+            f"NOT CONVERGED: {audit.complaint}. Do not rely on these estimates. A new fit changes "
+            f"to a finer integral if its max_seconds leave time for that. {REMEDY}"
+        )
 
     def usual_seconds(self, design: Design) -> float:
         """Large problems get longer."""

@@ -101,7 +101,7 @@ class Job:
                 require_count(name, getattr(self, name))
         if self.floor is not None:
             require_fraction("floor", self.floor)
-        self._lanes: dict[tuple[str, int], Lanes] = {}
+        self._lanes: dict[tuple[str, int, str], Lanes] = {}
         self.sizes = np.array([self.trial(index).train.sum() for index in range(self.count)])
         for settings in self.settings:
             settings.require_room(self.sizes.max(), self.draws or self.max_draws)
@@ -116,7 +116,7 @@ class Job:
 
     def _problems(self, settings: Settings, indices: range, filled: bool = False) -> Problems:
         """If `filled`, test cases take up the room that the compiled program has to spare."""
-        if (name := (settings.model_name, settings.nodes)) not in self._lanes:
+        if (name := (settings.model_name, settings.nodes, settings.precision)) not in self._lanes:
             self._lanes[name] = Lanes(self.prepared.design, settings, self.trial, self.count)
         return self._lanes[name].problems(indices, filled)
 
@@ -140,11 +140,8 @@ class Job:
         divergences = np.rint(np.sum(draws.info.get("diverging", 0)) * settings.thin)
         verdict, audited = verdict or self._judge(settings, index, draws), {}
         if settings.nodes:
-            audit = self._audit(settings, index, draws)
-            verdict, audited = (
-                verdict._replace(passed=verdict.passed and audit.passed),
-                audit.arrays(),
-            )
+            audited = (audit := self._audit(settings, index, draws)).arrays()
+            verdict = verdict._replace(passed=verdict.passed and audit.passed)
         return {
             **({"held_out": scores[~trial.train]} if self.count == 1 else {}),
             "scores": mean_scores(scores, trial, self.prepared.data),
@@ -202,7 +199,7 @@ class Job:
             "until": None if self.until == "parameters" else self.until,
         }
         store = Checkpoint(checkpoint, identity)
-        ledger = Ledger(store.read(), {x.model_name: x.nodes for x in self.settings})
+        ledger = Ledger(store.read(), {x.model_name: x.integral() for x in self.settings})
         self.settings = [settings.resuming(store.version) for settings in self.settings]
         try:
             with jax.enable_x64(True), Progress(progress) as bar:
@@ -220,7 +217,7 @@ class Job:
 
     def _settings_of(self, model: str, ledger: Ledger) -> Settings:
         settings = next(x for x in self.settings if x.model_name == model)
-        return replace(settings, nodes=ledger.nodes[model])
+        return settings.with_integral(ledger.integrals[model])
 
     def _approximate(self, ledger: Ledger, store: Checkpoint, bar: Progress) -> None:
         """Take the trials one by one. Each uses every core, and has no R-hat or ESS."""
@@ -276,7 +273,7 @@ class Job:
                 for i, pieces in enumerate(run.draws)
             ]
             if not first and (audit := Audit.among(rows[0])) and not audit.passed:
-                ledger.begin_again(model, audit.next_nodes)
+                ledger.begin_again(model, settings.finer(audit).integral())
                 del runners[model]
             else:
                 ledger.finish(model, jax.tree.map(lambda *xs: np.stack(xs), *rows))

@@ -1,7 +1,5 @@
 """What a study has done so far, in the form that its checkpoint keeps."""
 
-import numpy as np
-
 from smnp_jax.samplers.running.checkpoint import Arrays, pack, under
 from smnp_jax.samplers.running.run import Run, join
 
@@ -9,10 +7,10 @@ from smnp_jax.samplers.running.run import Run, join
 class Ledger:
     """A job's finished results, and its batch in progress."""
 
-    def __init__(self, saved: Arrays, nodes: dict[str, int]) -> None:
-        """`nodes` are those of each model's integral, unless the job has begun with others."""
-        models = list(nodes)
-        self.nodes = {x: int(saved.get(f"nodes.{x}", 0)) for x in models} if saved else nodes
+    def __init__(self, saved: Arrays, integrals: dict[str, Arrays]) -> None:
+        """`integrals` are each model's, unless the job has begun with others."""
+        models = list(integrals)
+        self.integrals = {x: under(f"integral.{x}", saved) for x in models} if saved else integrals
         self.results = {model: under(f"results.{model}", saved) for model in models}
         self.pilots = {model: under(f"pilot.{model}", saved) for model in models}
         self.pending = under("batch", saved)
@@ -34,18 +32,22 @@ class Ledger:
             "run": None,
         }
 
-    def begin_again(self, model: str, nodes: int) -> None:
+    def begin_again(self, model: str, integral: Arrays) -> None:
         """Drop a model's first batch and its pilot, and give it another integral."""
-        changed = {"nodes": self.nodes | {model: nodes}, "pilots": self.pilots | {model: {}}}
-        self.__dict__ = vars(self) | changed | {"pending": {}, "run": None}
+        self.__dict__ = vars(self) | {
+            "integrals": self.integrals | {model: integral},
+            "pilots": self.pilots | {model: {}},
+            "pending": {},
+            "run": None,
+        }
 
     def arrays(self) -> Arrays:
         batch = self.pending if self.run is None else pack(self.run)
+        kinds = {"results": self.results, "pilot": self.pilots, "integral": self.integrals}
         results = {
             f"{kind}.{model}.{name}": x
-            for kind, by_model in (("results", self.results), ("pilot", self.pilots))
+            for kind, by_model in kinds.items()
             for model, each in by_model.items()
             for name, x in each.items()
         }
-        results |= {f"nodes.{model}": np.asarray(x) for model, x in self.nodes.items()}
         return results | {f"batch.{name}": x for name, x in batch.items()}

@@ -1,11 +1,13 @@
 """Which integral a fit takes, and that the deterministic one is never wrong in silence."""
 
+import itertools
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.analysis.integration import auditing
@@ -127,6 +129,7 @@ def test_a_failed_audit_gets_the_integral_that_it_asks_for(small, monkeypatch, a
     )
     fit = smnp.fit(small, "log(price)", "mnp", draws=500, **QUIET)
     assert words in str(fit.summary())
+    assert "sampled again" in str(fit.summary())
     assert fit.converged
     longer = fit.extend(20, **QUIET)
     assert words in str(longer.summary())
@@ -163,6 +166,26 @@ def test_a_study_on_two_nodes_begins_again_and_counts_later_failures(ketchup, mo
     with pytest.warns(smnp.ConvergenceWarning, match="integral"):
         coarse = smnp.split_study(ketchup, "log(price)", "smnp", **options)
     assert not coarse.diagnostics["converged"].iloc[1:].any()
+
+
+@long
+def test_counts_of_many_millions_get_double_precision_and_a_pointwise_likelihood_to_match(tmp_path):
+    """Utilities are independent here, so that one dimension's quadrature gives the truth."""
+    prices, grid = np.array(list(itertools.product([1, 2], repeat=3))), np.linspace(-9, 9, 2001)
+    gaps = 2**0.5 * -1.5 * (prices[:, :, None] - prices[:, None])
+    each = stats.norm.cdf(grid + gaps[..., None]).prod(axis=2) / stats.norm.cdf(grid)
+    shares = np.trapezoid(each * stats.norm.pdf(grid), grid)
+    table = {f"price.{x}": prices[:, j].repeat(3) for j, x in enumerate("abc")}
+    table |= {"choice": list("abc") * 8, "n": (counts := np.rint(1e7 * shares.ravel()))}
+    data = smnp.ChoiceData.from_wide(table, counts="n")
+    for _ in range(2):
+        fit = smnp.fit(data, "price", "mnp", checkpoint=tmp_path / "run", **QUIET)
+        assert fit.converged
+        assert fit._settings.precision == "float64"
+    found = fit.summary().loc["price"]
+    assert abs(found["mean"] + 1.5) < found["sd"]
+    terms = fit.to_arviz(True)["log_likelihood"]["choice"].mean(["chain", "draw"]) / counts
+    np.testing.assert_allclose(terms, np.log(shares.ravel()), atol=1e-4)
 
 
 def with_outliers(data, count):

@@ -11,7 +11,7 @@ from smnp_jax.inference import diagnostics
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
-from smnp_jax.model.integration import plackett
+from smnp_jax.model.merging import Likeness
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Point
 from smnp_jax.model.priors.exchangeable import ExchangeableDensity
@@ -135,16 +135,20 @@ def test_the_quick_calibration_finds_momenta_that_are_too_small(monkeypatch):
 
 
 @long
-@pytest.mark.parametrize(("size", "gaps", "count"), [(2, True, 256), (3, False, 128)])
+@pytest.mark.parametrize(
+    ("size", "gaps", "count"), [(1, False, 256), (2, True, 256), (3, False, 128)]
+)
 def test_calibration_on_the_deterministic_integral(size, gaps, count):
     assert calibration(size, True, gaps, count=count, points=None) > FALSE_ALARM
 
 
 @long
-def test_calibration_finds_a_recursion_that_takes_its_path_the_wrong_way(monkeypatch):
-    right = plackett._path
-    monkeypatch.setattr(plackett, "_path", lambda *x: ((path := right(*x))[0], -path[1]))
-    assert calibration(2, True, count=128, points=None) < FALSE_ALARM
+def test_calibration_finds_merged_cases_that_lose_their_counts(monkeypatch):
+    right = Likeness.rows
+    monkeypatch.setattr(
+        Likeness, "rows", lambda *x: (rows := right(*x))._replace(weight=np.sign(rows.weight))
+    )
+    assert calibration(1, True, points=None) < FALSE_ALARM
 
 
 @long

@@ -1,5 +1,6 @@
 """Plackett's recursion, against reference values, SciPy and finite differences."""
 
+import pickle
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -12,6 +13,8 @@ from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms import deterministic
 from smnp_jax.model.error_terms.deterministic import BLOCK, by_quadrature
 from smnp_jax.model.error_terms.full import FullErrors
+from smnp_jax.model.error_terms.iid import IidErrors
+from smnp_jax.model.error_terms.sequential import in_turn
 from smnp_jax.model.merging import merged
 from smnp_jax.model.observations import UNSHOWN, Event
 from tests.references import PROBABILITIES
@@ -185,3 +188,9 @@ def test_merged_rows_count_their_cases_and_each_block_has_one_event():
     assert rows.mask.sum() == totals(design).shape[1] < len(rows.choice) <= most
     events = np.vstack([rows.choice, rows.available]).reshape(4, -1, BLOCK)
     assert (events == events[..., :1]).all()
+
+
+def test_restated_errors_can_be_pickled_as_the_cache_of_programs_needs():
+    for errors in (FullErrors(Layout(2), True), in_turn(IidErrors(Layout(2), False))):
+        for each in (errors, by_quadrature(errors, NODES)):
+            assert pickle.loads(pickle.dumps(each)) == each

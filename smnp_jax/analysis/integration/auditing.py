@@ -73,13 +73,15 @@ def audit(
 
     fine = every(finer, "float64")
 
-    def measured(nodes: int) -> Audit:
-        gaps = every(Rule(nodes, slopes=False), settings.precision) - fine
+    def measured(nodes: int, precision: str) -> Audit:
+        gaps = every(Rule(nodes, slopes=False), precision) - fine
         return Audit(float((gaps @ weight).std(ddof=len(gaps) > 1)), float(np.abs(gaps).max()))
 
-    found = measured(settings.nodes)
-    for nodes in (x for x in MORE_NODES if x > settings.nodes and not found.passed):
-        sd, worst, _ = measured(nodes)
+    found = measured(*(used := (settings.nodes, settings.precision)))
+    counts = [settings.nodes, *(x for x in MORE_NODES if x > settings.nodes)]
+    better = sorted({(x, y) for x in counts for y in (settings.precision, "float64")} - {used})
+    for nodes, precision in [] if found.passed else better:
+        sd, worst, *_ = measured(nodes, precision)
         if Audit(2 * sd, 2 * worst).passed:  # with a margin, since new draws have their own audit
-            return found._replace(next_nodes=nodes)
+            return found._replace(next_nodes=nodes, double=precision != settings.precision)
     return found

@@ -10,6 +10,7 @@ from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.shares import shift_numbers
 from smnp_jax.model.error_terms.base import ErrorTerms
+from smnp_jax.model.error_terms.deterministic import by_quadrature, has_recursion
 from smnp_jax.model.integration.lattice import LOGS_ALONE, Lattice, lattice
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
@@ -53,6 +54,8 @@ def log_likelihoods(
     `seen` holds each row's choice, its runner-up or -1, and then any ranks.
     """
     count = seen.shape[1]
+    if sample.recursion and has_recursion(errors):
+        errors = by_quadrature(errors, sample.recursion, alike=1)
     padded = np.minimum(np.arange(WIDTH), count - 1)
     rows, dimension = rows.take(padded), errors.lattice_dimension
     own = host(seen[:, padded].astype("int32"))

@@ -54,6 +54,7 @@ class Sample:
         common: Give all draws the same shifts, so that no noise comes between them.
         plain: It is one of the `parts` of a sample with classes, shocks or a control function.
         noise: A variance that is added to each error, and that `factors` already includes.
+        recursion: The nodes of Plackett's recursion, if the likelihood was fitted on that.
     """
 
     specification: Specification
@@ -70,6 +71,7 @@ class Sample:
     control: ControlDraw | None = None
     plain: bool = False
     noise: Float[np.ndarray, "S J+1"] | None = None
+    recursion: int = 0
 
     @classmethod
     def of(
@@ -256,4 +258,5 @@ def sample_of(
 ) -> Sample:
     model = model_of(fit)
     origin = origin_of(model.regressors)
-    return Sample.of(model.specification, model.draws, draws, points, own, origin)
+    sample = Sample.of(model.specification, model.draws, draws, points, own, origin)
+    return replace(sample, recursion=model.settings.nodes)

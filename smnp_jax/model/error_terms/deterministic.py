@@ -24,6 +24,7 @@ from smnp_jax.model.integration.plackett import LEAST_VARIANCE, Orthants
 from smnp_jax.model.observations import Event
 
 BLOCK = 16  # float32 numbers in a processor's widest register
+_MOST_INEQUALITIES = 5  # a sixth would have ten times the terms
 _FAR = 12.0  # the limit of an inequality that does not bind: Φ is one, and its slope nothing
 # The recursion's error grows as a variable's variance given the others falls. It is under a sixth
 # of the first figure over that variance, and never a third of the second. GHK checks any smaller
@@ -93,7 +94,8 @@ def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, r
 
     def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         found, case = carry
-        own = Orthants(limits[:, case], problems.correlation[:, :, case // BLOCK, 0])
+        block = case // problems.limits.shape[-1]
+        own = Orthants(limits[:, case], problems.correlation[:, :, block, 0])
         logs = tails.log_probabilities(own, rule.points, rule.slopes)
         new = xp.concatenate([logs[:1], xp.exp(xp.minimum(logs[1:] - logs[0], _STEEPEST))])
         old = found[:, case]
@@ -107,6 +109,7 @@ def _with_tails(found: Array, unlikely: Bool[Array, " n"], problems: Orthants, r
 @dataclass(frozen=True)
 class DeterministicErrors(SequentialErrors):
     nodes: int = field(default=0, kw_only=True)
+    alike: int = field(default=BLOCK, kw_only=True)  # how many rows in turn have one event
 
     @property
     def lattice_dimension(self) -> int:
@@ -118,7 +121,7 @@ class DeterministicErrors(SequentialErrors):
 
     @property
     def block(self) -> int:
-        return BLOCK
+        return self.alike
 
     @property
     def entries(self) -> int:
@@ -133,7 +136,7 @@ class DeterministicErrors(SequentialErrors):
     def blocks(self, mean: Mean, inputs: Inputs, event: Event) -> Blocks:
         """Put first the inequality that the others say least about, at every point anew."""
         xp, size = flow.namespace(mean), self.constraints
-        event = jax.tree.map(lambda x: x[..., ::BLOCK], event)
+        event = jax.tree.map(lambda x: x[..., :: self.block], event)
         slots, eye = event.slots(size, self.skewed), np.eye(size, dtype=bool)[..., None]
         binding = xp.broadcast_to(event.binding(slots), slots.shape)
         contrast, joint = contrasts(len(mean), self._covariance(inputs), event, slots)
@@ -153,7 +156,7 @@ class DeterministicErrors(SequentialErrors):
         rows = xp.concatenate([x.astype(mean.dtype) for x in (correlation, *parts)], axis=1)
         both = turned(rows)[..., None]
         correlation = turned(both[:, :size, :, 0].swapaxes(0, 1))[..., None]
-        contrast, mean = both[:, size:-2], mean.reshape(len(mean), -1, BLOCK)
+        contrast, mean = both[:, size:-2], mean.reshape(len(mean), -1, self.block)
         limits = flow.kept(both[:, -2] - sum(contrast[:, j] * x for j, x in enumerate(mean)))
         return Blocks(Orthants(limits, correlation), contrast, both[:, -1])
 
@@ -182,21 +185,34 @@ class DeterministicErrors(SequentialErrors):
     ) -> Integral:
         xp, size, blocks = flow.namespace(mean), self.constraints, self.blocks(mean, inputs, event)
         (limits, _), contrast, _ = blocks
-        found = blocks.logs_and_slopes(Rule(self.nodes), weight is None or weight > 0)
+        own = Rule(self.nodes, slopes=wanted.slopes is not False)
+        found = blocks.logs_and_slopes(own, weight is None or weight > 0)
+        logs = found[0] + math.log(2) * self.skewed
+        if not own.slopes:
+            return Integral(
+                logs, 0 * mean, 0 * (inputs[:, None] * logs if weight is None else inputs)
+            )
         slopes = found[1:].reshape(-1, *limits.shape[1:])
         by_mean: Any = -sum(contrast[k, : len(mean)] * slopes[k] for k in range(size))
         slopes = xp.concatenate([slopes[:size] * limits, slopes[size:]])
         if weight is not None:
-            slopes = flow.kept((slopes * weight.reshape(-1, BLOCK)).sum(axis=-1, keepdims=True))
+            slopes = flow.kept(
+                (slopes * weight.reshape(-1, self.block)).sum(axis=-1, keepdims=True)
+            )
         by_inputs: Any = sum(self._rates(blocks) * slopes[:, None])
         by_inputs = by_inputs.reshape(len(inputs), -1)
         return Integral(
-            found[0] + math.log(2) * self.skewed,
+            logs,
             by_mean.reshape(mean.shape),
             by_inputs if weight is None else by_inputs.sum(axis=1),
         )
 
 
-def by_quadrature(errors: ErrorTerms, nodes: int) -> DeterministicErrors:
+def has_recursion(errors: ErrorTerms) -> bool:
+    possible = isinstance(errors, SequentialErrors) and not errors.tied
+    return possible and 2 <= errors.constraints <= _MOST_INEQUALITIES
+
+
+def by_quadrature(errors: ErrorTerms, nodes: int, alike: int = BLOCK) -> DeterministicErrors:
     """Return errors that take their inequalities in turn, with this integral in place of GHK."""
-    return restated(DeterministicErrors, type(errors))(**vars(errors) | {"nodes": nodes})
+    return restated(DeterministicErrors, type(errors))(**vars(errors), nodes=nodes, alike=alike)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -134,9 +134,20 @@ def restated(integral: type[Sequential], kind: type[ErrorTerms]) -> type[Sequent
         errors = kind.at(self, position)
         return errors._replace(inputs=self._inputs(errors.delta, errors.sigma_u))
 
+    recipe = integral, vars(kind).get("_recipe", kind)
     members = {"at": at, "most_exact": ErrorTerms.most_exact, "__module__": __name__}
+    # A compiled program is kept only if it can be pickled, and no module holds this class.
+    members |= {"_recipe": recipe, "__reduce__": lambda self: (_remade, (recipe, vars(self)))}
     name = integral.__name__.removesuffix("Errors") + kind.__name__
     return dataclass(frozen=True)(type(name, (integral, kind), members))
+
+
+def _kind_of(recipe: Any) -> Any:
+    return restated(recipe[0], _kind_of(recipe[1])) if isinstance(recipe, tuple) else recipe
+
+
+def _remade(recipe: Any, fields: dict[str, Any]) -> Any:
+    return _kind_of(recipe)(**fields)
 
 
 def in_turn(errors: ErrorTerms) -> ErrorTerms:

@@ -57,29 +57,25 @@ def _hazard(bound: Values) -> Values:
 def _pushes(case: Orthants, held: Bool[np.ndarray, "K W"]) -> Float[Array, "K W"]:
     """Return how hard each inequality pushes its variable down, by expectation propagation.
 
-    The walk is unbiased whatever these are, so they need only be rough.
+    The walk is unbiased whatever these are, so they need only be rough. XLA makes so small a loop
+    one kernel, in which it cannot have `flow.kept`.
     """
     xp, size, dtype = flow.namespace(case), len(held), case.limits.dtype
 
     def refine(step: Any, state: Any) -> Any:
         """The state's rows are the covariance, the mean, and each site's precision and offset."""
         k = step % size
-        own, column, (mean, precision, offset) = (
-            np.arange(size)[:, None] == k,
-            state[k],
-            state[size:, k],
-        )
+        own, column = np.arange(size)[:, None] == k, state[k]
+        mean, precision, offset = state[size:, k]
         variance = xp.maximum(column[k], LEAST_VARIANCE)
         free = variance / xp.maximum(1 - precision * variance, _NARROWEST**2)
         centre, sd = mean + free * (precision * mean - offset), xp.sqrt(free)
-        bound = flow.kept(xp.clip((case.limits[k] - centre) / sd, -_REACH, _REACH))
-        hazard, holding = flow.kept(_hazard(bound)), xp.asarray(held)[k]
+        bound = xp.clip((case.limits[k] - centre) / sd, -_REACH, _REACH)
+        hazard, holding = _hazard(bound), xp.asarray(held)[k]
         left = xp.clip(xp.where(holding, 0, 1 - hazard * (bound + hazard)), _NARROWEST, 1)
         moved = centre + sd * xp.where(holding, bound, -hazard)
         site = xp.stack([1 / left - 1, moved / left - centre]) / free
-        changes = flow.kept(
-            xp.stack([(free * left - variance) / variance**2, (moved - mean) / variance])
-        )
+        changes = (free * left - variance) / variance**2, (moved - mean) / variance
         covariance = state[:size] + column[:, None] * column * changes[0]
         sites = xp.where(own, site[:, None], state[size + 1 :])
         return xp.concatenate([covariance, (state[size] + column * changes[1])[None], sites])
