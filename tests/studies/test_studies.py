@@ -113,10 +113,10 @@ def test_splits_that_share_a_pilot_score_as_their_own_fits_do_and_resume(
         )
 
     searches, start = [], Runner.start
-    monkeypatch.setattr(Runner, "start", lambda *x: searches.append(x[1].lanes[1]) or start(*x))
+    monkeypatch.setattr(Runner, "start", lambda *x: searches.append(x[1].lanes[3]) or start(*x))
     result = shared()
-    ((in_pilot,),) = searches
-    assert in_pilot.sum() == min(len(small), len(in_pilot)) > 0.8 * len(small)
+    ((counts_in_pilot,),) = searches
+    assert counts_in_pilot.sum() == len(small)
     assert not result.unconverged.any()
     assert "scores converged" in repr(result)
     own = study(small, splits=6, draws=800, thin=15, warmup=1000)
