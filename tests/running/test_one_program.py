@@ -105,7 +105,8 @@ def test_the_approximate_sampler_takes_another_formula_too(options, compiled):
 )
 def test_the_draws_do_not_depend_on_where_chunks_end(options, monkeypatch):
     """Within a chunk a step reuses the last one's evaluation, and at its start it makes its own."""
-    data = smnp.ChoiceData.from_wide(wide_table(120, seed=1), panel="household")  # with some modes
+    table = wide_table(120, seed=int("classes" not in options))  # which gives each several modes
+    data = smnp.ChoiceData.from_wide(table, panel="household")
     given = SHORT | {"warmup": 40, "draws": 60} | options
     whole = smnp.fit(data, "log(price) + feat", **given)
     monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)
