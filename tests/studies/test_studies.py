@@ -113,7 +113,7 @@ def test_splits_that_share_a_pilot_score_as_their_own_fits_do_and_resume(
         )
 
     searches, start = [], Runner.start
-    monkeypatch.setattr(Runner, "start", lambda *x: searches.append(x[1].lanes[3]) or start(*x))
+    monkeypatch.setattr(Runner, "start", lambda *x: searches.append(x[1].lanes[-1]) or start(*x))
     result = shared()
     ((counts_in_pilot,),) = searches
     assert counts_in_pilot.sum() == len(small)
