@@ -50,9 +50,10 @@ def test_ketchup(model, score, nodes, monkeypatch):
 
 
 def test_detergent_mnp(detergent):
-    assert_matches(
-        draws_of(smnp.fit(detergent, "log(price)", "mnp", draws=1000, **LITERAL)), "detergent_mnp"
-    )
+    """One covariance has a long tail, and under 1,000 draws a Monte Carlo error of 0.05 sd."""
+    fit = smnp.fit(detergent, "log(price)", "mnp", draws=4000, **LITERAL)
+    assert fit.converged
+    assert_matches(draws_of(fit), "detergent_mnp")
 
 
 def test_detergent_smnp_from_a_mode_of_no_weight(detergent):
