@@ -53,7 +53,7 @@ def precision(fit, steps=6, places=10):
 
     with jax.enable_x64(True):
         for dtype in ("float32", "float64"):
-            target = standardised(design, replace(fit._settings, precision=dtype))
+            target = standardised(design, replace(fit._settings, precision=dtype, nodes=0))
             values.append(compiled(evaluate, positions, target, order, shift.astype(dtype), rule)())
     heights, slopes = (np.subtract(*map(np.asarray, pair)) for pair in zip(*values, strict=True))
     # To first order, an error in the gradient moves the mean by the covariance times that error.

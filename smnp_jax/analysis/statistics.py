@@ -1,5 +1,7 @@
 """The figures that papers print beside a table of estimates."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -33,7 +35,7 @@ def _maximum(fit: Estimate) -> float:
         design = raw_design(model.regressors, fit.data).padded(
             model.settings.kernel.capacity(len(fit.data))
         )
-        design, fitted = standardised(design, model.settings)
+        design, fitted = standardised(design, replace(model.settings, nodes=0))  # on the lattice
         target = BlockPosterior(design, fitted, model.settings.seed)
         best, affordable = find_optima(target, np.random.default_rng(0))[0], _points(fit)
         # A lattice that large data can afford at every step would leave the total far too low.

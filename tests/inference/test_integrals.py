@@ -188,6 +188,14 @@ def test_counts_of_many_millions_get_double_precision_and_a_pointwise_likelihood
     np.testing.assert_allclose(terms, np.log(shares.ravel()), atol=1e-4)
 
 
+@long
+def test_a_deterministic_fit_has_its_maximum_just_above_its_mean(small):
+    fit = smnp.fit(small, "log(price)", "mnp", **QUIET)
+    mean, peak = (fit.statistics(maximum=x)["log_likelihood"] for x in (False, True))
+    assert fit._settings.nodes
+    assert 0 < peak - mean < 1
+
+
 def with_outliers(data, count):
     """The brand that was bought has a price ten times too high."""
     price, cases = data.varying["price"].copy(), np.arange(count) * 241
