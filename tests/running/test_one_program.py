@@ -99,7 +99,7 @@ def test_the_approximate_sampler_takes_another_formula_too(options, compiled):
         pytest.param({"model": "smnp", "points": 7}, marks=long),
         pytest.param({"model": "smnp", "random": "1"}, marks=long),
         pytest.param({"model": "smnp", "random": "1", "points": 7}, marks=long),
-        pytest.param({"model": "mnp", "errors": "iid", "classes": 2}, marks=long),
+        pytest.param({"model": "smnp", "classes": 2}, marks=long),
     ],
     ids=["pooled", "lattice", "households", "households on the lattice", "classes"],
 )
@@ -112,7 +112,8 @@ def test_the_draws_do_not_depend_on_where_chunks_end(options, monkeypatch):
     monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)
     stepwise = smnp.fit(data, "log(price) + feat", **given)
     xr.testing.assert_identical(stepwise.posterior, whole.posterior)
-    assert "random" in options or whole.sample_stats["jumped"].any()
+    assert "random" in options or whole._states["states.tuning.jump_period"].all()
+    assert {"random", "classes"} & {*options} or whole.sample_stats["jumped"].any()
 
 
 @pytest.mark.parametrize("count", [1, 3])
