@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import smnp_jax as smnp
-from smnp_jax.inference import diagnostics
+from smnp_jax.inference import diagnostics, integrals
 from smnp_jax.model.coordinates import Coordinates
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
@@ -257,14 +257,15 @@ def test_the_samplers_agree(small, points):
 
 
 @long
-@pytest.mark.parametrize("points", [None, 7])
-def test_the_samplers_agree_on_a_gross_outlier(small, points):
+@pytest.mark.parametrize("nodes", [integrals.NODES, 0], ids=["deterministic", "lattice"])
+def test_the_samplers_agree_on_a_gross_outlier(small, nodes, monkeypatch):
+    monkeypatch.setattr(integrals, "NODES", nodes)
     data = small.take(slice(120))
     data.varying["price"][0, data.choice[0]] = 100  # a hundred times the usual price
     # A firm prior stops the model from explaining the outlier away, and lets Gibbs mix.
     firm = {"beta_mean": [0, -1, -2.5], "beta_variance": 0.02, "psi_df": 200, "tau_delta": 0.04}
     prior = smnp.Prior(autoscale=False, tau_gamma=0.02, **firm)
-    assert disagreement(data, prior, points=points) < 4
+    assert disagreement(data, prior) < 4
     fit = smnp.fit(data, "log(price)", prior=prior, progress=False)
     assert fit.predict(log=True).iloc[0, data.choice[0]] < -12
 

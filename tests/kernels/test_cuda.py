@@ -61,6 +61,10 @@ def test_the_pure_chain_with_its_search_lowers_for_cuda_without_callbacks(x64):
             pytest.param(x, marks=pytest.mark.long)
             for x in ("households", "rankings", "classes", "classes of normals", "shocks")
         ),
+        *(
+            pytest.param(f"{x} on the lattice", marks=pytest.mark.long)
+            for x in ("rankings", "classes")
+        ),
     ],
 )
 def test_each_kinds_step_lowers_for_cuda_without_callbacks(x64, name):

@@ -48,8 +48,9 @@ def traces(monkeypatch):
         pytest.param({"model": "smnp", "points": 7}, marks=long),
         pytest.param({"model": "mnp", "errors": "iid", "random": "1 + log(price)"}, marks=long),
         pytest.param({"model": "mnp", "classes": 2}, marks=long),
+        pytest.param({"model": "mnp", "classes": 2, "points": 7}, marks=long),
     ],
-    ids=["pooled", "lattice", "households", "classes"],
+    ids=["pooled", "lattice", "households", "classes", "classes on the lattice"],
 )
 def test_one_program_serves_other_formulas_chains_starts_and_points(options, compiled, traces):
     data = smnp.ChoiceData.from_wide(wide_table(120), panel="household")
