@@ -203,11 +203,8 @@ def sample(
         else:
             result = _after(attempt.run(saved, earlier, progress)[0], earlier)
         try:
-            kept, verdict = (
-                result._draws.theta.beta.shape[1],
-                diagnostics.verdict(result._diagnostics),
-            )
-            bar.show("Done:", 1, _detail(kept, verdict))
+            verdict = diagnostics.verdict(result._diagnostics)
+            bar.show("Done:", 1, _detail(result._draws.theta.beta.shape[1], verdict))
             complaint = None if result.converged else verdict_text(result)
         except Exception as error:  # nothing that follows sampling may lose the draws
             complaint = f"The draws are kept, but could not be judged ({error!r}). Save the fit."

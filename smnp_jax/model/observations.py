@@ -62,25 +62,19 @@ class Event(NamedTuple):
     def tiers(self, slots: Int[Array, "K n"]) -> Int[Array, "K n"]:
         """Return the tier of each of these. That of the skewness is zero."""
         assert self.ranks is not None
-        return flow.namespace(self, slots).asarray(
-            sum(
-                flow.namespace(self, slots).where(slots == j, x, 0)
-                for j, x in enumerate(self.ranks)
-            )
-        )
+        xp = flow.namespace(self, slots)
+        return xp.asarray(sum(xp.where(slots == j, x, 0) for j, x in enumerate(self.ranks)))
 
     def superiors(self, slots: Int[Array, "K n"]) -> Int[Array, "#K n"]:
         """Return the alternative that each of these is known to be below."""
+        xp = flow.namespace(self, slots)
         if self.ranks is not None:  # only the last tier has several
             above = self.tiers(slots) - 1
-            steps = (
-                flow.namespace(self, slots).where(x == above, j - self.choice, 0)
-                for j, x in enumerate(self.ranks)
-            )
+            steps = (xp.where(x == above, j - self.choice, 0) for j, x in enumerate(self.ranks))
             return self.choice + sum(steps)
         if self.runner_up is None:
             return self.choice[None]
-        return flow.namespace(self, slots).where(slots == self.pivot, self.choice, self.pivot)
+        return xp.where(slots == self.pivot, self.choice, self.pivot)
 
     def binding(self, slots: Int[Array, "K n"]) -> Bool[Array, "K n"] | bool:
         if self.available is None:

@@ -60,7 +60,7 @@ def _moments(
     event: Event,
     order: Int[Array, "K n"],
 ) -> tuple[Float[Array, "K K n"], Float[Array, "K n"], Float[Array, "K K n"]]:
-    """Return those, with each constraint's limit between them."""
+    """Return each constraint's coefficients and limit, and the constraints' covariance."""
     contrast, joint = contrasts(len(mean), covariance, event, order)
     limits = -sum(contrast[:, j] * mean[j] for j in range(len(mean)))
     return contrast, _keep(jnp.asarray(limits)), joint
