@@ -23,8 +23,8 @@ def location(preferred: str | None = None) -> Path | None:
 
 def is_private(path: Path) -> bool:
     """Whether only this user, or root, can change a file or folder, or put another in its place."""
-    if not hasattr(os, "getuid"):  # Windows keeps a profile's folders private
-        return path.exists()
+    if not hasattr(os, "getuid"):  # Windows keeps a user's profile private, and nothing else
+        return path.exists() and path.resolve().is_relative_to(Path.home().resolve())
     for place in (real := path.resolve(), *real.parents):
         about = place.stat()
         open_to_others = about.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

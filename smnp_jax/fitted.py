@@ -17,6 +17,7 @@ from smnp_jax.analysis import (
     scores,
     segments,
     shock_checks,
+    signs,
 )
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
@@ -111,7 +112,7 @@ class Fit(Estimate):
 
     @cached_property
     def _cautions(self) -> list[str]:
-        checks = dispersion, segments, endogeneity, shock_checks
+        checks = dispersion, signs, segments, endogeneity, shock_checks
         return [line for check in checks for line in check.cautions(self)]
 
     @cached_property
@@ -215,7 +216,7 @@ def fit(
         checkpoint: A file that keeps the run. The same call resumes from it.
     """
     options = Options.among(locals()).resuming(checkpoint)
-    prepared = options.prepare(data, formula)
+    prepared = options.prepare(data, formula, checkpoint=checkpoint)
     settings = options.settings(prepared, model)
     if settings.specification.households is None and repeats_households(prepared.data):
         warn(INDEPENDENT)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.markets.any_market import on_market
 from smnp_jax.analysis.prediction import cases_to_predict, log_likelihood
 from smnp_jax.analysis.scores import case_scores
 from smnp_jax.analysis.segments import household_log_likelihood
@@ -190,7 +191,8 @@ def compare(
         or not all(isinstance(x, Estimate) for x in fits.values())
     ):
         raise InputError('compare takes two fits or more by name, as in {"mnp": a, "smnp": b}.')
-    if len({frozenset(fit.alternatives) for fit in fits.values()}) > 1:
+    markets = {name: on_market(fit, new, choices=True) for name, fit in fits.items()}
+    if len({frozenset(view.alternatives) for view, _ in markets.values()}) > 1:
         raise InputError("The fits have different alternatives. Fit them to the same ones.")
     if len({(x.data.ranks is None, not x.data._recipe.get("worst")) for x in fits.values()}) > 1:
         raise InputError(
@@ -199,7 +201,8 @@ def compare(
         )
     loo, reading = leave_out(fits) if new is None else (None, [])
     readings = {
-        name: _aligned(cases_to_predict(fit, new, True, conditional)) for name, fit in fits.items()
+        name: _aligned(cases_to_predict(view, cases, True, conditional))
+        for name, (view, cases) in markets.items()
     }
     if not _are_same(readings.values()):
         raise InputError(
@@ -207,8 +210,8 @@ def compare(
             "those with a missing value. Score them on cases that each can use."
         )
     scores = {
-        name: case_scores(fit, readings[name], floor, conditional=conditional)
-        for name, fit in fits.items()
+        name: case_scores(view, readings[name], floor, conditional=conditional)
+        for name, (view, _) in markets.items()
     }
     (first, baseline), *others = scores.items()
     data, names = _clustered(list(readings.values())), baseline.columns
@@ -229,8 +232,8 @@ def compare(
         lines.append(
             f"Tests are clustered by household, of which there are {len(set(data.panel)):,}."
         )
-    elif (markets := ids.markets(data)) is not None:
-        lines.append(f"Tests are clustered by market, of which there are {markets.max() + 1:,}.")
+    elif (numbers := ids.markets(data)) is not None:
+        lines.append(f"Tests are clustered by market, of which there are {numbers.max() + 1:,}.")
     if any(model_of(fit).specification.households for fit in fits.values()):
         whose = "A fitted household has its own" if conditional else "Everyone has the population's"
         known = (what_is_known(fit, readings[name]) for name, fit in fits.items())

@@ -6,12 +6,14 @@ from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.sample import Sample, sample_of
+from smnp_jax.data.choices import ids
 from smnp_jax.data.design.first_stage import FirstStage
 from smnp_jax.errors import InputError
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 
+_REPEATED = 2.0  # cases for each distinct row, from which the partial F may be twice the true one
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the partial F
 
 
@@ -62,7 +64,7 @@ def first_stage(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
         intervals.named("term", names),
         list(intervals.STATISTICS),
     )
-    line = f"{stage.label} on {stage.instruments}, over {stage.rows:,} distinct values."
+    line = f"{stage.label} on {stage.instruments}, over {stage.rows:,} values."
     lines = [f"{line} The partial F is {partial_f(stage):,.1f}.", *cautions(fit)]
     table = HeadedTable.of(table, "\n".join(lines))
     table.attrs["partial_F"] = partial_f(stage)
@@ -70,10 +72,28 @@ def first_stage(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
 
 
 def cautions(fit: Estimate) -> list[str]:
-    stored = model_of(fit).regressors.first_stage
-    if not stored or (strength := partial_f(stage := FirstStage(**stored))) >= _WEAK:
+    if not (stored := model_of(fit).regressors.first_stage):
         return []
-    return [
-        f"The instrument {stage.instruments} is weak: its partial F is {strength:.1f}, under "
-        f"{_WEAK:.0f}. The effect of {stage.label} then rests on the prior. Find a stronger one."
-    ]
+    strength, lines = partial_f(stage := FirstStage(**stored)), []
+    if strength < _WEAK:
+        lines.append(
+            f"The instrument {stage.instruments} is weak: its partial F is {strength:.1f}, under "
+            f"{_WEAK:.0f}. The effect of {stage.label} then rests on the prior. Find a "
+            "stronger one."
+        )
+    if stage.repeats is None:
+        intercepts = model_of(fit).specification.layout.intercept
+        if not intercepts or ids.markets(fit.data) is None:
+            lines.append(
+                "This first stage is that of release 0.3.0, which was biased where prices repeat "
+                "or the formula has no intercepts. Fit again, without any checkpoint."
+            )
+    elif stage.repeats >= _REPEATED:
+        lines.append(
+            f"Each row of {stage.label} and {stage.instruments} occurs {stage.repeats:,.1f} times "
+            "on average, and the first stage counts every case. If those cases share one market's "
+            "prices, the partial F is overstated, and may be nearer "
+            f"{strength / stage.repeats:,.1f}. Name the markets' columns with market_id= when you "
+            "read the data."
+        )
+    return lines

@@ -47,6 +47,11 @@ def scored(
     scores, exact = pointwise(logs, seen[0], floor), logs[every, seen[0]]
     if len(ranks := seen[2:]):
         exact = log_mean_exp(seen_logs(sample, rows, seen))
+        firsts = (ranks == 0) / (ranks == 0).sum(axis=0)  # those that tie for it share it
+        scores = sum(
+            x[:, None] * np.where(x[:, None] > 0, pointwise(logs, 0 * every + j, floor), 0)
+            for j, x in enumerate(firsts)
+        )
         scores[:, 0] = ranks[logs.argmax(axis=1), every] == 0
         scores[:, 1] = exact if floor is None else np.maximum(exact, np.log(floor))
     return scores, exact

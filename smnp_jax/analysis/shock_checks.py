@@ -120,6 +120,8 @@ def cautions(fit: Estimate) -> list[str]:
             "Shocks can share only one column, so widen them by that much, or put what differs "
             f"between one {name} and another into the formula."
             if shocks.groups
+            else "Products with no names cannot share shocks, so widen them by that much."
+            if shocks.alike
             else f"Fit with shocks={name!r}."
         )
         if ratio > _MATTERS:

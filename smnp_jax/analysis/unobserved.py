@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices.cases import described, is_unlabelled, offered, values_of
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData, conform
 from smnp_jax.data.design.first_stage import FirstStage
@@ -19,14 +20,25 @@ def _markets(data: ChoiceData, fitted: ChoiceData) -> np.ndarray | None:
     """A wide table has no ids, and its row numbers must not pass for them."""
     if fitted.market is None:
         return None
+    first = np.unique(fitted.market, return_index=True)[1]
     if data.cases.equals(fitted.cases) and np.array_equal(
         np.asarray(data.counts), np.asarray(fitted.counts)
     ):
-        return fitted.market
-    if fitted._recipe["layout"] != "long" or data._recipe.get("case") != fitted._recipe["case"]:
+        found = fitted.market
+    elif fitted._recipe["layout"] == "long" and data._recipe.get("case") == fitted._recipe["case"]:
+        found = market_ids(fitted)[first].get_indexer(market_ids(data))
+    else:
         return None
-    first = np.unique(fitted.market, return_index=True)[1]
-    return market_ids(fitted)[first].get_indexer(market_ids(data))
+    if not is_unlabelled(fitted):
+        return found
+    # A shock goes with a position, which is the same product only if nothing in it has changed.
+    then = fitted.take(first[found])
+    same = offered(data) == offered(then)
+    for name, values in then.varying.items():
+        now = values_of(data, name)
+        numeric = object not in (now.dtype, values.dtype)
+        same &= (np.isclose(now, values) if numeric else now == values) | ~described(then)
+    return np.where(same.all(axis=1), found, -1)
 
 
 def cases_for(fit: Estimate, new: NewData, choices: bool) -> ChoiceData:
@@ -54,7 +66,8 @@ def what_is_known(fit: Estimate, data: ChoiceData) -> list[str]:
     known = np.zeros(len(data), bool) if data.market is None else data.market >= 0
     lines = ["Fitted markets keep their own demand shocks."] * bool(known.any())
     if structure.shocks is not None and not known.all():
-        lines.append("New markets are averaged over the demand shocks.")
+        changed = ", and those whose rows differ from the fitted ones," * is_unlabelled(fit.data)
+        lines.append(f"New markets{changed} are averaged over the demand shocks.")
     if structure.control is not None and not known.all():
         lines.append(
             "The first stage's residual is unknown without the instrument, and is averaged over."

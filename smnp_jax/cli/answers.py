@@ -201,6 +201,31 @@ def show(
     write_table(flat(long, found), given["form"], given["out"])
 
 
+@app.command()
+@o.taking({name: o.OUTPUT[name] for name in ("form", "out")})
+def score(
+    fits: Annotated[list[Path], typer.Argument(help="A fit, or several to compare.")],
+    data: Annotated[
+        Path | None, typer.Option(help="A table with choices. By default, the fitted one.")
+    ] = None,
+    conditional: Annotated[
+        bool, typer.Option(help="Give a fitted household its own coefficients.")
+    ] = True,
+    floor: Annotated[float | None, typer.Option(help="The least probability in a score.")] = None,
+    **given: Any,
+) -> None:
+    """Print a fit's hit rate and log scores, or test several fits against the first."""
+    stems = [path.stem for path in fits]
+    names = stems if len(set(stems)) == len(stems) else map(str, fits)
+    loaded = {name: _open(path, given, *fits, data) for name, path in zip(names, fits, strict=True)}
+    if len(fits) > 1:
+        table = smnp.compare(loaded, data, floor=floor, conditional=conditional)
+    else:
+        scores = loaded[stems[0]].score(data, floor=floor, conditional=conditional)
+        table = scores.rename_axis("score").to_frame(stems[0])
+    write_table(flat(table, table), given["form"], given["out"])
+
+
 @app.command(name="part-worths")
 def part_worths(
     fit: o.FitFile,

@@ -133,7 +133,10 @@ def cache(
     kept = [path.stat().st_size for path in cache_folder.entries(folder)]
     say(f"{folder}: {len(kept)} programs, {sum(kept) / 2**20:.0f} MiB.")
     if cache_folder.usable() is None:
-        say("It is not in use: it cannot be made, or others can write it. Set SMNP_CACHE_DIR.")
+        say(
+            "It is not in use: it cannot be made, or others may be able to write it. Set "
+            "SMNP_CACHE_DIR to a folder of your own."
+        )
     return None
 
 

@@ -11,7 +11,7 @@ from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, require_file, require_writable
 
 _WIDE, _LONG = {"choice", "varying"}, {"case", "alternative", "chosen", "unlabelled"}
-_PURCHASES = "choice", "market", "varying", "unsold", "base", "panel", "weights"
+_PURCHASES = "choice", "market", "varying", "unsold", "outside", "base", "panel", "weights"
 
 
 def pick(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
@@ -54,12 +54,19 @@ def _columns(flag: str, text: str) -> str | dict[str, str]:
 
 def _arguments(given: dict[str, Any]) -> dict[str, Any]:
     """Turn the options' text into what the readers take."""
-    for name in given.keys() & {"alternatives", "subset"}:
+    for name in given.keys() & {"alternatives", "subset", "yes", "unranked", "shown"}:
         given[name] = items([given[name]])
-    for name in given.keys() & {"choice", "counts", "available", "ranks", "worst"}:
+    for name in given.keys() & {"choice", "counts", "shares", "available", "ranks", "worst"}:
         given[name] = _columns(name, given[name])
     if isinstance(ranks := given.get("ranks"), str) and "," in ranks:
         given["ranks"] = items([ranks])
+    if len(given.get("shown", ())) == 1:  # a pattern
+        given["shown"] = given["shown"][0]
+    if "unshown" in given:
+        gaps: dict[str, list[str]] = {}
+        for name, _, code in (x.rpartition("=") for x in items(given["unshown"])):
+            gaps.setdefault(name.strip(), []).append(code)
+        given["unshown"] = gaps
     if "varying" in given:
         found = pairs("varying", given["varying"], "price=price.{alt}")
         given["varying"] = {name: _columns("varying", text) for name, text in found.items()}

@@ -59,7 +59,16 @@ TABLE = {
     "would_buy": _table(Text, "Dual response: the column that says if the pick would be bought."),
     "ranks": _table(Text, 'The column, or pattern, of ranks. Or wide: "first,second,third".'),
     "worst": _table(Text, "Best-worst: the worst, given as the best is."),
-    "market_size": _table(Text, "With --counts: the column of all who could have bought."),
+    "yes": _table(Text, "Dual response: the codes that mean yes, as in 4,5."),
+    "first": _table(Text, "Which rank is best: lowest, the default, or highest."),
+    "unranked": _table(Text, "The rank, or blank, of an item that is below all the ranked ones."),
+    "shown": _table(Text, "Wide: the columns that list the items shown, with commas between."),
+    "unshown": _table(
+        Several, 'The code, or blank, of what was not on offer: "0", or "price=0". Repeatable.'
+    ),
+    "shares": _table(Text, "The column, or pattern, of market shares."),
+    "market_size": _table(Text, "All who could have bought: a column, or a number."),
+    "market_id": _table(Several, "A column within which cases share their prices. Repeatable."),
     "market": _table(Several, "A log of purchases: a column that defines markets. Repeatable."),
     "unsold": _table(Text, "A log of purchases: unavailable or usual, for what sold nothing."),
     "codes": _table(Several, 'What coded choices mean, as in "1=Acme,2=Bolt,0=".'),

@@ -18,7 +18,8 @@ _ARGUMENT = re.compile(
     r"\b(choice|chosen|case|alternatives|varying|base|encoding|delimiter|decimal|sheet|path|sampler|"
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
     r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank|"""
-    r"""ranks|worst|classes|shocks|instruments|market_size)"""
+    r"""ranks|worst|classes|shocks|instruments|market_size|"""
+    r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money)"""
     r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
@@ -40,6 +41,10 @@ def _codes(found: re.Match[str]) -> str:
     return f'--codes "{book}"'
 
 
+def _list(found: re.Match[str]) -> str:
+    return f'--{found[1]} "' + found[2].replace(", ", ",").replace("'", "") + '"'
+
+
 def in_flags(message: object) -> str:
     """Restate a message's Python arguments as the command's options."""
     text = (
@@ -51,6 +56,8 @@ def in_flags(message: object) -> str:
         .replace("correlated=False", "--no-correlated")
         .replace("max_seconds", "--max-seconds")
     )
+    text = re.sub(r"unshown=\{'(.*?)': '?(.*?)'?\}", r'--unshown "\1=\2"', text)
+    text = re.sub(r"\b(shown|yes|alternatives)=\[(?!\.)(.*?)\]", _list, text)
     text = re.sub(r"codes=\{(.*?)\}", _codes, text)
     return _ARGUMENT.sub(
         lambda found: f"--{found[1].replace('_', '-')}" + " " * (found[2] == ""), text

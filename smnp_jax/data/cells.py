@@ -17,6 +17,11 @@ MISSING_WORDS = frozenset(
 )
 _FLAGS = dict.fromkeys(["true", "yes", "t", "y", "wahr", "vrai"], 1.0)
 _FLAGS |= dict.fromkeys(["false", "no", "f", "n", "falsch", "faux"], 0.0)
+_NO_FLAGS = (
+    " If such columns list the items that were shown, name them in shown=[...] instead. If a code "
+    "marks an item that was not, as a rank of 0 may, give it as unshown= instead."
+)
+_SIGNED = " If -1 marks the worst, name the same column in worst= too."
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
 
 
@@ -48,20 +53,20 @@ def variable(column: pd.Series) -> np.ndarray:
     return np.array([spelling.get(label.casefold(), "") for label in uniques], object)[codes]
 
 
-def flags(column: pd.Series, where: Where) -> np.ndarray:
+def flags(column: pd.Series, where: Where, hint: str = "") -> np.ndarray:
     """Return 1/0, TRUE/FALSE or yes/no as 1.0 and 0.0, and a missing one as NaN."""
     numbers, is_text = parse(column)
     if (wrong := is_text | ~(np.isin(numbers, (0, 1)) | np.isnan(numbers))).any():
         raise InputError(
             f"Column {column.name!r} has {listing(column[wrong].unique(), 3)} in {where(wrong)}. "
-            "It must hold 1/0, TRUE/FALSE or yes/no."
+            f"It must hold 1/0, TRUE/FALSE or yes/no.{hint or _SIGNED * (-1 in numbers)}"
         )
     return numbers
 
 
 def availability(column: pd.Series, where: Where) -> np.ndarray:
     """Return flags that may not be missing."""
-    if (blank := np.isnan(values := flags(column, where))).any():
+    if (blank := np.isnan(values := flags(column, where, _NO_FLAGS))).any():
         raise InputError(
             f"Column {column.name!r} is missing in {where(blank)}. "
             "Put 1 where the alternative is available, and 0 where it is not."

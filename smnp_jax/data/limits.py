@@ -52,3 +52,12 @@ def require_cells(count: int, most: int = MOST_CELLS) -> None:
             f"Its rows times its columns come to over {most:,} cells, which is the limit. Delete "
             "any stray cell far from the table, or the columns that are not needed."
         )
+
+
+def require_spread(cases: int, alternatives: int, variables: int, remedy: str) -> None:
+    """Refuse to give every alternative a value in every case, if that is too many."""
+    if (count := cases * alternatives * variables) > MOST_CELLS:
+        raise InputError(
+            f"{cases:,} cases of {alternatives:,} alternatives would take {count:,} values, and "
+            f"the limit is {MOST_CELLS:,}. {remedy}"
+        )

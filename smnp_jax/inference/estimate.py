@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from smnp_jax.data.choices.choice_data import ChoiceData, reading_notes
+from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.description import reading_notes
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference import diagnostics, mode_merging, notes
@@ -200,7 +201,8 @@ def model_of(estimate: Estimate) -> FittedModel:
 
 def caveats(estimate: Estimate) -> list[str]:
     """Return what the reader of any economic result must know of its fit."""
-    return estimate._settings.sampler.caveats(estimate._outcome) + estimate._cautions
+    doubts = estimate.data._recipe.get("doubts", [])
+    return estimate._settings.sampler.caveats(estimate._outcome) + doubts + estimate._cautions
 
 
 def verdict_text(estimate: Estimate) -> str:
@@ -214,6 +216,7 @@ def notes_of(estimate: Estimate) -> list[str]:
         *notes.of_run(data, estimate.formula, settings, outcome),
         *notes.of_integral(settings, outcome),
         *notes.of_model(data, settings),
+        *data._recipe.get("doubts", ()),
         *estimate._cautions,
         *estimate._remarks,
         *reading_notes(data),

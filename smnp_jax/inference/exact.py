@@ -187,10 +187,9 @@ def sample(
     require_budget(draws, max_seconds)
     if earlier is None and predates_origins(checkpoint):
         prepared = prepared.without_origins()
-    data, regressors, design, _ = prepared
     kept = 0 if earlier is None else earlier._draws.theta.beta.shape[1]
-    settings.require_room(len(data), kept + (draws or 1000))
-    identity = {"data": digest(design), "formula": regressors.coefficients, "draws": draws}
+    settings.require_room(len(prepared.data), kept + (draws or 1000))
+    identity = {"data": digest(prepared.design), "draws": draws, **prepared.identity()}
     store = Checkpoint(checkpoint, {"job": "fit", "kept": kept, **identity, **settings.identity()})
     if saved := store.read():
         settings = settings.resuming(store.version).with_integral(saved)

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from smnp_jax.data.choices import ids
-from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.choices.cases import is_unlabelled
+from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.design.first_stage import FirstStage, Instruments
 from smnp_jax.data.design.preparation import Prepared, prepare_data
 from smnp_jax.data.design.random_terms import Random, money_place, with_scale
@@ -39,7 +40,7 @@ from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.shocks import Shocks
 from smnp_jax.samplers.kinds import SAMPLERS, Sampler
 from smnp_jax.samplers.protocol import Start
-from smnp_jax.samplers.running.checkpoint import predates_origins
+from smnp_jax.samplers.running.checkpoint import predates_origins, version_of
 
 Function = TypeVar("Function", bound=Callable[..., object])
 MODELS = ("smnp", "mnp")
@@ -82,10 +83,18 @@ class Options:
             isinstance(self.start, str) and self.start == "dispersed"
         )
 
-    def prepare(self, data: ChoiceData, formula: str, keep: Sequence[str] = ()) -> Prepared:
+    def prepare(
+        self,
+        data: ChoiceData,
+        formula: str,
+        keep: Sequence[str] = (),
+        checkpoint: PathLike | None = None,
+    ) -> Prepared:
+        """An older `checkpoint` keeps the first stage and the shocks that it began with."""
+        require_data(data)
+        data = replace(data, _recipe=data._recipe | {"format_3": version_of(checkpoint) <= 3})
         given = {x for x in ("random", "classes", "shocks", "instruments") if getattr(self, x)}
-        weighted = getattr(data, "weights", None) is not None
-        require_compatible(given | ({"survey weights"} if weighted else set()))
+        require_compatible(given | ({"survey weights"} if data.weights is not None else set()))
         parts = self.random, self.correlated, self.classes, self.shocks, self.instruments
         prepared = prepare_data(data, formula, self.drop_missing, keep, *parts)
         if self.money is None or prepared.random is None:
@@ -108,6 +117,8 @@ class Options:
             groups=0 if column is None else int(data.group.max()) + 1,
             column=column,
             households=int(data.market.max()) + 1,
+            alike=is_unlabelled(data) and not data._recipe["format_3"],
+            outside=layout.outside,
         )
 
     def settings(self, prepared: Prepared, model: str) -> Settings:
@@ -115,12 +126,28 @@ class Options:
         open_ = self.errors is None and self.factors is None and not papers
         given = replace(self, errors="iid") if open_ and why_iid(prepared.data) else self
         control = control_of(prepared.regressors)
-        return make_settings(prepared.design, model, self._tastes(prepared), given, control)
+        settings = make_settings(prepared.design, model, self._tastes(prepared), given, control)
+        _warn_of_prior(settings.specification)
+        return settings
 
     def resuming(self, checkpoint: PathLike | None) -> "Options":
         """A checkpoint from before iid errors has a full covariance."""
         older = self.errors is None and self.factors is None and predates_origins(checkpoint)
         return replace(self, errors="full") if older else self
+
+
+def _warn_of_prior(specification: Specification) -> None:
+    """Choices among fixed utilities give only the shares, which the intercepts take."""
+    layout, learned = specification.layout, specification.observation.shown
+    if (
+        layout.dimension > 1
+        and specification.errors.shape_size
+        and not (layout.generic or layout.specific or learned)
+    ):
+        warn(
+            "No variable in the formula varies over alternatives, so the data say almost nothing "
+            "about the errors' parameters. The prior decides that part."
+        )
 
 
 def _segmented(tastes: Tastes, classes: int | None, layout: Layout, households: int) -> Tastes:
@@ -266,7 +293,7 @@ def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settin
     plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]
     plain["start"] = start if isinstance(start, str) else tuple(start)
     seen = {x.name: plain.pop(x.name) for x in fields(Observation) if x.name in plain}
-    tastes = Shocks(**plain.pop("shocks")) if "shocks" in plain else tastes
+    tastes = Shocks(**plain.pop("shocks"), outside=layout.outside) if "shocks" in plain else tastes
     tastes = replace(tastes, money=plain.pop("money", None))
     tastes = _segmented(tastes, plain.pop("classes", None), layout, plain.pop("households", 0))
     specification = Specification(errors, tastes, Observation(**seen), control_of(regressors))

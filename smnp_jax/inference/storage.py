@@ -22,7 +22,7 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.small import host
 from smnp_jax.samplers.running.checkpoint import Arrays, under
 
-_PLAIN = [x for x in BY_CASE if x not in ("choice", "panel")]
+_PLAIN = [x for x in BY_CASE if x not in ("choice", "panel", "market_id")]
 Result = TypeVar("Result")
 
 
@@ -47,6 +47,7 @@ def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
         ("variable", [*data.varying.values(), *data.individual.values()]),
         ("case", levels),
         ("panel", [] if data.panel is None else [data.panel]),
+        ("market_id", [] if data.market_id is None else [data.market_id]),
     ):
         for place, x in enumerate(values):
             arrays[name := f"{group}.{place}"] = x
@@ -83,6 +84,7 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
         dropped=header["dropped"],
         _recipe=header["recipe"],
         panel=arrays.get("panel.0"),
+        market_id=arrays.get("market_id.0"),
         outside=header.get("outside"),
         **{name: arrays.get(name) for name in _PLAIN},
     )

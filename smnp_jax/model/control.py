@@ -25,7 +25,7 @@ class Control:
         columns: Q, the number of its columns.
         places: The alternatives whose utilities have a residual.
         term: The name of the coefficient that is instrumented.
-        rows: The number of distinct prices.
+        rows: The number of prices.
     """
 
     columns: int

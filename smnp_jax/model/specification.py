@@ -30,12 +30,16 @@ _MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior from anywhere i
 
 @dataclass(frozen=True)
 class Specification:
-    """A model's structure, which is fixed when a program is compiled."""
+    """A model's structure, which is fixed when a program is compiled.
+
+    `entrants` are the places of products that a scenario adds, of which no market says anything.
+    """
 
     errors: ErrorTerms
     tastes: Tastes = field(default_factory=Tastes)
     observation: Observation = field(default_factory=Observation)
     control: Control | None = None
+    entrants: tuple[int, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -88,8 +92,7 @@ class Specification:
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         """Return what the summary lists, and convergence is judged by."""
-        beta = np.asarray(draws.theta.beta)
-        parts = [beta * self.tastes.reporting_units(beta)]
+        parts = [self.tastes.reported(draws)]
         if self.control is not None and draws.control is not None:
             parts.append(self.control.free_values(draws.control))
         parts += [self.errors.free_values(draws), self.tastes.free_values(draws)]

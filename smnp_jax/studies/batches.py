@@ -194,7 +194,7 @@ class Job:
             **self.settings[0].identity(),
             "model": [settings.model_name for settings in self.settings],
             "data": digest(self.prepared.design),
-            "formula": self.prepared.regressors.coefficients,
+            **self.prepared.identity(),
             **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},
             "until": None if self.until == "parameters" else self.until,
         }

@@ -36,6 +36,9 @@ def _holdout(data: ChoiceData, holdout: str | None, group: str | None, single: b
             "Each household's last cases make one split only. Leave splits and method out, or "
             'use holdout="households".'
         )
+    if holdout == "last":
+        remedy = 'Sort the table by time, or use holdout="households".'
+        ids.require_order_in_time(data, 'holdout="last"', remedy)
     return holdout
 
 
@@ -132,7 +135,7 @@ def split_study(
     given = Options(seed=seed, **options).resuming(checkpoint)
     if given.chains is None and until == "scores" and given.sampler != "approximate":
         given = replace(given, chains=stopping.CHAINS)
-    prepared = given.prepare(data, formula, [] if group is None else [group])
+    prepared = given.prepare(data, formula, [] if group is None else [group], checkpoint)
     settings = study_settings(prepared, models, given)
     if until == "scores" and not settings[0].sampler.exact:
         raise InputError("The approximate sampler has no chain to stop. Leave until out.")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.analysis.markets import sifting
 from tests.helpers import fit_at, long_table, refused, run_command, wide_table
 
 pytestmark = pytest.mark.xdist_group("markets")
@@ -164,3 +165,39 @@ def test_importance_and_a_brands_worth_are_the_textbook_ones():
     np.testing.assert_allclose(
         fit.willingness_to_pay("intercept")["mean"].squeeze(), [0.3, -0.1, 0]
     )
+
+
+@pytest.mark.parametrize("size", [2, 7, 9])
+def test_sets_are_valued_as_by_plain_enumeration_however_large(size):
+    random = np.random.default_rng(0)
+    gains, margins = random.normal(-1, 1, (9, 2000)).astype("f"), random.random(9).astype("f")
+    values = {}
+    for subset in itertools.combinations(range(9), size):
+        own = gains[[*subset]]
+        values[subset] = (margins[[*subset]][own.argmax(axis=0)] * (own.max(axis=0) > 0)).mean()
+    shoppers = sifting.Shoppers(gains, margins)
+    assert sifting.every_subset(shoppers, size) == pytest.approx(values, abs=1e-5)
+    if size < 9:
+        found = sifting.searched(shoppers, size)
+        assert found == pytest.approx({x: values[x] for x in found}, abs=1e-5)
+        assert max(values, key=values.get) in found
+
+
+def test_costs_may_be_a_number_or_a_series(survey):
+    table = pd.DataFrame({x: values[:3, 0] for x, values in survey.data.varying.items()})
+    expected = survey.best_assortment(table.assign(cost=0.2), 2)
+    for costs in (0.2, pd.Series(0.2, table.index)):
+        pd.testing.assert_frame_equal(survey.best_assortment(table, 2, costs=costs), expected)
+
+
+def test_entrants_count_towards_the_limit_and_an_array_need_not_cover_them(survey):
+    entrant = {x: values[0, 0] for x, values in survey.data.varying.items()}
+    with refused("1,000 entrants", "250", "same name"):
+        survey.scenarios({k: {"launch": {f"new {k}": entrant}} for k in range(1000)})
+    plans = {
+        "entry": {"launch": {"new": entrant}},
+        "array": {"price": 1.1 * survey.data.varying["price"]},
+        "function": {"price": lambda price: 1.1 * price},
+    }
+    shares = survey.scenarios(plans)["mean"]["share"]
+    np.testing.assert_allclose(shares["array"], shares["function"])

@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pytest
 
+import smnp_jax as smnp
 from smnp_jax import ChoiceData, DataWarning
 from smnp_jax.data.design.preparation import prepare_data
 from tests.helpers import FORMULA, refused, wide_table
@@ -119,7 +122,9 @@ def test_what_only_the_prior_decides_is_a_warning():
     with pytest.warns(DataWarning, match="separation.*'price'"):
         prepare("price", TABLE.assign(choice=cheapest))
     with pytest.warns(DataWarning, match="No variable.*varies"):
-        prepare("0 | income")
+        smnp.prepare(ChoiceData.from_wide(TABLE), "0 | income")
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        smnp.prepare(ChoiceData.from_wide(TABLE), "1", errors="iid")
 
 
 @pytest.mark.filterwarnings("error")

@@ -178,7 +178,7 @@ def test_counts_in_either_layout():
     )
     assert_same_data(wide, long)
     np.testing.assert_array_equal(long.describe()["chosen"], units.sum(axis=0))
-    assert conform(LONG, long, False).counts is None
+    assert conform(LONG.drop(columns="choice"), long, False).counts is None
     sized = conform(LONG.assign(n=units.ravel()), long, False)
     np.testing.assert_array_equal(sized.counts, units.sum(axis=1))
 

@@ -76,7 +76,14 @@ def test_a_saved_fit_goes_on_and_answers_everywhere(fit, tmp_path, capsys):
     shares = fit.scenarios({"entry": {"launch": {"new": {"like": "p02"}}}}, points=7)["mean"][
         "share"
     ]
-    assert shares["entry", "new"] == pytest.approx(shares["entry", "p02"], abs=2e-3)
+    # The entrant's shocks are averaged over, so it matches its kin only where that one's are too.
+    assert shares["entry"].sum() == pytest.approx(1)
+    plan, new = (
+        {"launch": {"new": {"like": "p02"}}},
+        TABLE.drop(columns="cost").assign(store=99)[:40],
+    )
+    shares = fit.scenario(plan, data=new, points=7)["mean"]["scenario"]
+    assert shares["new"] == pytest.approx(shares["p02"], abs=2e-3)
     with refused("similarity"):
         fit.scenarios({"entry": {"launch": {"new": {"like": "p02", "similarity": 0.5}}}})
     assert "held-out markets" in smnp.compare({"a": fit, "b": fit}).headline

@@ -55,34 +55,27 @@ class Kind(NamedTuple):
     def read(self, table, **options):
         usual = {"available": "stocked.{alt}", "alternatives": self.alternatives}
         usual |= self.reading | {"ranks": "rank.{alt}" if self.ranked else None}
+        usual |= {"unranked": "blank" if self.ranked else None}
         usual |= {"counts": "units.{alt}" if self.sales else None}
-        usual |= dict.fromkeys(["would_buy", "ranks", "counts"]) if "choice" in options else {}
-        return smnp.ChoiceData.from_wide(table, **usual | options)
-
-    def read_long(self, table):
-        stems = [
-            "price",
-            "cost",
-            "feat",
-            "stocked",
-            *["rank"] * self.ranked,
-            *["units"] * self.sales,
-        ]
-        long = pd.wide_to_long(
-            table.reset_index(names="id"), stems, "id", "alt", ".", ".+"
-        ).reset_index()
-        long = long[long["stocked"] == 1].sort_values(["id", "alt"])
-        long["choice"] = (long["choice"] == long["alt"]).astype(int)
-        seen = (
-            {"ranks": "rank"}
-            if self.ranked
-            else {"chosen": None, "counts": "units"}
-            if self.sales
+        usual |= (
+            dict.fromkeys(["would_buy", "ranks", "unranked", "counts"])
+            if "choice" in options
             else {}
         )
-        return smnp.ChoiceData.from_long(
-            long, "id", "alt", alternatives=self.alternatives, **self.reading | seen
-        )
+        return smnp.ChoiceData.from_wide(table, **usual | options)
+
+    def long(self, table):
+        """Return a row for each product that is stocked."""
+        stems = [x[:-2] for x in table if x.endswith(".a")]
+        long = pd.wide_to_long(table.reset_index(names="id"), stems, "id", "alt", ".", ".+")
+        long = long.reset_index().query("stocked == 1").sort_values(["id", "alt"])
+        return long.assign(choice=(long["choice"] == long["alt"]).astype(int))
+
+    def read_rows(self, long, named=True):
+        options = self.reading | {"alternatives": self.alternatives if named else None}
+        options |= {"ranks": "rank", "unranked": "blank"} if self.ranked else {}
+        options |= {"chosen": None, "counts": "units"} if self.sales else {}
+        return smnp.ChoiceData.from_long(long, "id", "alt" if named else None, **options)
 
     @property
     def reading(self):
@@ -129,6 +122,7 @@ KINDS = {
     "instruments": Kind({"model": "mnp", "instruments": COST, "random": "1"}, outside=True),
     "shocks": Kind({"model": "mnp", "shocks": "household", "instruments": COST}, gaps=True),
 }
+QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
 
 
 def market(table):

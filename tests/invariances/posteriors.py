@@ -18,6 +18,7 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.random import make_key
+from tests.invariances.kinds import Kind
 
 ROWS, BLOCKED_ROWS, POINTS = 128, 512, 1021
 
@@ -81,9 +82,8 @@ class Posterior:
         with jax.enable_x64(True):
             block, design = self.settings.sampled.errors.block, self.design
             design = merged(design, block)[0] if self.settings.merges else design
-            design = padded(
-                design, ROWS * (1 + kind.sales) if block == 1 else BLOCKED_ROWS, self.settings
-            )
+            rows = ROWS * (1 + kind.sales) if block == 1 else BLOCKED_ROWS
+            design = padded(design, rows * -(-len(design.choice) // rows), self.settings)
             self.target = jax.device_put(standardised(design, self.settings))
 
     def point(self, seed):
@@ -187,3 +187,9 @@ class Posterior:
         mine = slopes(lambda x: flat(self.draw(x)), found.x)
         jacobian = np.linalg.lstsq(mine, slopes(wanted, point), rcond=None)[0]
         return found.x, np.linalg.slogdet(jacobian)[1]
+
+
+def at_a_point(data, formula, model="mnp", **options):
+    """Return a fit of any kind whose draws are all at one point, with no sampling."""
+    posterior = Posterior(data, Kind({"model": model} | options, formula=formula))
+    return posterior.fit(posterior.point(0))

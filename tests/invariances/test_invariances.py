@@ -12,10 +12,9 @@ import smnp_jax as smnp
 from smnp_jax.model.merging import Likeness
 from tests.helpers import run_command
 from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing
-from tests.invariances.kinds import CASES, GOODS, HOUSEHOLDS, KINDS, market
+from tests.invariances.kinds import CASES, GOODS, HOUSEHOLDS, KINDS, QUICK, market
 from tests.invariances.posteriors import Posterior
 
-QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
 pytestmark = pytest.mark.parametrize(
     "name",
     [
@@ -49,7 +48,9 @@ def other_units(kind, table):
 
 
 def long_layout(kind, table):
-    return Pair(kind.read_long(table), new=kind.read(market(table), choice=None, panel=None))
+    return Pair(
+        kind.read_rows(kind.long(table)), new=kind.read(market(table), choice=None, panel=None)
+    )
 
 
 def counts_for_repeats(kind, table):

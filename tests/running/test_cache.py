@@ -1,5 +1,6 @@
 import os
 import stat
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -64,3 +65,11 @@ def test_nothing_is_kept_or_fetched_once_the_source_has_changed_under_a_process(
     assert cache.entry(("a",)) is not None
     monkeypatch.setattr(source, "fingerprint", lambda: "upgraded")
     assert cache.entry(("a",)) is None
+
+
+def test_on_windows_only_a_folder_in_the_users_profile_is_trusted(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "profile")
+    for folder, trusted in {"profile/cache": True, "public": False, "profile/../up": False}.items():
+        monkeypatch.setenv("SMNP_CACHE_DIR", str(tmp_path / folder))
+        assert (cache_folder.usable() is not None) == trusted

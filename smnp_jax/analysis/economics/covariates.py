@@ -88,6 +88,7 @@ def good_of(fit: Estimate, alternative: Label) -> int:
 
 def unit_costs(fit: Estimate, costs: ByLabel[float]) -> tuple[list[int], np.ndarray]:
     """Return the places of the alternatives in `costs`, and their costs."""
+    costs = costs.to_dict() if isinstance(costs, pd.Series) else costs
     numeric = isinstance(costs, Mapping) and all(
         isinstance(x, int | float | np.number) for x in costs.values()
     )
@@ -169,10 +170,27 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
 def situation(fit: Estimate, at: At, data: NewData) -> ChoiceData:
     """Return the cases that `at` names: "sample", "means", or the means with some values given."""
     cases = cases_for(fit, data, choices=False)
+    if reason := cases._recipe.get("unsized"):
+        warn(
+            f"These {len(cases):,} markets count equally, since their sizes are unknown. {reason}."
+        )
     if isinstance(at, Mapping):
         return changed(fit, _typical(fit, cases), at)
     require_option("value of at", at, ("means", "sample"))
     return cases if at == "sample" else _typical(fit, cases)
+
+
+def _edit(
+    fit: Estimate, values: np.ndarray, place: Any, change: Any, name: str
+) -> tuple[Any, np.ndarray]:
+    """Return the columns that change, and their values. An array need not cover any entrants."""
+    new = change(values[:, place].copy()) if callable(change) else change
+    try:
+        new = np.asarray(new)
+    except ValueError:
+        raise InputError(f"The new values of {name!r} must be one number, or an array.") from None
+    fitted = np.setdiff1d(np.arange(values.shape[1]), model_of(fit).specification.entrants)
+    return fitted if isinstance(place, slice) and new.shape[-1:] == fitted.shape else place, new
 
 
 def changed(fit: Estimate, data: ChoiceData, changes: Changes) -> ChoiceData:
@@ -193,7 +211,7 @@ def changed(fit: Estimate, data: ChoiceData, changes: Changes) -> ChoiceData:
             else [(every, change)]
         )
         for place, new in edits:
-            new = np.asarray(new(values[:, place].copy()) if callable(new) else new)
+            place, new = _edit(fit, values, place, new, name)
             if values.dtype != object and new.dtype.kind in "UO":
                 new = np.where((parsed := cells.parse(new))[1], new, parsed[0])
             try:

@@ -19,7 +19,13 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.response import Market, Response, Slope
-from smnp_jax.analysis.markets.launching import assumptions, launch_in, launched, make_room
+from smnp_jax.analysis.markets.launching import (
+    assumptions,
+    launch_in,
+    launched,
+    make_room,
+    require_room,
+)
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError
@@ -49,6 +55,7 @@ def scenario(
     The other arguments are as in `elasticities`.
     """
     rest, entrants = launch_in(fit, {} if changes is None else changes)
+    require_room(fit, len(entrants))
     notes = assumptions(entrants, fit)
     fit, before = make_room(fit, situation(fit, at, data), [entrants])
     after = withdrawn(

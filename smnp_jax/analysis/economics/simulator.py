@@ -25,6 +25,7 @@ from smnp_jax.analysis.markets.launching import (
     launch_in,
     launched,
     make_room,
+    require_room,
     sources,
 )
 from smnp_jax.analysis.prediction import rows_of
@@ -124,12 +125,13 @@ def scenarios(
             f"{BASELINE!r} is taken."
         )
     require_scenarios(len(changes))
-    needed = _BYTES * len(changes) * len(fit.alternatives)
-    require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
     require_positive("market_size", market_size)
     price, before = require_price(fit, price), situation(fit, at, data)
     plans = {name: launch_in(fit, written) for name, written in changes.items()}
     entrants = {x: each for _, launch in plans.values() for x, each in launch.items()}
+    require_room(fit, len(entrants))
+    needed = _BYTES * len(changes) * (len(fit.alternatives) + len(entrants))
+    require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
     notes = [f"Revenue is {price!r} times units sold.", *assumptions(entrants, fit)]
     fit, before = make_room(fit, before, (launch for _, launch in plans.values()))
     costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)

@@ -40,13 +40,19 @@ def of_class(sample: Sample, number: int) -> Sample:
     return replace(sample, theta=theta, covariance=spread, own=None, classes=None)
 
 
-def _widened(sample: Sample, residual: bool) -> Sample:
-    """Add the shocks to the errors, and the first stage's residual too if it is not known."""
-    noise = np.zeros((len(sample), sample.delta.shape[1] + 1))
+def _widened(sample: Sample, shocks: bool, residual: bool) -> Sample:
+    """Add the shocks, or the first stage's residual, to the errors. An entrant always has both."""
+    size = sample.delta.shape[1] + 1
+    own, rest = np.zeros((2, len(sample), size))
     if sample.shocks is not None:
-        noise += sum(np.square(x) for x in sample.shocks)
-    if (control := sample.specification.control) and sample.control is not None and residual:
-        noise += control.variances(sample.control, noise.shape[1])
+        own += sum(np.square(x) for x in sample.shocks)
+    if (control := sample.specification.control) and sample.control is not None:
+        rest += control.variances(sample.control, size)
+    new = np.isin(np.arange(size), sample.specification.entrants)
+    noise = own * (shocks | new) + rest * (residual | new)
+    if new.any() and sample.shocks is not None and not shocks:
+        # A market shows only differences, which leave the level of its shocks in doubt.
+        noise += new / (1 / (own + rest)[:, ~new]).sum(axis=1, keepdims=True)
     if not noise.any():
         return sample
     factors = sample.factors and sample.factors._replace(
@@ -69,12 +75,12 @@ def parts(sample: Sample, rows: Rows) -> Iterator[Part]:
         structure.shocks is not None or (sample.classes is not None and not structure.classes)
     )
     if settled.any():
-        yield Part(sample, rows.take(settled), every[settled], sure)
+        yield Part(_widened(sample, False, False), rows.take(settled), every[settled], sure)
     if not len(rest := every[~settled]):
         return
     rows = rows.take(rest)
     if sample.classes is None:
-        yield Part(_widened(sample, not len(rows.stage)), rows, rest, sure)
+        yield Part(_widened(sample, True, not len(rows.stage)), rows, rest, sure)
         return
     weights = np.log(sample.classes.shares)[..., None]
     if sample.own is not None and (rows.household >= 0).any():

@@ -72,7 +72,7 @@ def on_market(
     view = fit
     if (found := listing_of(source, fit.data)) is not None:
         own, other = goods(fit), template(fit)
-        products = {x: Kin(x if x in own else other) for x in found.products}
+        products = {x: Kin(x) if x in own else Kin(other, named=False) for x in found.products}
         if found.outside is not None and fit.data.outside is not None:
             products[found.outside] = Kin(fit.data.outside)
         view, source = relisted(fit, products, fit.data.outside and found.outside), found.source

@@ -4,11 +4,13 @@ Simulated shoppers, the same for every assortment, sift the many. The few best a
 draw by draw, like any other market, and that decides.
 """
 
+import difflib
 import itertools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,14 @@ from smnp_jax.analysis.economics.response import Market
 from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.analysis.integration.shoppers import simulated_utilities
 from smnp_jax.analysis.markets.any_market import is_anonymous
-from smnp_jax.analysis.markets.launching import Entrant, entrants_of, launched, make_room
+from smnp_jax.analysis.markets.launching import (
+    Entrant,
+    entrants_of,
+    launched,
+    make_room,
+    require_room,
+)
+from smnp_jax.analysis.markets.sifting import Shoppers, every_subset, searched
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import is_unlabelled, offered
@@ -39,79 +48,50 @@ from smnp_jax.data.reading.tables import FileOptions, Source, read_table
 from smnp_jax.errors import InputError, listing, require_count, require_positive, warn
 from smnp_jax.inference.estimate import Estimate
 
-Subset = tuple[int, ...]
 _SIFTING_DRAWS, _SHOPPERS = 100, 1000  # under each: an error of about 0.001 in a share
 _MOST_SUBSETS = 5000  # that are all tried, in a few seconds
-_STARTS, _FINALISTS, _SHOWN = 3, 12, 5
+_FINALISTS, _SHOWN = 12, 5
+_ALIKE = 0.8  # how closely a word must match a name, to be taken for a misspelling of it
 _POINTS = 31  # which all assortments share, so that their differences are far more accurate
-
-
-class _Shoppers(NamedTuple):
-    """Each one's utility of each candidate, less that of the best that is there anyway."""
-
-    gains: Float[np.ndarray, "candidates n"]
-    margins: Float[np.ndarray, " candidates"]
-
-    def chosen(self, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
-        """Return each shopper's best gain, and the margin on it."""
-        best, margin = np.zeros((2, self.gains.shape[1]), "float32")
-        for j in subset:
-            margin += (self.gains[j] > best) * (self.margins[j] - margin)
-            best = np.maximum(best, self.gains[j])
-        return best, margin
-
-    def with_each(self, subset: Subset, others: list[int]) -> dict[Subset, float]:
-        """Return the value of the subset with each of some other candidates added."""
-        best, margin = self.chosen(subset)
-        return {
-            tuple(sorted((*subset, j))): float(
-                margin.mean()
-                + (self.gains[j] > best).astype("float32") @ (self.margins[j] - margin) / len(best)
-            )
-            for j in others
-        }
 
 
 def _shoppers(
     fit: Estimate, market: ChoiceData, places: list[int], margins: np.ndarray
-) -> _Shoppers:
+) -> Shoppers:
     sample, random = sample_of(fit, _SIFTING_DRAWS), np.random.default_rng(0)
     rows = rows_of(fit, market).take(np.zeros(_SHOPPERS, int))
     rows = rows._replace(available=np.ones_like(rows.available))
     utilities = np.concatenate(simulated_utilities(sample, rows, random), axis=1)
     rivals = offered(market)[0] & ~np.isin(np.arange(len(utilities)), places)
-    return _Shoppers(utilities[places] - utilities[rivals].max(axis=0), margins.astype("float32"))
+    return Shoppers(utilities[places] - utilities[rivals].max(axis=0), margins.astype("float32"))
 
 
-def _every_subset(shoppers: _Shoppers, size: int) -> dict[Subset, float]:
-    count = len(shoppers.margins)
-    values: dict[Subset, float] = {}
-    for subset in itertools.combinations(range(count - 1), size - 1):
-        values |= shoppers.with_each(subset, list(range(max(subset, default=-1) + 1, count)))
-    return values
-
-
-def _searched(shoppers: _Shoppers, size: int) -> dict[Subset, float]:
-    """Add the best product again and again, and then swap one at a time while that gains."""
-    count, values = len(shoppers.margins), {}
-
-    def best_with(subset: Subset) -> Subset:
-        found = shoppers.with_each(subset, [j for j in range(count) if j not in subset])
-        values.update(found if len(subset) == size - 1 else {})
-        return max(found, key=found.__getitem__)
-
-    for start in range(_STARTS):
-        held = tuple(
-            np.random.default_rng(start).permutation(count)[: size // 2 * bool(start)].tolist()
+def _doubt_columns(unread: list[str], absent: list[str], wanted: tuple[str, ...]) -> None:
+    """Refuse a column that seems to stand for one that is absent, and warn of any other."""
+    for column, name in itertools.product(unread, absent):
+        words = re.findall(r"[^\W_]+", labels.key(column))
+        if difflib.get_close_matches(labels.key(name), [*words, labels.key(column)], 1, _ALIKE):
+            raise InputError(
+                f"The candidates have the column {column!r}, and none called {name!r}. Rename it "
+                "if that is what it holds, and otherwise drop it."
+            )
+    if unread:
+        warn(
+            f"The candidates' column {listing(unread)} is ignored. Those that are read are "
+            f"{listing(['product', *wanted], 20)}."
         )
-        while len(held) < size:
-            held = best_with(held)
-        before: Subset = ()
-        while held != before:
-            for product in (before := held):
-                swapped = best_with(tuple(j for j in held if j != product))
-                held = swapped if values[swapped] > values[held] + 1e-7 else held
-    return values
+
+
+def _given_costs(costs: object, names: Iterable[str]) -> dict[str, object]:
+    """One number is the cost of every candidate. A table's numbered rows are named with a "#"."""
+    if isinstance(costs, Real):
+        return dict.fromkeys(names, costs)
+    if not isinstance(costs, Mapping | pd.Series | None):
+        raise InputError("costs must be one number, or a number by candidate, as in {'Dune': 2}.")
+    return {
+        labels.match(f"#{labels.text(x)}", names) or labels.find("candidate", x, names): y
+        for x, y in ({} if costs is None else costs).items()
+    }
 
 
 def _candidates(
@@ -125,14 +105,15 @@ def _candidates(
         return {labels.text(name): dict(x) for name, x in given.items()}  # type: ignore[arg-type]
     table = read_table(given, FileOptions())  # type: ignore[arg-type]
     names = table.names[table.column("product")] if table.has("product") else table.names.index
+    if (blank := labels.encode(np.asarray(names), []) == labels.MISSING).any():
+        raise InputError(f"Column 'product' is missing in {table.where(blank)}. Fill it in.")
     names = names.map("#{}".format) if pd.api.types.is_numeric_dtype(names) else names
     if not pd.Index(names).is_unique:
         raise InputError("Two candidates have the same name. Give each its own.")
-    columns = {
-        x: table.column(x)
-        for x in (*fit.data.varying, "like", "similarity", "cost")
-        if table.has(x)
-    }
+    wanted = *fit.data.varying, "like", "similarity", "cost"
+    columns = {x: table.column(x) for x in wanted if table.has(x)}
+    unread = [x for x in table.columns if x not in columns.values() and labels.key(x) != "product"]
+    _doubt_columns(unread, [x for x in (*wanted, "product") if not table.has(x)], wanted)
     rows = table.values[[*columns.values()]].set_axis([*columns], axis=1).to_dict("records")
     return {
         labels.text(name): {str(x): y for x, y in row.items() if labels.text(y)}
@@ -168,7 +149,7 @@ def best_assortment(
     candidates: Source | Mapping[str, Mapping[str, object]],
     size: int,
     *,
-    costs: ByLabel[float] | None = None,
+    costs: ByLabel[float] | pd.Series | float | None = None,
     data: NewData = None,
     price: str | None = None,
     market_size: float = 1.0,
@@ -181,7 +162,8 @@ def best_assortment(
     Args:
         candidates: Products by name, each as for "launch" in `scenarios`. Or a table with a row
             for each, and columns for the variables and for any of "product", "like" and "cost".
-        costs: Each candidate's unit cost. Without any costs, the aim is the largest joint share.
+        costs: Each candidate's unit cost, or one for all. Without any costs, the aim is the largest
+            joint share.
         data: The rivals, as one case to predict. By default they are the fitted products at their
             means, or nothing but the outside option if those had no names.
         price, market_size: As in `scenarios`.
@@ -192,12 +174,13 @@ def best_assortment(
     if not size <= len(written):
         raise InputError(f"There are only {len(written)} candidates. Use a size up to that.")
     require_alternatives(len(written), "candidates")
+    require_room(fit, size)
     given = (
         {}
         if "cost" in fit.data.variables
         else {x: y.pop("cost") for x, y in written.items() if "cost" in y}
     )
-    given |= {labels.find("candidate", x, written): y for x, y in (costs or {}).items()}
+    given |= _given_costs(costs, written)
     entrants, market = entrants_of(fit, written), _rivals(fit, data)
     view, before = make_room(fit, market, [entrants])
     after, names = launched(view, before, entrants), list(entrants)
@@ -215,7 +198,7 @@ def best_assortment(
             f"{listing(np.array(names, object)[margins <= 0])} would sell at no more than its cost."
         )
     subsets = math.comb(len(names), size)
-    sift = _every_subset if subsets <= _MOST_SUBSETS else _searched
+    sift = every_subset if subsets <= _MOST_SUBSETS else searched
     values = sift(_shoppers(view, after, places, margins), size)
     finalists = sorted(values, key=values.__getitem__, reverse=True)[:_FINALISTS]
     draws = np.stack(
@@ -234,7 +217,7 @@ def best_assortment(
     table = table.iloc[np.argsort(-draws[..., 1].mean(axis=0), kind="stable")[:_SHOWN]]
     how = (
         f"Every one of the {subsets:,} sets was tried."
-        if sift is _every_subset
-        else f"A search tried {len(values):,} of the {subsets:.3g} sets, so a better one may exist."
+        if sift is every_subset
+        else f"A search went through some of the {subsets:.3g} sets, so a better one may exist."
     )
     return intervals.noted(fit, table, f"The best for {columns[-1]} is {table.index[0]}. {how}")

@@ -13,8 +13,9 @@ from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FULL
 from smnp_jax.errors import InputError, listing
-from smnp_jax.inference.estimate import Estimate
+from smnp_jax.inference.estimate import Estimate, model_of
 
 LAUNCH = "launch"
 _EXAMPLE = '{"Dune": {"like": "Acme", "price": 3.0}}'
@@ -43,13 +44,24 @@ def _entrant(fit: Estimate, name: str, written: object) -> Entrant:
     if not (isinstance(similarity, int | float) and 0 <= similarity <= 1):
         raise InputError(f"The similarity of {name!r} must be from 0 to 1, not {similarity!r}.")
     kin = template(fit) if like is None else fit.alternatives[good_of(fit, like)]
-    return Entrant(Kin(kin, float(similarity)), values)
+    return Entrant(Kin(kin, float(similarity), like is not None), values)
 
 
 def entrants_of(fit: Estimate, written: object) -> dict[str, Entrant]:
     if not isinstance(written, Mapping):
         raise InputError(f"Give the products to launch by name, as in {_EXAMPLE}.")
     return {labels.text(x): _entrant(fit, labels.text(x), each) for x, each in written.items()}
+
+
+def require_room(fit: Estimate, count: int) -> None:
+    """Refuse more entrants than can be integrated beside the fitted alternatives."""
+    most = MOST_FULL if model_of(fit).draws.factors is None else MOST_ALTERNATIVES
+    if count and (total := len(fit.alternatives) + count) > most:
+        raise InputError(
+            f"{count:,} entrants make {total:,} alternatives, and this fit's limit is {most}. "
+            "Launch fewer at a time. Scenarios that try one entrant in several forms can all give "
+            "it the same name."
+        )
 
 
 def make_room(
@@ -103,6 +115,8 @@ def launch_in(fit: Estimate, written: object) -> tuple[object, dict[str, Entrant
 
 def assumptions(entrants: Mapping[str, Entrant], fit: Estimate) -> list[str]:
     """Say what is taken of each entrant."""
+    structure = model_of(fit).specification
+    unseen = ["Nothing is known of an entrant's demand shocks, so they are averaged over."]
     return [
         f"{name} has an error of its own."
         if is_anonymous(fit) and not kin.similarity
@@ -110,7 +124,7 @@ def assumptions(entrants: Mapping[str, Entrant], fit: Estimate) -> list[str]:
         f"products. The part of its error that is its own correlates {kin.similarity:g} with "
         f"{kin.like}'s."
         for name, (kin, _) in entrants.items()
-    ]
+    ] + unseen * bool(entrants and (structure.shocks or structure.control))
 
 
 def sources(name: str, changes: Mapping[str, float]) -> str:

@@ -31,10 +31,14 @@ _JITTER = 1e-9  # of a variance, so that a copied coefficient leaves Λ positive
 
 
 class Kin(NamedTuple):
-    """The fitted alternative that a product takes after, and how their own errors correlate."""
+    """The fitted alternative that a product takes after, and how their own errors correlate.
+
+    If it is not `named`, any would do, and the product takes what is typical of them all.
+    """
 
     like: str
     similarity: float = 0.0
+    named: bool = True
 
 
 @dataclass(eq=False, repr=False)
@@ -75,6 +79,7 @@ def gathered(
         recipe["available"] = {
             x: y for x, y in (recipe["available"] or {}).items() if x in names
         } or None
+    fitted = np.isin(names, data.alternatives)[:, None]  # an entrant's price has no known residual
     if outside != data.outside:
         recipe |= {"outside_by_rows": False, "outside_values": {}}
     return replace(
@@ -83,7 +88,7 @@ def gathered(
         choice=None,
         runner_up=None,
         ranks=None,
-        first_stage=None if data.first_stage is None else data.first_stage[:, kin],
+        first_stage=None if data.first_stage is None else data.first_stage[:, kin] * fitted,
         varying={name: values[:, kin] for name, values in data.varying.items()},
         available=None if data.available is None else data.available[:, kin],
         outside=outside,
@@ -111,20 +116,37 @@ def _regressors(
     )
 
 
-def _tastes(
-    tastes: Tastes, draws: Draws, sources: np.ndarray, kin: np.ndarray
-) -> tuple[Tastes, Draws]:
+def _shocks(
+    fit: Estimate, draws: Draws, products: Mapping[str, Kin], kin: np.ndarray, new: np.ndarray
+) -> Draws:
+    """Give each product its kin's sds. In a fitted market, an entrant has no shock that is known.
+
+    Shocks are kept less the base's, so an entrant takes minus the base's expected one.
+    """
+    assert draws.shocks is not None
+    assert draws.households is not None
+    goods = np.array(fit.alternatives) != fit.data.outside
+    named = np.array([x.named for x in products.values()])
+    variances = sum(np.square(x) for x in draws.shocks)
+    if (control := model_of(fit).specification.control) and draws.control is not None:
+        variances = variances + control.variances(draws.control, len(goods))
+    precisions = 1 / np.asarray(variances)[:, thinning.numbers(draws), :, None]
+    each = np.pad(draws.households.deviations, ((0, 0), (0, 0), (0, 1), (0, 0)))
+    level = (precisions * each).sum(axis=2, keepdims=True) / precisions.sum(axis=2, keepdims=True)
+    each = np.where(new[:, None], level, each[:, :, kin]).astype(each.dtype)
+    typical = (np.sqrt(np.square(x)[..., goods].mean(axis=-1, keepdims=True)) for x in draws.shocks)
+    sds = (np.where(named, x[..., kin], y) for x, y in zip(draws.shocks, typical, strict=True))
+    own = draws.households._replace(deviations=host(each[:, :, :-1] - each[:, :, -1:]))
+    return draws._replace(households=own, shocks=ShockDraw(*map(host, sds)))
+
+
+def _tastes(tastes: Tastes, draws: Draws, sources: np.ndarray) -> tuple[Tastes, Draws]:
     """Restate the tastes, and the parts of the draws that are theirs."""
     money = None if tastes.money is None else int(np.argmax(sources == tastes.money))
     tastes, own, classes = replace(tastes, money=money), draws.households, draws.classes
     if classes is not None:
         beta = np.pad(classes.beta, ((0, 0), (0, 0), (0, 0), (0, 1)))[..., sources]
         classes = classes._replace(beta=host(beta))
-    if isinstance(tastes, Shocks) and own is not None and draws.shocks is not None:
-        each = np.pad(own.deviations, ((0, 0), (0, 0), (0, 1), (0, 0)))[:, :, kin]
-        own = own._replace(deviations=host(each[:, :, :-1] - each[:, :, -1:]))
-        draws = draws._replace(shocks=ShockDraw(*(x[..., kin] for x in draws.shocks)))
-        tastes = replace(tastes, dimension=len(kin) - 1)
     if isinstance(tastes, RandomTerms) and own is not None:
         places = np.flatnonzero(np.isin(sources, tastes.places))
         rows = np.searchsorted(tastes.places, sources[places])
@@ -208,7 +230,11 @@ def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) ->
     draws = draws if apart else _thinned(draws, len(names))
     beta, skews = (np.pad(x, ((0, 0), (0, 0), (0, 1))) for x in draws.theta[:2])
     beta, delta = beta[..., sources], skews[..., kin[:-1]] - skews[..., kin[-1:]]
-    tastes, draws = _tastes(structure.tastes, draws, sources, kin)
+    tastes, draws = _tastes(structure.tastes, draws, sources)
+    new = np.array([x not in fit.alternatives and x != outside for x in names])
+    if isinstance(tastes, Shocks):
+        tastes = replace(tastes, dimension=len(kin) - 1, outside=regressors.layout.outside)
+        draws = _shocks(fit, draws, products, kin, new)
     if (control := structure.control) is not None:
         control = replace(control, places=tuple(np.flatnonzero(np.isin(kin, control.places))))
     errors, factors = replace(structure.errors, layout=regressors.layout), None
@@ -219,6 +245,7 @@ def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) ->
         errors = FullErrors(regressors.layout, structure.skewed)
         theta = _split(beta, delta, _correlated(draws, kin, similarity))
     structure = replace(structure, errors=errors, tastes=tastes, control=control)
+    structure = replace(structure, entrants=tuple(np.flatnonzero(new).tolist()))
     settings, restated = (
         replace(settings, specification=structure),
         draws._replace(theta=theta, factors=factors),

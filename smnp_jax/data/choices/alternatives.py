@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -60,10 +60,30 @@ def warn_of_slips(
         )
 
 
-def outside_hint(names: Iterable[str]) -> str:
+def outside_hint(names: Sequence[str]) -> str:
     """Suggest `outside` if one of these labels may mean that nothing was bought."""
     found = next((name for name in names if _NO_PURCHASE.fullmatch(name)), None)
+    if found is None and "0" in names:
+        return (
+            " If 0 is to buy nothing, pass outside='0'. If it is no answer, give it None in codes=."
+        )
     return "" if found is None else f" If {found!r} is to buy nothing, pass outside={found!r}."
+
+
+def code_advice(codes: Sequence[str], names: Sequence[str]) -> str:
+    """Suggest a code book. With a code too many, 0 is no alternative, and nor is a number apart."""
+    meant = [x for x in codes if x in names]
+    if len(meant) < len(names):
+        start = int("0" not in codes or len(codes) > len(names) or str(len(names)) in codes)
+        meant = [str(start + place) for place in range(len(names))]
+    else:
+        names = meant
+    spare = [x for x in codes if x not in meant][:3]
+    pairs = [f"{x}: {y!r}" for x, y in zip(meant[:4], names, strict=False)]
+    pairs += ["..."] * (len(meant) > 4) + [f"{x}: None" for x in spare]
+    advice = f"Say what each code means, as in codes={{{', '.join(pairs)}}}"
+    rest = ", where None is no answer. If one is to buy nothing, name it there and in outside=."
+    return advice + (rest if spare else ".")
 
 
 def decoded(table: Table, column: str, book: Mapping[str, str] | None) -> pd.Series:
@@ -92,18 +112,12 @@ def numbering(column: pd.Series, names: Sequence[str], where: cells.Where) -> di
     strays = [labels.encode(column, sorted(seen - set(book))) >= 0 for book in books]
     if strays[0].any() != strays[1].any():
         return books[bool(strays[0].any())]
-    book, stray = min(zip(books, strays, strict=True), key=lambda pair: pair[1].sum())
-    example = ", ".join(f"{code}: {name!r}" for code, name in list(book.items())[:3])
-    if not stray.any():
-        raise InputError(
-            f"The numbers in column {column.name!r} could count from 0 or from 1. Say what they "
-            f"mean, as in codes={{{example}}}."
-        )
-    code = labels.text(column[stray].iloc[0])
+    advice = code_advice(sorted(seen, key=labels.natural), names)
+    if not strays[0].any():
+        raise InputError(f"The numbers in column {column.name!r} could count from 0 or 1. {advice}")
     raise InputError(
-        f"Column {column.name!r} has the code {code} in {where(stray)}, which is none of the "
-        f"{len(names)} alternatives. Say what each code means, as in codes={{{example}, {code}: "
-        "None}, where None is no answer. If it is to buy nothing, name it there and in outside=."
+        f"Column {column.name!r} has the code {labels.text(column[strays[0]].iloc[0])} in "
+        f"{where(strays[0])}, which is none of the {len(names)} alternatives. {advice}"
     )
 
 

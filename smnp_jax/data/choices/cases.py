@@ -12,7 +12,7 @@ from smnp_jax.errors import InputError, listing, warn
 
 BY_CASE = (  # the optional arrays
     *("choice", "available", "panel", "weights", "counts", "runner_up"),
-    *("ranks", "market", "group", "first_stage"),
+    *("ranks", "market_id", "market", "group", "first_stage"),
 )
 NAMED_NA = (
     " If an alternative is named NA or None, pass the file's path, or read it with "
@@ -39,6 +39,7 @@ class Cases:
         runner_up: In a dual response, the place of the product that was best though it would not
             be bought, and -1 in the other cases. Otherwise None.
         ranks: In rankings, each alternative's tier. Zero is best, and `UNSHOWN` is not on offer.
+        market_id: The id of the market whose cases share their prices, or None.
         market, group, first_stage: What a fit knows of the cases, and no change to their variables
             moves: the number of each one's fitted market or -1, that of its group of markets, and
             the columns of a first stage.
@@ -61,6 +62,7 @@ class Cases:
     market: Int[np.ndarray, " N"] | None = None
     group: Int[np.ndarray, " N"] | None = None
     first_stage: Float[np.ndarray, "N J+1 Q"] | None = None
+    market_id: Shaped[np.ndarray, " N"] | None = None
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -120,6 +122,13 @@ def case_weights(data: Cases) -> Float[np.ndarray, " N"] | None:
     return units * data.weights * (units.sum() / total)
 
 
+def firsts(data: Cases) -> Float[np.ndarray, "N J+1"]:
+    """Return one for each case's choice, which alternatives that tie for first place share."""
+    if data.ranks is None:
+        return np.eye(len(data.alternatives))[data.choice]
+    return (data.ranks == 0) / (data.ranks == 0).sum(axis=1, keepdims=True)
+
+
 def values_of(data: Cases, name: str) -> np.ndarray:
     """Return a variable with one column for each alternative, or one in all."""
     name = labels.find("variable", name, data.variables)
@@ -139,7 +148,11 @@ def with_values(data: Data, name: str, values: np.ndarray) -> Data:
 def where(data: Cases, mask: np.ndarray | np.bool_) -> str:
     """Name the first cases of a mask (N,) or (N, J + 1) as the user's table does."""
     kind = "case" if data._recipe.get("layout") == "long" else "row"
-    return cells.describe(kind, data.cases, mask.reshape(len(data), -1).any(axis=1))
+    mask, cases = mask.reshape(len(data), -1).any(axis=1), data.cases
+    if data._recipe.get("split_by_choice") and cases.nlevels > 1:  # name each market once
+        cases = cases[mask].droplevel(-1).unique()
+        mask = np.ones(len(cases), bool)
+    return cells.describe(kind, cases, mask)
 
 
 def column_name(data: Cases, name: str, mask: np.ndarray) -> str:
@@ -182,6 +195,12 @@ def outside_subset(data: Data, rows: np.ndarray) -> Data:
     return _dropped(data, rows, reason) if rows.any() else data
 
 
+def positions_hint(data: Cases) -> str:
+    """Surveys also export an answer as its place on the screen."""
+    hint = " An answer must name the item itself, and not its place among those shown."
+    return hint if data._recipe.get("shown") else ""
+
+
 def settle_availability(data: Data, column: str) -> Data:
     """Refuse choices that were not on offer, and forget a mask that hides nothing."""
     if data.available is None or data.available.all():
@@ -197,6 +216,6 @@ def settle_availability(data: Data, column: str) -> Data:
         raise InputError(
             f"The chosen alternative is unavailable in {where(data, wrong)}, by {column}: "
             f"{data.alternatives[data.choice[wrong][0]]!r} in the first. "
-            "Correct the choice or the availability."
+            f"Correct the choice or the availability.{positions_hint(data)}"
         )
     return data

@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from smnp_jax.data import labels
-from smnp_jax.data.choices import rankings
-from smnp_jax.data.choices.cases import Cases, case_weights, described, offered, values_of
-from smnp_jax.data.choices.dual import with_dual_response
+from smnp_jax.data.choices.cases import Cases, values_of
+from smnp_jax.data.choices.description import description, reading_notes
+from smnp_jax.data.choices.gaps import Codes
 from smnp_jax.data.choices.long import read_long
 from smnp_jax.data.choices.notices import warn_of_flags
 from smnp_jax.data.choices.options import Options
@@ -50,7 +49,14 @@ class ChoiceData(Cases):
         would_buy: str | None = None,
         ranks: Columns | Sequence[str] | None = None,
         worst: Columns | None = None,
-        market_size: str | None = None,
+        market_size: str | float | None = None,
+        shares: Columns | None = None,
+        market_id: str | Sequence[str] | None = None,
+        yes: Codes = None,
+        shown: str | Sequence[str] | None = None,
+        unshown: Codes | Mapping[str, Codes] = None,
+        unranked: Codes = None,
+        first: str = "lowest",
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -86,37 +92,32 @@ class ChoiceData(Cases):
             blank: The alternative that a blank choice stands for, as in blank="none".
             would_buy: For a dual response, the column that says whether the product picked would
                 really be bought. It needs `outside`.
+            yes: The codes in `would_buy` that mean yes, as in [4, 5]. All others mean no.
             ranks: In place of `choice`, a pattern or mapping for each alternative's rank. 1 is
                 best, ties are allowed, and a blank is below all that are ranked. Or a list of
-                the columns that name the first choice, the second, and so on.
-            worst: In a best-worst task, the worst, given as `choice` gives the best.
-            market_size: With each product's `counts`, the column of all who could have bought.
-                The remainder chose `outside`.
+                the columns that name the first choice, the second, and so on. A list that is
+                also in `alternatives` gives each alternative's rank.
+            first: "highest" if the largest rank is the best, as it is in Stata or with scores.
+            unranked: The rank, or "blank", of an item that is below all that are ranked.
+            worst: In a best-worst task, the worst, given as `choice` gives the best. If both name
+                the same columns, those hold 1 for the best, -1 for the worst and otherwise 0.
+            shown: The columns that list the items that each task showed.
+            unshown: The code, or "blank", that the ranks, marks or units have for an item that was
+                not on offer. Or such a code by variable, as in {"price": 0}.
+            shares: In place of `counts`, each product's share of its market, as fractions or per
+                cent. Without `market_size` they are exact, and a fit needs `shocks`.
+            market_size: All who could have bought, as a column or a number. With `counts`, the
+                remainder chose `outside`.
+            market_id: The column, or columns, within which cases share their prices. A first
+                stage then counts each market once.
             drop_missing: Drop, and count, the cases that lack a choice or a value that the
                 formula needs. By default they are refused.
             encoding, delimiter, decimal, sheet: Only for a table that is ambiguous.
             header_rows: How many rows the header has. The first gives the columns' names.
         """
-        options = Options(
-            alternatives,
-            base,
-            drop_missing,
-            panel,
-            outside,
-            codes,
-            weights,
-            counts,
-            subset,
-            reference,
-            blank,
-            ranks,
-            worst,
-            market_size,
-        )
+        options = Options.among(locals())
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
-        return _noticed(
-            with_dual_response(read_wide(cls, read, choice, varying, available, options), would_buy)
-        )
+        return _noticed(read_wide(cls, read, choice, varying, available, options))
 
     @classmethod
     def from_long(
@@ -140,7 +141,13 @@ class ChoiceData(Cases):
         would_buy: str | None = None,
         ranks: str | None = None,
         worst: str | None = None,
-        market_size: str | None = None,
+        market_size: str | float | None = None,
+        shares: str | None = None,
+        market_id: str | Sequence[str] | None = None,
+        yes: Codes = None,
+        unshown: Codes | Mapping[str, Codes] = None,
+        unranked: Codes = None,
+        first: str = "lowest",
         drop_missing: bool = False,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -159,35 +166,19 @@ class ChoiceData(Cases):
             available: A column that flags the rows on offer.
             counts: In place of `chosen`, a column of the units that chose each row.
             ranks: In place of `chosen`, the column of each row's rank.
-            worst: In a best-worst task, the column that flags the worst row.
+            shares: In place of `chosen`, the column of each row's share of its market.
+            worst: In a best-worst task, the column that flags the worst row. If it is `chosen`
+                itself, that holds 1 for the best, -1 for the worst and otherwise 0.
+            would_buy: As in `from_wide`. The answer may be on every row of a case, or on any one.
             codes: What the codes in the column `alternative` mean.
             outside: As in `from_wide`. If it has no rows at all, every case offers it, and one
                 with no mark has chosen it. Otherwise it is on offer where it has a row.
 
         The other arguments are as in `from_wide`.
         """
-        options = Options(
-            alternatives,
-            base,
-            drop_missing,
-            panel,
-            outside,
-            codes,
-            weights,
-            counts,
-            subset,
-            reference,
-            blank,
-            ranks,
-            worst,
-            market_size,
-        )
+        options = Options.among(locals())
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
-        return _noticed(
-            with_dual_response(
-                read_long(cls, read, case, alternative, chosen, available, options), would_buy
-            )
-        )
+        return _noticed(read_long(cls, read, case, alternative, chosen, available, options))
 
     @classmethod
     def from_purchases(
@@ -198,6 +189,7 @@ class ChoiceData(Cases):
         market: str | Sequence[str],
         varying: Sequence[str] = ("price",),
         unsold: str = "unavailable",
+        outside: Label = None,
         base: Label = None,
         panel: str | Sequence[str] | None = None,
         weights: str | None = None,
@@ -219,35 +211,29 @@ class ChoiceData(Cases):
             varying: The columns that describe the product bought.
             unsold: What to do where a product sold nothing in a market. "unavailable" takes it to
                 have been off the shelf, and "usual" gives it its median over all markets.
+            outside: The label of the rows that bought nothing. They need no price.
 
         The other arguments are as in `from_wide`.
         """
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
-        filled = shelves(read, choice, market, varying, unsold)
-        options = Options(base=base, panel=panel, weights=weights)
+        filled = shelves(read, choice, market, varying, unsold, outside)
+        options = Options(
+            base=base, panel=panel, weights=weights, outside=outside, market_id=market
+        )
         data = read_wide(cls, filled.table, choice, filled.patterns, filled.available, options)
-        return _noticed(replace(data, _recipe=data._recipe | {"filling": filled.notes}))
+        return _noticed(replace(data, _recipe=data._recipe | filled.recipe))
 
     def describe(self) -> pd.DataFrame:
-        """Return how often each alternative was offered and chosen, and its variables' means."""
-        offers = offered(self)
-        units = np.ones(len(self), int) if self.counts is None else self.counts.astype(int)
-        weights = units if (given := case_weights(self)) is None else given
-        table = pd.DataFrame({"offered": units @ offers}, pd.Index(self.alternatives))
-        if self.choice is not None:
-            table["chosen"] = np.bincount(self.choice, self.counts, len(table)).astype(int)
-            weighted = np.bincount(self.choice, case_weights(self), len(table))
-            table["share"] = weighted / weighted.sum()
-        for name, values in self.varying.items():
-            if values.dtype != object:
-                counted = (described(self, name) & np.isfinite(values)) * weights[:, None]
-                total = pd.Series(np.where(counted > 0, counted * values, 0).sum(axis=0))
-                table[f"mean {name}"] = (total / counted.sum(axis=0)).to_numpy()
-        return table.rename_axis("alternative")
+        """Return how often each alternative was offered and chosen, and its variables' means.
+
+        Alternatives that tie for first place share that choice.
+        """
+        return description(self)
 
     def __repr__(self) -> str:
         size = f"{len(self):,} cases" + (f" ({self.dropped:,} dropped)" if self.dropped else "")
-        size += "" if self.counts is None else f", {self.counts.sum():,.0f} units"
+        if self.counts is not None and not self._recipe.get("exact"):
+            size += f", {self.counts.sum():,.0f} units"
         size += "" if self.panel is None else f", {len(set(self.panel)):,} households"
         size += "" if self.weights is None else ", weighted"
         return (
@@ -256,29 +242,6 @@ class ChoiceData(Cases):
             f"{listing(self.varying, 12) or 'none'}\n  individual: "
             f"{listing(self.individual, 12) or 'none'}"
         ) + "".join(f"\n  {line}" for line in reading_notes(self))
-
-
-def reading_notes(data: Cases) -> list[str]:
-    """Say how the table was read, where that is more than its columns show."""
-    recipe, notes = data._recipe, []
-    if recipe.get("by_order"):
-        reading = ", ".join(f"{code} = {name}" for code, name in recipe["codes"].items())
-        notes.append(f"Choices were numbers, read by the order of the alternatives: {reading}.")
-    if data.outside is not None:
-        notes.append(f"{data.outside} is to buy nothing, and has no attributes.")
-    if recipe.get("outside_by_rows"):
-        notes.append(f"{data.outside} is on offer only in the cases where it has a row.")
-    if data.runner_up is not None:
-        notes.append(
-            f"A dual response: in {(data.runner_up >= 0).sum():,} cases the best product would not "
-            "be bought, and both facts are used."
-        )
-    notes += rankings.notes(data) + recipe.get("filling", [])
-    if recipe.get("blank"):
-        notes.append(f"A blank choice is read as {recipe['blank']}.")
-    if recipe.get("excluded"):
-        notes.append(f"A subset: those who chose {listing(recipe['excluded'])} are left out.")
-    return notes
 
 
 def _noticed(data: ChoiceData) -> ChoiceData:

@@ -11,16 +11,28 @@ from smnp_jax.data import labels
 from smnp_jax.data.choices import lacking
 from smnp_jax.data.choices.cases import is_unlabelled, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
-from smnp_jax.data.choices.dual import with_dual_response
 from smnp_jax.data.choices.long import read_long
 from smnp_jax.data.choices.options import Options
 from smnp_jax.data.choices.outside import doubt_new_attributes
 from smnp_jax.data.choices.patterns import named_by
+from smnp_jax.data.choices.purchases import widened
 from smnp_jax.data.choices.wide import read_wide
 from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import FileOptions, Source, Table, read_table
-from smnp_jax.errors import InputError, listing
+from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.model.observations import UNSHOWN
+
+_ANSWERS = "ranks", "worst", "would_buy", "yes", "unranked", "first"
+_OPTIONAL = "available", "panel", "weights", "counts", "market_size", "case", "optional"
+
+
+def _unshown(table: Table, like: ChoiceData) -> dict[str, list[str]]:
+    """A variable that the formula does not use need not be there."""
+    return {
+        name: codes
+        for name, codes in (like._recipe.get("unshown") or {}).items()
+        if not name or table.has(name) or labels.match(name, like.variables)
+    }
 
 
 def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[str]) -> None:
@@ -57,8 +69,12 @@ def _varying_columns(table: Table, like: ChoiceData) -> dict[str, dict[str, str]
 NewData = ChoiceData | Source | None
 
 
-def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
-    """Columns that prediction can do without are used where they are present."""
+def _read_like(table: Table, like: ChoiceData, choices: bool, sized: bool = False) -> ChoiceData:
+    """Columns that prediction can do without are used where they are present.
+
+    Args:
+        sized: Read the markets' sizes, even without the choices.
+    """
     recipe, names = like._recipe, like.alternatives
 
     def present(given: Any) -> Any:
@@ -79,14 +95,18 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
         outside=like.outside,
         codes=codes,
         weights=present(recipe.get("weights")),
-        counts=counts,
+        market_size=recipe.get("market_size") if choices or sized else None,
+        market_id=present(recipe.get("market_id")),
+        shown=recipe.get("shown"),
+        unshown=_unshown(table, like),
+        answers=recipe.get("answers"),
         blank=recipe.get("blank"),
         excluded=recipe.get("excluded", ()),
         outside_by_rows=recipe.get("outside_by_rows", False),
     )
-    if choices:
-        answers: dict[str, Any] = {x: recipe.get(x) for x in ("ranks", "worst", "market_size")}
-        options = options._replace(**answers)
+    answers: dict[str, Any] = {"shares" if recipe.get("shares") else "counts": counts}
+    answers |= {x: recipe[x] for x in _ANSWERS if choices and x in recipe}
+    options = options._replace(**answers)
     offers = present(recipe["available"])
     if recipe["layout"] == "long":
         chosen = recipe["chosen"] if choices else None
@@ -103,15 +123,45 @@ def _read_like(table: Table, like: ChoiceData, choices: bool) -> ChoiceData:
 
 
 def _sized(markets: ChoiceData, table: Table, like: ChoiceData) -> ChoiceData:
-    """Let each market count by its units in any share of them all, if the table has those."""
-    try:
-        split = _read_like(table, like, True)
-    except InputError:  # as in a table of markets that are yet to come
+    """Let each market count by its size or its units in any share of them all.
+
+    A prediction needs neither. So if they cannot be read, the recipe keeps the reason, and whatever
+    sums over the markets gives it.
+    """
+    if like._recipe.get("exact") or len(markets) == 1:
         return markets
+    try:
+        if like._recipe.get("market_size") is not None:
+            return replace(markets, counts=_read_like(table, like, False, sized=True).counts)
+        split = _read_like(table, like, True)
+    except InputError as error:
+        return replace(markets, _recipe=markets._recipe | {"unsized": str(error).split(". ")[0]})
     sizes = (
         pd.Series(split.counts, split.cases.droplevel(-1).to_flat_index()).groupby(level=0).sum()
     )
     return replace(markets, counts=sizes.reindex(markets.cases.to_flat_index()).to_numpy())
+
+
+def _warn_of_strangers(new: ChoiceData, table: Table, like: ChoiceData) -> None:
+    """Name the columns that the fitted table lacked, if they may stand for ones that matter."""
+    recipe = like._recipe
+
+    def columns(*entries: Any) -> list[str]:
+        each = (x.values() if isinstance(x, dict) else np.ravel(x) for x in entries if x)
+        return [x for some in each for x in some if isinstance(x, str)]
+
+    known = [*recipe.get("columns", new.variables), *like.variables, *recipe.get("varying", ())]
+    strangers = [x for x in new.variables if not labels.match(x, [*known, "product"])]
+    wanted = columns(*map(recipe.get, _OPTIONAL), recipe.get("unshown") and recipe["answers"])
+    wanted += columns(*map(recipe.get("varying", {}).get, recipe.get("optional", ())))
+    absent = [x for x in wanted if labels.match(x, recipe.get("columns", ())) and not table.has(x)]
+    typed = not any(map(table.has, columns(*map(recipe.get, ("answers", "choice", "ranks")))))
+    if strangers and (absent or typed):
+        lacks = f" They lack {listing(absent)}: rename any that is one of those." * bool(absent)
+        warn(
+            f"The new data have {listing(strangers)}, which the fitted table did not, and which "
+            f"is ignored.{lacks}"
+        )
 
 
 def _require_meaning(new: ChoiceData, like: ChoiceData) -> None:
@@ -161,7 +211,8 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
 
 def table_like(source: Source, like: ChoiceData, options: FileOptions | None = None) -> Table:
     """Read a file as the fitted one was read."""
-    return read_table(source, options or FileOptions(), FileOptions(**like._recipe.get("file", {})))
+    learned = FileOptions(**like._recipe.get("file", {}))
+    return widened(read_table(source, options or FileOptions(), learned), like)
 
 
 def as_profile(data: ChoiceData, names: Sequence[str]) -> ChoiceData:
@@ -185,7 +236,7 @@ def conform(
     if not isinstance(new, ChoiceData):
         table = new if isinstance(new, Table) else table_like(new, like, options)
         new = _read_like(table, like, choices)
-        new = with_dual_response(new, like._recipe.get("would_buy") if choices else None)
+        _warn_of_strangers(new, table, like)
         if not choices and like._recipe.get("split_by_choice"):
             new = _sized(new, table, like)
     require_data(new, choices)

@@ -3,36 +3,74 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.choices.cases import Data, drop_or_refuse, offered, values_of, where
+from smnp_jax.data.choices import gaps
+from smnp_jax.data.choices.cases import Data, drop_or_refuse, offered, where
+from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
 
 
-def with_dual_response(data: Data, column: str | None) -> Data:
-    """Turn a "no" into the choice of the outside option, with the pick in second place."""
-    if column is None:
-        return data
-    if data.ranks is not None:
-        raise InputError("would_buy= follows a single choice. With ranks, rank buying nothing too.")
-    if data.outside is None or data.choice is None or data._recipe.get("split_by_choice"):
-        raise InputError(
-            "would_buy= needs a column of single choices, and a name for buying nothing, as in "
-            "outside='none'."
-        )
-    name, none = (
-        labels.find("column", column, data.variables),
-        data.alternatives.index(data.outside),
-    )
-    given = np.broadcast_to(values_of(data, name), offered(data).shape)
-    given = given[np.arange(len(data)), data.choice]  # a long table may have it on that row alone
-    answers, is_text = cells.parse(given)
-    answers[data.choice == none] = 1
+def _by_codes(table: Table, column: str, yes: list[str]) -> tuple[np.ndarray, list[str]]:
+    agrees, blank = gaps.holds(table, column, yes), gaps.is_blank(table.names[column])
+    return np.where(blank, np.nan, agrees), labels.distinct(table.names[column][~agrees & ~blank])
+
+
+def read_answers(table: Table, recipe: dict) -> Float[np.ndarray, " rows"]:
+    """Return 1 for yes, 0 for no and NaN for a blank. The recipe gains any codes that mean no."""
+    column, yes = recipe["would_buy"], recipe["yes"]
+    if yes:
+        answers, recipe["no"] = _by_codes(table, column, yes)
+        if len(recipe["no"]) > 1 and not (answers == 1).any():
+            raise InputError(
+                f"Column {column!r} never has {listing(yes)}. It has {listing(recipe['no'], 7)}: "
+                "say with yes= which of those mean yes."
+            )
+        return answers
+    answers, is_text = cells.parse(given := table.flags(column))
     if (wrong := is_text | ~(np.isin(answers, (0, 1)) | np.isnan(answers))).any():
         raise InputError(
-            f"Column {name!r} has {listing(labels.distinct(given[wrong]), 3)} in "
-            f"{where(data, wrong)}. It must hold 1/0, TRUE/FALSE or yes/no."
+            f"Column {column!r} has {listing(labels.distinct(given[wrong]), 3)} in "
+            f"{table.where(wrong)}. Unless it holds 1/0, TRUE/FALSE or yes/no, say which of "
+            f"{listing(labels.distinct(given), 7)} mean yes, as in yes=[4, 5] for the top of a "
+            "five-point scale. All others are then no, so empty any that are no answer."
         )
+    return answers
+
+
+def of_cases(data: Data, answers: Float[np.ndarray, "N every"]) -> Float[np.ndarray, " N"]:
+    """Return each case's answer. A long table may have it on every row, or on any one of them.
+
+    The others may then be blank, or say no if it is on the row that was picked.
+    """
+    choice = np.asarray(data.choice)
+    own = np.where(choice < 0, np.nan, answers[np.arange(len(data)), choice])
+    yes, no = (answers == 1).any(axis=1), (answers == 0).any(axis=1)
+    if (both := yes & no & (own != 1)).any():
+        raise InputError(
+            f"Column {data._recipe['would_buy']!r} says both yes and no in {where(data, both)}. "
+            "Give a case one answer, and leave its other rows blank or repeat it there."
+        )
+    return np.where(yes | no, yes, np.nan)
+
+
+def with_answers(data: Data, answers: Float[np.ndarray, " N"]) -> Data:
+    """Hold the answers as a variable while cases are dropped. A no without a pick buys nothing."""
+    choice, none = np.asarray(data.choice), data.alternatives.index(str(data.outside))
+    return replace(
+        data,
+        choice=np.where((choice < 0) & (answers == 0), none, choice).astype(np.int32),
+        individual=data.individual | {data._recipe["would_buy"]: answers},
+    )
+
+
+def with_dual_response(data: Data) -> Data:
+    """Turn a "no" into the choice of the outside option, with the pick in second place."""
+    if not (name := data._recipe["would_buy"]):
+        return data
+    answers, none = data.individual[name], data.alternatives.index(str(data.outside))
+    picked = data.choice != none
     if (unoffered := (answers == 0) & ~offered(data)[:, none]).any():
         raise InputError(
             f"Column {name!r} says no in {where(data, unoffered)}, where {data.outside!r} is not "
@@ -40,11 +78,11 @@ def with_dual_response(data: Data, column: str | None) -> Data:
         )
     data = replace(
         data,
-        choice=np.where(answers == 0, none, data.choice).astype(np.int32),
-        runner_up=np.where(answers == 0, data.choice, -1).astype(np.int32),
-        varying={x: values for x, values in data.varying.items() if x != name},
+        choice=np.where(answers == 0, none, np.asarray(data.choice)).astype(np.int32),
+        runner_up=np.where((answers == 0) & picked, np.asarray(data.choice), -1).astype(np.int32),
         individual={x: values for x, values in data.individual.items() if x != name},
-        _recipe=data._recipe | {"would_buy": name},
     )
-    problem = f"Column {name!r} has no answer"
-    return drop_or_refuse(data, np.isnan(answers), problem, data._recipe["drop_missing"])
+    drop, unanswered = data._recipe["drop_missing"], picked & np.isnan(answers)
+    data = drop_or_refuse(data, unanswered, f"Column {name!r} has no answer", drop)
+    problem = f"Column {name!r} says yes, though no product was picked,"
+    return drop_or_refuse(data, (~picked & (answers == 1))[~unanswered], problem, drop)

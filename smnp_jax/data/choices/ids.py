@@ -1,6 +1,7 @@
 """Ids of cases and households, in an order that is the same for any order of rows, in any file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,11 @@ from jaxtyping import Int
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices.cases import Cases
+from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError
 
 _NO_ID = ("", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL", ".")  # how programs write none
+_TELLING = 10  # returns to an earlier choice that a random order would give, where there are none
 _LONGEST_INTEGER = 18  # digits that always fit 64 bits
 
 
@@ -19,7 +22,7 @@ def read(column: pd.Series, where: cells.Where, kind: str = "case") -> pd.Catego
     if pd.api.types.is_integer_dtype(column) and not column.hasnans:
         return pd.Categorical(column.to_numpy(np.int64))
     codes, texts = labels.factorise(column)
-    absent = _NO_ID if kind == "household" else ("",)
+    absent = ("",) if kind == "case" else _NO_ID
     if (blank := np.isin(codes, [i for i, label in enumerate(texts) if label in absent])).any():
         raise InputError(
             f"Column {column.name!r} has no {kind} id in {where(blank)}. "
@@ -30,12 +33,19 @@ def read(column: pd.Series, where: cells.Where, kind: str = "case") -> pd.Catego
     return pd.Categorical(np.array(texts, object)[codes], sorted(set(texts), key=labels.natural))
 
 
-def of_households(frame: pd.DataFrame, columns: Sequence[str], where: cells.Where) -> np.ndarray:
-    """Return each row's household. Several columns are joined by slashes."""
-    parts = [np.asarray(read(frame[name], where, "household")) for name in columns]
+def joined(table: Table, columns: Sequence[str], kind: str) -> np.ndarray:
+    """Return each row's household or market. Several columns are joined by slashes."""
+    parts = [np.asarray(read(table.names[name], table.where, kind)) for name in columns]
     if len(parts) == 1:
         return parts[0]
     return np.array(["/".join(map(str, row)) for row in zip(*parts, strict=True)], object)
+
+
+def in_table(table: Table, recipe: Mapping[str, Any]) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Yield the field, the kind and each row's id, for any households and markets."""
+    for field, kind in {"panel": "household", "market_id": "market"}.items():
+        if recipe[field]:
+            yield field, kind, joined(table, recipe[field], kind)
 
 
 def households(data: Cases) -> tuple[Int[np.ndarray, " N"], pd.Index]:
@@ -55,6 +65,23 @@ def among(data: Cases, fitted: Cases) -> Int[np.ndarray, " N"]:
 
 def repeats_households(data: Cases) -> bool:
     return data.panel is not None and not pd.Index(data.panel).is_unique
+
+
+def require_order_in_time(data: Cases, purpose: str, remedy: str) -> None:
+    """Refuse to take the order of the cases for time, if each household's are sorted by choice."""
+    number, choice = households(data)[0], np.asarray(data.choice)
+    counts = np.zeros((number.max() + 1, len(data.alternatives)))
+    np.add.at(counts, (number, choice), 1)
+    order, sizes = np.argsort(number, kind="stable"), counts.sum(axis=1)
+    switches = ((np.diff(choice[order]) != 0) & (np.diff(number[order]) == 0)).sum()
+    fewest = ((counts > 0).sum(axis=1) - 1).sum()
+    by_chance = (sizes - (counts**2).sum(axis=1) / sizes).sum()
+    if switches == fewest and by_chance - fewest >= _TELLING:
+        raise InputError(
+            f"{purpose} takes each household's cases to be in order of time, but they are sorted "
+            "by what was chosen: no household ever returns to an earlier choice, where a random "
+            f"order would give {by_chance - fewest:,.0f} returns. {remedy}"
+        )
 
 
 def markets(data: Cases) -> Int[np.ndarray, " N"] | None:

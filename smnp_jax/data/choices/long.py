@@ -9,10 +9,10 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices import ids, rankings
+from smnp_jax.data.choices import dual, gaps, ids, rankings, sales
 from smnp_jax.data.choices.cases import (
     NAMED_NA,
-    Cases,
+    Data,
     drop_or_refuse,
     outside_subset,
     settle_availability,
@@ -24,15 +24,18 @@ from smnp_jax.data.choices.outside import (
     real_values,
     with_blanks_as,
 )
-from smnp_jax.data.choices.weights import amounts, with_counts, with_remainder
+from smnp_jax.data.choices.weights import amounts, with_counts
 from smnp_jax.data.labels import Label
+from smnp_jax.data.limits import require_spread
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError, listing
+from smnp_jax.errors import InputError, listing, warn
 
 _UNMARKED = (
     " If no mark means that nothing was bought, pass outside='none'. If the answer is missing, "
     "correct it or pass drop_missing=True."
 )
+_ANSWERS = "chosen", "counts", "ranks", "worst", "would_buy"
+_FEWEST_CASES, _STRAYS = 10, 0.02  # a larger share of short cases is part of the design
 
 
 class _Grid(NamedTuple):
@@ -107,16 +110,26 @@ def _marked(flags: np.ndarray, column: str | None, cases: pd.Index) -> np.ndarra
 
 
 def _variables(
-    table: Table, columns: Sequence[str], grid: _Grid, counted: np.ndarray, names: list[str]
+    table: Table,
+    columns: Sequence[str],
+    grid: _Grid,
+    goods: np.ndarray,
+    on: np.ndarray,
+    names: list[str],
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, list[str]]]:
     """Return the variables that vary and those that do not, and who lacks which."""
-    varying, individual, lacking = {}, {}, {}
+    varying: dict[str, np.ndarray] = {}
+    individual, lacking, counted = {}, {}, on & goods
     for name in columns:
-        values = cells.variable(table.values[name])
+        # What the outside option's rows hold is ignored, and so must not decide a column's kind.
+        values = cells.variable(
+            table.values[name] if goods.all() else table.values[name].where(goods)
+        )
         first, differs = grid.shared(values, counted)
         if not differs.any():
             individual[name] = first
             continue
+        require_spread(len(grid.cases), grid.width, len(varying) + 1, "Drop unused columns.")
         text = values.dtype == object
         filled = counted & (values != "" if text else ~np.isnan(values))
         rows, seen = (
@@ -129,36 +142,21 @@ def _variables(
     return varying, individual, lacking
 
 
-def read_long(
-    make: type[Cases],
-    table: Table,
-    case: str | Sequence[str],
-    alternative: str | None,
-    chosen: str | None,
-    available: str | None,
-    options: Options,
-) -> Any:
-    """See `ChoiceData.from_long`."""
-    keys = [table.column(name) for name in (case if isinstance(case, list | tuple) else [case])]
-    counted = options.counts is not None and chosen == "choice" and not table.has(chosen)
-    chosen = None if counted or options.ranks is not None else chosen
-    options.require_one_observation(options.counts is not None and not (chosen or options.ranks))
-    if not isinstance(options.ranks, str | None) or (options.worst and chosen is None):
-        raise InputError("In a long table, ranks= names one column, and worst= goes with chosen=.")
-    answers = chosen, options.counts, options.ranks, options.worst, options.market_size
-    alternative, available, chosen, counts, ranks, worst, sizes = (
-        None if x is None else table.column(x) for x in (alternative, available, *answers)
-    )
-    (row, cases), book = _cases(table, keys), options.code_book()
+def _placed(
+    table: Table, keys: list[str], alternative: str | None, options: Options
+) -> tuple[_Grid, list[str], list[str], str | None]:
+    """Return the grid, and what `Options.arrange` does."""
+    row, cases = _cases(table, keys)
     if alternative is None:
         column = (
             pd.Series(row, table.names.index).groupby(row).cumcount().add(1).rename("row in case")
         )
     else:
-        column = alts.decoded(table, alternative, book)
+        column = alts.decoded(table, alternative, options.code_book())
     given = options.listed()
     names, excluded, outside = options.arrange(given or alts.found_in(column))
     every = [*names, *excluded]
+    require_spread(len(cases), len(every), 1, "Give rare alternatives one name, or take a sample.")
     slot = alts.encode(column, every, table.where)
     if (slot < 0).any():
         raise InputError(
@@ -173,89 +171,178 @@ def read_long(
             "duplicates, or add to case= the column that tells those cases apart, as in "
             f"{[*keys[:1], 'trip']}. If alternatives have no names, pass alternative=None."
         )
-    grid, size = _Grid(cases, row, slot, len(every)), len(names)
-    on = np.ones(len(row), bool)
+    _warn_of_strays(table, keys, cases, row)
+    return _Grid(cases, row, slot, len(every)), names, excluded, outside
+
+
+def _warn_of_strays(table: Table, keys: list[str], cases: pd.Index, row: np.ndarray) -> None:
+    """A row with a mistyped id becomes a case, and leaves its own without that alternative."""
+    sizes = np.bincount(row)
+    usual = int(np.median(sizes))
+    stray = (2 * sizes < usual) | ((sizes == 1) & (usual > 1))
+    if len(sizes) >= _FEWEST_CASES and 0 < stray.sum() <= max(2, _STRAYS * len(sizes)):
+        warn(
+            f"Most cases have {usual} rows or more, but {cells.describe('case', cases, stray)} "
+            f"only {sizes[stray].max()}: see {table.where(stray[row])}. If {listing(keys)} is "
+            "mistyped there, correct it. As read, that is a case of its own, with nothing else on "
+            "offer, and it counts as much as any other."
+        )
+
+
+def _on_offer(
+    table: Table, available: str | None, answers: str | None, goods: np.ndarray, options: Options
+) -> np.ndarray:
+    """Return the rows on offer. The outside option's attributes say nothing of that."""
+    on = np.ones(len(goods), bool)
     if available is not None:
         on = cells.availability(table.flags(available), table.where)
-    offers = grid.spread(on, False)[:, :size]
+    for name, codes in options.gaps.items():
+        if name != gaps.ANSWERS:
+            on &= ~(goods & gaps.holds(table, table.column(name), codes))
+        elif answers is not None:
+            on &= ~gaps.holds(table, answers, codes)
+        elif options.answers is None:
+            raise InputError(gaps.NO_ANSWERS)
+    return on
+
+
+def _marks(
+    table: Table, grid: _Grid, recipe: dict[str, Any], every: list[str]
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the flags of the choice and of the worst, by case and alternative."""
+    chosen, worst = recipe["chosen"], recipe["worst"]
+    if chosen is not None and chosen == worst:
+        best, last = rankings.signed_marks(table, chosen)
+        return grid.spread(best, 0), grid.spread(last, 0)
+    best, last = (
+        x and grid.spread(_chosen_flags(table, x, grid.slot, every, recipe["codes"]), 0)
+        for x in (chosen, worst)
+    )
+    return best, last
+
+
+def _columns(table: Table, chosen: str | None, options: Options) -> dict[str, Any]:
+    """Return the columns of the answers, by their names in the recipe."""
+    if options.shown is not None:
+        raise InputError("shown= is for a wide table. A long one has a row for each item shown.")
+    counted = options.counts is not None and chosen == "choice" and not table.has(chosen)
+    if counted or options.ranks is not None or options.shares is not None:
+        chosen = None
+    answered = chosen is not None or options.ranks is not None
+    options.require_one_observation(options.units is not None and not answered, answered)
+    if not isinstance(options.ranks, str | None) or (options.worst and chosen is None):
+        raise InputError("In a long table, ranks= names one column, and worst= goes with chosen=.")
+    named = {"chosen": chosen, "counts": options.units, "ranks": options.ranks}
+    found = {
+        name: None if x is None else table.column(x)
+        for name, x in (named | {"worst": options.worst}).items()
+    }
+    answers = found["ranks"] or found["chosen"] or found["counts"]
+    if answers is None and gaps.filled(table, [options.answers]):
+        answers = table.column(options.answers)
+    return found | {
+        "answers": answers,
+        "market_size": sales.size_source(table, options.market_size),
+    }
+
+
+def _answered(
+    data: Data, table: Table, grid: _Grid, on: np.ndarray, goods: np.ndarray, every: list[str]
+) -> Data:
+    """Attach the sales, or else any counts, ranks or worst that go with the choices."""
+    recipe, size = data._recipe, len(data.alternatives)
+    counts, ranks, worst, source = (recipe[x] for x in ("counts", "ranks", "worst", "market_size"))
+    if data.choice is None and ranks is None:
+        sizes = None
+        if source is not None:
+            sizes = grid.constant(sales.sizes_in(table, source, ~goods), goods, str(source), "size")
+        if counts is None:
+            return replace(data, counts=sizes)
+        units = amounts(table, counts, "shares" if recipe["shares"] else "counts", ~on)
+        return sales.with_sales(data, grid.spread(units, 0)[:, :size], sizes, [counts])
+    if counts is not None:
+        other = True if data.choice is None else data.choice[grid.row] != grid.slot
+        units = amounts(table, counts, "counts", ~on | other)
+        data = replace(data, counts=grid.constant(units, units > 0, counts, "count"))
+    if ranks is not None:
+        given = grid.spread(rankings.numbers(table, ranks, recipe, len(every)), np.nan)
+        data = rankings.with_ranks(data, given, f"Column {ranks!r}", numbered=True)
+    elif (last := worst and _marks(table, grid, recipe, every)[1]) is not None:
+        ends = np.asarray(data.choice), _marked(last, worst, grid.cases)
+        given = rankings.of_extremes(data, *ends, len(every), f"column {worst!r}")
+        data = rankings.with_ranks(data, given, f"Column {worst!r}")
+    return data if counts is None else with_counts(data, np.asarray(data.counts), [counts])
+
+
+def _require_choices(data: Data) -> Data:
+    """Refuse or drop the cases that have no mark, and drop those that a subset leaves out."""
+    if (chosen := data._recipe["chosen"]) is None:
+        return data
+    meaning = _UNMARKED if data.outside is None else blank_meaning(data.outside)
+    unmarked, problem = np.asarray(data.choice) < 0, f"Column {chosen!r} marks no choice"
+    data = drop_or_refuse(data, unmarked, problem, data._recipe["drop_missing"], meaning=meaning)
+    return outside_subset(data, np.asarray(data.choice) >= len(data.alternatives))
+
+
+def read_long(
+    make: type[Data],
+    table: Table,
+    case: str | Sequence[str],
+    alternative: str | None,
+    chosen: str | None,
+    available: str | None,
+    options: Options,
+) -> Data:
+    """See `ChoiceData.from_long`."""
+    if case is None:
+        raise InputError("Name the column that tells the cases apart, as in case='trip'.")
+    keys, answers = table.listed(case), _columns(table, chosen, options)
+    alternative, available = (x if x is None else table.column(x) for x in (alternative, available))
+    grid, names, excluded, outside = _placed(table, keys, alternative, options)
+    every, size = [*names, *excluded], len(names)
     is_outside = np.array([name == outside for name in every])
-    listed = np.bincount(row, is_outside[slot], len(cases)) > 0
-    picks = None
-    if chosen is not None:
-        picks = grid.spread(_chosen_flags(table, chosen, slot, every, book), 0)
+    goods = ~is_outside[grid.slot] & (grid.slot < size)
+    on = _on_offer(table, available, answers["answers"], goods, options)
+    table = gaps.cleared(table, filter(None, [answers["answers"]]), options.gaps.get(gaps.ANSWERS))
+    recipe = options.recipe(table, excluded) | answers
+    recipe |= {"layout": "long", "case": keys, "alternative": alternative, "available": available}
+    picks = _marks(table, grid, recipe, every)[0]
+    listed = np.bincount(grid.row, is_outside[grid.slot], len(grid.cases)) > 0
     by_rows = bool(options.outside_by_rows or listed.any())
     if picks is not None and outside is not None and not options.outside_by_rows:
         by_rows &= not listed_only_where_chosen(
             listed, picks[:, every.index(outside)] == 1, outside
         )
-    # An outside option that needs no row is what a case with no mark has chosen.
     implied = is_outside & ~(listed | by_rows)[:, None]
-    goods = ~is_outside[slot] & (slot < size)
-    # What the outside option's rows hold is ignored, and so must not decide a column's kind.
-    plain = (
-        table._replace(
-            values=table.values.where(np.broadcast_to(goods[:, None], table.values.shape))
-        )
-        if not goods.all()
-        else table
-    )
-    read = alternative, chosen, available, counts, ranks, worst
+    read = [alternative, available, *map(recipe.get, _ANSWERS)]
     columns = [x for x in table.columns if x not in read]
-    varying, individual, lacking = _variables(plain, columns, grid, on & goods, names)
-    recipe = options.recipe(table, excluded) | {
-        "layout": "long",
-        "case": keys,
-        "alternative": alternative,
-        "chosen": chosen,
-        "available": available,
-        "counts": counts,
-        "ranks": ranks,
-        "worst": worst,
-        "market_size": sizes,
+    varying, individual, lacking = _variables(table, columns, grid, goods, on, names)
+    recipe |= {
         "outside_unlisted": bool(implied.any()),
         "lacking": lacking,
         "outside_by_rows": bool(by_rows and not listed.all()),
         "outside_values": {
-            name: real_values(table.values[name].to_numpy()[on & is_outside[slot]])
+            name: real_values(table.values[name].to_numpy()[on & is_outside[grid.slot]])
             for name in varying
         },
     }
-    offers |= implied[:, :size]
-    data = make(tuple(names), cases, None, varying, individual, offers, 0, recipe, outside=outside)
-    if panel := options.panel_columns(table):
-        households = ids.of_households(table.names, panel, table.where)
-        data = replace(data, panel=grid.constant(households, slot >= 0, panel, "household"))
-    if options.weights is not None:
-        weights = amounts(table, options.weights, "weights", ~goods)
-        data = replace(
-            data, weights=grid.constant(weights, goods, table.column(options.weights), "weight")
-        )
+    offers = (grid.spread(on, False) | implied)[:, :size]
+    shared: dict[str, Any] = {
+        field: grid.constant(values, grid.slot >= 0, recipe[field], kind)
+        for field, kind, values in ids.in_table(table, recipe)
+    }
+    if recipe["weights"]:
+        weights = amounts(table, recipe["weights"], "weights", ~goods)
+        shared["weights"] = grid.constant(weights, goods, recipe["weights"], "weight")
+    arrays = tuple(names), grid.cases, None, varying, individual, offers, 0, recipe
+    data = make(*arrays, outside=outside, **shared)
     if picks is not None:
-        picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
-        data = with_blanks_as(replace(data, choice=_marked(picks, chosen, cases)), options.blank)
-    if counts is not None and chosen is None and ranks is None:
-        units = grid.spread(amounts(table, counts, "counts", ~on), 0)[:, :size]
-        if sizes is not None:
-            whole = grid.constant(amounts(table, sizes, "counts", ~goods), goods, sizes, "size")
-            units = with_remainder(data, units, whole, sizes)
-        return settle_availability(with_counts(data, units, [counts]), f"column {available!r}")
-    if counts is not None:
-        units = amounts(table, counts, "counts", ~on | (picks is None or picks[row, slot] != 1))
-        units = np.nan_to_num(grid.constant(units, units > 0, counts, "count"))
-    if ranks is not None or worst is not None:
-        if ranks is not None:
-            given_ranks = grid.spread(rankings.numbers(table, ranks), np.nan)
-        else:
-            last = grid.spread(_chosen_flags(table, str(worst), slot, every, book), 0)
-            ends = np.asarray(data.choice), _marked(last, worst, cases)
-            given_ranks = rankings.of_extremes(data, *ends, len(every), f"column {worst!r}")
-        data = replace(data, counts=None if counts is None else units)
-        data = rankings.with_ranks(data, given_ranks, f"Column {ranks or worst!r}")
-    if counts is not None:
-        data = with_counts(data, units if data.counts is None else data.counts, [counts])
-    if chosen is not None and data.choice is not None:
-        meaning = _UNMARKED if outside is None else blank_meaning(outside)
-        problem = f"Column {chosen!r} marks no choice"
-        data = drop_or_refuse(data, data.choice < 0, problem, options.drop_missing, meaning=meaning)
-        data = outside_subset(data, np.asarray(data.choice) >= size)
-    return settle_availability(data, f"column {available!r}")
+        if not recipe["would_buy"]:  # whose first choice is forced, so that no mark is no answer
+            picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
+        data = replace(data, choice=_marked(picks, recipe["chosen"], grid.cases))
+    if recipe["would_buy"]:
+        said = grid.spread(dual.read_answers(table, recipe), np.nan)
+        data = dual.with_answers(data, dual.of_cases(data, said))
+    data = _answered(with_blanks_as(data, options.blank), table, grid, on, goods, every)
+    source = "unshown=" if available is None else f"column {available!r}"
+    return dual.with_dual_response(settle_availability(_require_choices(data), source))

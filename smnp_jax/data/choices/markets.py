@@ -6,9 +6,11 @@ import numpy as np
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import is_unlabelled
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import case_columns
+from smnp_jax.data.choices.outside import bare_cells
 from smnp_jax.data.choices.patterns import named_by
 from smnp_jax.data.limits import require_alternatives
 from smnp_jax.data.reading.tables import Table
@@ -33,26 +35,38 @@ def _with_unseen(names: list[str], like: ChoiceData, source: Table | ChoiceData)
     return Listing([*_goods(like), *unseen], like.outside, source) if unseen else None
 
 
-def _by_position(table: Table, like: ChoiceData) -> Listing | None:
-    """A row with nothing but zeros and blanks is the outside option's own."""
-    keys = case_columns(table, like)
-    cases = table.names.groupby(
-        [table.column(x) for x in keys] or np.zeros(len(table.names)), sort=False
-    )
-    place = cases.cumcount().to_numpy() + 1
+def _outside_rows(table: Table, like: ChoiceData, at_outside: np.ndarray) -> np.ndarray:
+    """Return the rows that are to buy nothing: those of blanks, or zeros that no product has."""
+    if like.outside is None:
+        return np.zeros(len(table.names), bool)
     parsed = [cells.parse(table.values[table.column(x)]) for x in like.varying]
+    blank = np.all([~text & np.isnan(x) for x, text in parsed], axis=0)
     bare = np.all([~text & (np.nan_to_num(x) == 0) for x, text in parsed], axis=0)
-    bare &= like.outside is not None
-    numbered = labels.encode(place, like.alternatives)
-    at_outside = numbered == like.alternatives.index(like.outside) if like.outside else False
+    if bare_cells(like, like.varying).any():
+        return blank | (bare & at_outside)
+    if (zeros := bare & ~blank).any() and not like.outside.isdigit():
+        warn(
+            f"The market has only zeros in {table.where(zeros)}, as no fitted product had, so that "
+            f"is taken for {like.outside!r}. It needs no row. For a free product, give it a price "
+            "just above 0."
+        )
+    return bare
+
+
+def _by_position(table: Table, like: ChoiceData) -> Listing | None:
+    keys = [
+        ids.read(table.names[table.column(x)], table.where).codes for x in case_columns(table, like)
+    ]
+    cases = table.names.groupby(keys or np.zeros(len(table.names)), sort=False)
+    numbered = labels.encode(cases.cumcount().to_numpy() + 1, like.alternatives)
+    at_outside = numbered == (like.alternatives.index(like.outside) if like.outside else None)
+    bare = _outside_rows(table, like, at_outside)
     count = int(np.bincount(cases.ngroup(), ~bare).max())
     if count == len(_goods(like)) and (numbered >= 0).all() and (bare == at_outside).all():
         return None
     products = [str(x + 1) for x in range(count)]
     outside = like.outside and ("none" if like.outside.isdigit() else like.outside)
-    return Listing(
-        products, outside, table._replace(names=table.names[~bare], values=table.values[~bare])
-    )
+    return Listing(products, outside, table.take(~bare))
 
 
 def _by_columns(table: Table, like: ChoiceData) -> Listing | None:

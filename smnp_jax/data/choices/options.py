@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import alternatives as alts
+from smnp_jax.data.choices.gaps import ANSWERS, Codes, listed
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError
+from smnp_jax.errors import InputError, require_option
 
 
 class Options(NamedTuple):
-    """See `ChoiceData.from_wide`. The last two come from the fitted data, when new data are read.
+    """See `ChoiceData.from_wide`. The last three come from the fitted data, when new ones are read.
 
     Attributes:
         excluded: Alternatives that an earlier subset left out.
         outside_by_rows: The outside option is on offer only where it has a row, even if that is
             nowhere.
+        answers: The columns of answers, which may say what was not shown even if they are not read.
     """
 
     alternatives: Sequence[Label] | ByLabel[Label] | None = None
@@ -32,9 +34,33 @@ class Options(NamedTuple):
     blank: Label = None
     ranks: Any = None
     worst: Any = None
-    market_size: str | None = None
+    market_size: str | float | None = None
+    shares: Any = None
+    market_id: str | Sequence[str] | None = None
+    would_buy: str | None = None
+    yes: Codes = None
+    shown: Sequence[str] | None = None
+    unshown: Codes | Mapping[str, Codes] = None
+    unranked: Codes = None
+    first: str = "lowest"
     excluded: Sequence[str] = ()
     outside_by_rows: bool = False
+    answers: Any = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
+
+    @property
+    def units(self) -> Any:
+        """The columns of counts, or of the shares that stand in for them."""
+        return self.counts if self.shares is None else self.shares
+
+    @property
+    def gaps(self) -> dict[str, list[str]]:
+        """The codes that mean not on offer, by variable. Those in the answers are under ANSWERS."""
+        given = self.unshown if isinstance(self.unshown, Mapping) else {ANSWERS: self.unshown}
+        return {labels.text(x): listed(y) for x, y in given.items() if y is not None}
 
     def code_book(self) -> dict[str, str] | None:
         """Return the label of each code, which is empty for no answer."""
@@ -74,33 +100,64 @@ class Options(NamedTuple):
         names = [name for name in names if name not in excluded]
         return alts.base_last(names, outside if self.base is None else self.base), excluded, outside
 
-    def require_one_observation(self, counts_by_alternative: bool) -> None:
-        if self.ranks is not None and self.worst is not None:
-            raise InputError(
-                "ranks= already says which is worst. Leave out one of ranks and worst."
-            )
-        if (self.ranks is not None or self.worst is not None) and counts_by_alternative:
-            raise InputError(
-                "Units sold say nothing of ranks. Leave out counts, or ranks and worst."
-            )
-        if self.market_size is not None and not (
-            counts_by_alternative and self.outside is not None
-        ):
-            raise InputError(
-                "market_size= needs each product's units in counts=, and a name for the remainder, "
-                "as in outside='none'."
-            )
+    def require_one_observation(self, by_alternative: bool, answered: bool) -> None:
+        """Refuse options that cannot all describe one table.
 
-    def panel_columns(self, table: Table) -> list[str]:
-        given = self.panel if isinstance(self.panel, list | tuple) else [self.panel]
-        return [table.column(name) for name in given if name is not None]
+        Args:
+            by_alternative: Each alternative has its own units.
+            answered: The table has choices or ranks.
+        """
+        ranked = self.ranks is not None or self.worst is not None
+        require_option("value of first", self.first, ("lowest", "highest"))
+        unsized = self.shares is None and (answered or (by_alternative and self.outside is None))
+        mistakes = {
+            "ranks= already says which is worst. Leave out one of ranks and worst.": (
+                self.ranks is not None and self.worst is not None
+            ),
+            "Units sold say nothing of ranks. Leave out counts and shares, or ranks and worst.": (
+                ranked and by_alternative
+            ),
+            "counts= and shares= say the same thing. Leave one of them out.": (
+                self.counts is not None and self.shares is not None
+            ),
+            "shares= needs a share for each product, as in shares='share.{alt}'.": (
+                self.shares is not None and not by_alternative
+            ),
+            "market_size= needs each product's units in counts=, and a name for the remainder, as "
+            "in outside='none'.": self.market_size is not None and unsized,
+            "first= and unranked= describe the numbers in ranks=. Name those, or leave them out.": (
+                self.ranks is None and (self.first != "lowest" or self.unranked is not None)
+            ),
+            "unshown= and unranked= give one code two meanings. Keep the one that is right.": bool(
+                {*listed(self.unranked)} & {*self.gaps.get(ANSWERS, ())}
+            ),
+            "yes= lists the codes in the column would_buy=. Name that too.": (
+                self.yes is not None and self.would_buy is None
+            ),
+            "would_buy= follows a single choice. With ranks, rank buying nothing too.": (
+                self.would_buy is not None and ranked
+            ),
+            "would_buy= needs a column of single choices, and a name for buying nothing, as in "
+            "outside='none'.": self.would_buy is not None
+            and (not answered or self.outside is None),
+        }
+        for message in filter(mistakes.get, mistakes):
+            raise InputError(message)
 
     def recipe(self, table: Table, excluded: list[str]) -> dict[str, Any]:
         if not isinstance(self.reference, Mapping | None):
             raise InputError("reference must give a level by variable, as in {'size': 'small'}.")
         return {
             "drop_missing": self.drop_missing,
-            "panel": self.panel_columns(table) or None,
+            "panel": table.listed(self.panel) or None,
+            "market_id": table.listed(self.market_id) or None,
+            "would_buy": self.would_buy and table.column(self.would_buy),
+            "yes": listed(self.yes) or None,
+            "unshown": self.gaps or None,
+            "unranked": listed(self.unranked) or None,
+            "first": self.first,
+            "shares": self.shares is not None,
+            "columns": table.columns,
             "codes": self.code_book(),
             "weights": self.weights and table.column(self.weights),
             "excluded": excluded,

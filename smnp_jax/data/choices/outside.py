@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from smnp_jax.data import cells, labels
-from smnp_jax.data.choices.cases import Cases, is_unlabelled, offered
+from smnp_jax.data.choices.cases import Cases, described, is_unlabelled
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError, listing, warn
 
@@ -70,12 +70,18 @@ def doubt_new_attributes(new: Cases, fitted: Cases) -> None:
         )
 
 
+def bare_cells(data: Cases, names: Iterable[str]) -> Bool[np.ndarray, "N J+1"]:
+    """Return the products on offer that are zero in all of some variables."""
+    zeros = [labels.encode(data.varying[x], ["0"]) == 0 for x in names]
+    return described(data) & np.all(zeros, axis=0) & bool(zeros)
+
+
 def warn_of_zero_rows(data: Cases, used: Iterable[str]) -> None:
     """Warn of rows that are zero throughout, where a measure such as a price otherwise never is."""
     measures = {name: x for name, x in data.varying.items() if x.dtype != object}
-    if data.outside is not None or not (names := [name for name in used if name in measures]):
+    if not (names := [name for name in used if name in measures]):
         return
-    offers = offered(data)
+    offers = described(data)
     bare = offers & np.all([measures[name] == 0 for name in names], axis=0)
     rest = offers & ~bare
     if bare.any(axis=1).mean() < _MOST_CASES or not any(
@@ -91,13 +97,23 @@ def warn_of_zero_rows(data: Cases, used: Iterable[str]) -> None:
             return  # a free alternative with attributes of its own, such as walking
         name = data.alternatives[place]
         remedy = f"If it is to buy nothing, pass outside={name!r}."
-        subject = f"Alternative {name!r} is"
+        subject = (
+            f"Row {name} of each case is" if is_unlabelled(data) else f"Alternative {name!r} is"
+        )
     elif is_unlabelled(data):
         remedy = "If it is to buy nothing, put it last in each case and give that row as outside=."
         subject = "One row of a case is often"
     else:
         return
-    warn(f"{subject} zero in {listing(sorted(names))}, and is read as a free product. {remedy}")
+    found = f"{subject} zero in {listing(sorted(names))}"
+    if data.outside is not None and data.alternatives.index(data.outside) not in np.asarray(
+        data.choice
+    ):
+        raise InputError(
+            f"{found}, and {data.outside!r} is never chosen. {remedy} If it is a free product, "
+            "leave out outside=, since nobody bought nothing."
+        )
+    warn(f"{found}, and is read as a free product. {remedy}")
 
 
 def with_blanks_as(data: Data, blank: Label) -> Data:

@@ -44,8 +44,12 @@ def named_by(specs: Sequence[Columns], columns: Sequence[str], delimited: bool) 
     ]
 
 
+def by_alternative(spec: object) -> bool:
+    return isinstance(spec, Mapping) or "{alt}" in str(spec)
+
+
 def require_pattern(spec: object) -> None:
-    if not isinstance(spec, Mapping) and "{alt}" not in str(spec):
+    if not by_alternative(spec):
         raise InputError(f"The pattern {spec!r} needs {{alt}} in it, as in 'price.{{alt}}'.")
 
 

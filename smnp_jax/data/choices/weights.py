@@ -8,35 +8,46 @@ import pandas as pd
 from jaxtyping import Float
 
 from smnp_jax.data import cells
+from smnp_jax.data.choices import gaps
 from smnp_jax.data.choices.cases import Data, drop_or_refuse, offered, where
 from smnp_jax.data.labels import Label
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing
 
+_ROUNDING = 1e-6, 1e-3  # relative and absolute: what float32 or a product of columns leaves
+_NOT_WHOLE = (
+    "If these are shares of a market, pass them as shares= in place of counts=. If they are "
+    "volumes, round them to units."
+)
+
 
 def amounts(
     table: Table, name: Label, kind: str, optional: Any = False, alone: bool = True
 ) -> Float[np.ndarray, " rows"]:
-    """Read a column of "weights" or "counts". Rows that are `optional` may be blank.
+    """Read a column of "weights", "counts", "shares" or "sizes". `optional` rows may be blank.
 
     A column that is not `alone`, but one of several, may be all zeros.
     """
     column = table.stored(table.column(name))
     values = cells.parse(column, words=False)[0]
-    unreadable = ~np.isfinite(values) & ~(optional & np.isnan(values) & ~cells.parse(column)[1])
+    unreadable = ~np.isfinite(values) & ~(optional & gaps.is_blank(column))
+    if kind in ("counts", "sizes"):
+        values = np.where(np.isclose(values, values.round(), *_ROUNDING), values.round(), values)
     checks = {
         "is missing, or is no number,": unreadable,
         "is negative": values < 0,
-        "is not a whole number": (values % 1 > 0) & (kind == "counts"),
         "is zero throughout,": np.full(len(values), alone and not np.nansum(values)),
     }
     for problem, wrong in checks.items():
         if wrong.any():
-            rule = "whole numbers of units" if kind == "counts" else "numbers"
             raise InputError(
                 f"Column {column.name!r} {problem} in {table.where(wrong)}. The {kind} must be "
-                f"{rule}, none negative and some positive. Correct those rows."
+                "numbers, none negative and some positive. Correct those rows."
             )
+    if kind == "counts" and (wrong := values % 1 > 0).any():
+        raise InputError(
+            f"Column {column.name!r} is not a whole number in {table.where(wrong)}. {_NOT_WHOLE}"
+        )
     return values
 
 
@@ -64,23 +75,3 @@ def with_counts(data: Data, counts: np.ndarray, columns: list[str]) -> Data:
         counts=counts[~empty][case, choice],
         _recipe=data._recipe | {"split_by_choice": True},
     )
-
-
-def with_remainder(
-    data: Data, counts: Float[np.ndarray, "N J+1"], sizes: Float[np.ndarray, " N"], column: str
-) -> Float[np.ndarray, "N J+1"]:
-    """Give the outside option what is left of each market's size."""
-    counts, none = np.nan_to_num(counts), data.alternatives.index(str(data.outside))
-    if counts[:, none].any():
-        raise InputError(
-            f"{data.outside!r} has units of its own, so it is no remainder. Leave out market_size."
-        )
-    sold = counts.sum(axis=1)
-    if (short := sizes < sold).any():
-        raise InputError(
-            f"Column {column!r} is below the units sold in {where(data, short)}: "
-            f"{sizes[short][0]:,.0f} against {sold[short][0]:,.0f} in the first. A market's size "
-            "must count everyone who could have bought. Correct it."
-        )
-    counts[:, none] = sizes - sold
-    return counts

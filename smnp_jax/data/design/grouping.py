@@ -7,7 +7,7 @@ import pandas as pd
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import ids
-from smnp_jax.data.choices.cases import Cases, Data, drop_or_refuse
+from smnp_jax.data.choices.cases import Cases, Data, drop_or_refuse, is_unlabelled
 from smnp_jax.errors import InputError, require_count, warn
 from smnp_jax.model.tastes.classes import MOST_CLASSES
 
@@ -25,6 +25,11 @@ def with_markets(data: Data, shocks: bool | str) -> Data:
         )
     if shocks is True:
         return replace(data, market=market.astype(np.int32), group=np.zeros(len(data), np.int32))
+    if is_unlabelled(data) and not data._recipe.get("format_3"):
+        raise InputError(
+            "Products with no names are not the same from one market to the next, so markets "
+            "cannot share their shocks. Name the products' column, or pass shocks=True."
+        )
     if (name := labels.find("column", shocks, data.variables)) in data.varying:
         raise InputError(f"{name!r} differs within a market, so it cannot group markets.")
     codes, texts = labels.factorise(data.individual[name])

@@ -110,23 +110,19 @@ def check_identification(data: Cases, regressors: Regressors, features: np.ndarr
     contrasts = (_contrasts(data, layout, features, rows, offers) for rows in _blocks(data, layout))
     gram = np.sum([block.T @ block for block in contrasts], axis=0)
     _require_rank(gram, regressors.coefficients, _outside_hint(data))
-    chosen = np.bincount(data.choice, minlength=len(names)) > 0
+    chosen = first = np.bincount(data.choice, minlength=len(names)) > 0
+    if data.ranks is not None:  # it is enough to be above some other
+        chosen = (offers & (data.ranks < np.where(offers, data.ranks, 0).max(1)[:, None])).any(0)
     if not chosen.all():
         warn(
             f"{listing(names[~chosen])} is never chosen, so the prior decides how unattractive it "
             "is. If it is no alternative, list the real ones with alternatives=[...]."
         )
     scale = np.sqrt(np.diag(gram) / offers.sum())
-    if (
-        separating := np.abs(_separating(data, layout, features, offers & chosen, scale)) > 1e-6
-    ).any():
+    separating = np.abs(_separating(data, layout, features, offers & first, scale)) > 1e-6
+    if separating.any():
         warn(
             "Some choices are predicted perfectly (separation), along "
             f"{listing(np.array(regressors.coefficients, object)[separating], 8)}. "
             "The prior decides how large those coefficients are."
-        )
-    if layout.dimension > 1 and not (layout.generic or layout.specific):
-        warn(
-            "No variable in the formula varies over alternatives, so the data say almost nothing "
-            "about the errors' covariance and skewness. The prior decides that part."
         )

@@ -14,7 +14,8 @@ from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.notices import refuse_outcomes
 from smnp_jax.data.choices.outside import refuse_attributes, warn_of_zero_rows
-from smnp_jax.data.design.first_stage import Instruments, learn_first_stage
+from smnp_jax.data.design.doubts import doubts
+from smnp_jax.data.design.first_stage import Instruments, as_formula, learn_first_stage
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.grouping import with_households, with_markets
 from smnp_jax.data.design.identification import check_identification
@@ -29,6 +30,7 @@ from smnp_jax.data.design.validation import (
     warn_of_coded_amounts,
     warn_of_lacking,
 )
+from smnp_jax.errors import InputError, warn
 from smnp_jax.model.design import Design, Markets
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.normal import RandomTerms
@@ -41,6 +43,11 @@ class Prepared(NamedTuple):
     regressors: Regressors
     design: Design
     random: RandomTerms | None = None
+
+    def identity(self) -> dict[str, object]:
+        """Return what a checkpoint must share with these, beside the design's arrays."""
+        names = {"alternatives": self.data.alternatives, "outside": self.data.outside}
+        return names | {"formula": self.regressors.coefficients}
 
     def without_origins(self) -> "Prepared":
         """Return the model that checkpoints before format 3 hold."""
@@ -119,7 +126,7 @@ def prepare_data(
     data = replace(data, market=None, group=None, first_stage=None)  # another fit's
     more = [shocks] if isinstance(shocks, str) else []
     if isinstance(instruments, Mapping):
-        texts = (x if isinstance(x, str) else " + ".join(x) for x in instruments.values())
+        texts = map(as_formula, instruments.values())
         more += [name for text in texts for name in parse_formula(text).variables]
     helpers = {labels.find("variable", name, data.variables) for name in more} - used
     whole, data = (
@@ -140,12 +147,22 @@ def prepare_data(
     drop = drop_missing or data._recipe.get("drop_missing", False)
     if len(complete := complete_cases(regressors, data, drop)) < len(data):
         data, regressors = complete, Regressors.learn(parsed, complete)
+    for doubt in (doubted := doubts(regressors, data)):
+        warn(doubt)
+    data = replace(data, _recipe=data._recipe | {"doubts": doubted})
+    warn_of_zero_rows(whole, used - set(keep))
     regressors = with_origins(regressors, data)
     if instruments is not None:
         stage = learn_first_stage(instruments, regressors, data)
         regressors = replace(regressors, first_stage=stage.to_json())
         data = replace(data, first_stage=stage.columns(regressors, data))
-    data = data if shocks is False or shocks is None else with_markets(data, shocks)
+    if shocks is not False and shocks is not None:
+        data = with_markets(data, shocks)
+    elif data._recipe.get("exact"):
+        raise InputError(
+            "Shares with no market size are exact, so only demand shocks can explain why they miss "
+            "a model's. Fit with shocks=True, or read them with market_size=."
+        )
     data = replace(
         data,
         varying={name: x for name, x in data.varying.items() if name in used},
@@ -161,5 +178,4 @@ def prepare_data(
     warn_of_lacking(regressors, data)
     warn_of_coded_amounts(regressors, data)
     check_identification(data, regressors, np.asarray(design.features))
-    warn_of_zero_rows(whole, used - set(keep))
     return Prepared(data, regressors, design, terms)

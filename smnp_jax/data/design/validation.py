@@ -15,6 +15,7 @@ from smnp_jax.data.choices.cases import (
 )
 from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design import expressions
+from smnp_jax.data.design.doubts import unavailable
 from smnp_jax.data.design.formula import Formula
 from smnp_jax.data.design.regressors import (
     GENERIC,
@@ -28,6 +29,7 @@ from smnp_jax.data.design.regressors import (
 from smnp_jax.data.numbers import amounts_in
 from smnp_jax.errors import InputError, listing, warn
 
+_MANY_GAPS = 10  # missing values, from which it is no chance that none of them was chosen
 _PAID = (
     "If it is the price paid, as in a log of purchases, it is an outcome of the choice and cannot "
     "explain it. The model needs the price of every alternative, those not bought too, in columns "
@@ -56,7 +58,9 @@ def _meaning(data: Cases, name: str, gaps: np.ndarray) -> str:
         labels.encode(np.broadcast_to(values_of(data, name), gaps.shape)[gaps], ["none"]) == 0
     ).any():
         return f" It has 'none' there. Write C({name}) if that is a level, or put 0 if it is zero."
-    return _outside_hint(data, gaps)
+    blank = unavailable(data, name, gaps, "") if gaps.sum() >= _MANY_GAPS else ""
+    other = " If they are only missing, correct them or pass drop_missing=True."
+    return _outside_hint(data, gaps) or (blank and blank + other)
 
 
 def categorical_variables(regressors: Regressors, data: Cases) -> list[str]:
@@ -85,11 +89,12 @@ def complete_cases(regressors: Regressors, data: Data, drop: bool | None) -> Dat
         if (wrong := ~np.isfinite(regressors.evaluate(factor, data)) & counted).any():
             name = (expressions.names(factor.tree) or regressors.formula.variables)[0]
             value = np.broadcast_to(values_of(data, name), wrong.shape)[wrong][0]
+            remedy = _outside_hint(data, wrong) or unavailable(data, name, wrong, value)
+            real = f" If it is a real value, use a transform that allows it, such as log1p({name})."
             raise InputError(
                 f"{column_name(data, name, wrong)} is {labels.text(value)} in "
-                f"{where(data, wrong)}, where {factor.text} is not finite. Correct it, mark the "
-                "alternative unavailable there, or use a transform that allows it, such as "
-                f"log1p({name}).{_outside_hint(data, wrong)}"
+                f"{where(data, wrong)}, where {factor.text} is not finite.{remedy or real} If it "
+                "is a slip, correct it."
             )
     return data
 

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -50,6 +50,11 @@ class Table(NamedTuple):
 
     def column(self, name: Label) -> str:
         return labels.find("column", name, self.columns)
+
+    def listed(self, names: Label | Sequence[Label]) -> list[str]:
+        """Return the columns that one name gives, or several, or None."""
+        given = names if isinstance(names, list | tuple | pd.Index) else [names]
+        return [self.column(name) for name in given if name is not None]
 
     def has(self, name: Label) -> bool:
         return labels.match(name, self.columns) is not None

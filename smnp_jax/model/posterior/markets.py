@@ -119,9 +119,7 @@ class MarketPosterior(Posterior):
         plain = likelihood.mean(values.beta, cases._replace(control=None))
         mean = plain + likelihood.residuals(inputs.beta, cases)
         log_prior = model.log_common(position, values)
-        log_prior += self._shocks.log_prior(
-            position, values.errors, model.household_sd, self.design.layout.outside
-        )
+        log_prior += self._shocks.log_prior(position, values.errors, model.household_sd)
 
         # With no shape the sites are constants, and the gradient need not pass through them.
         shape = position[: model.errors.shape_size]

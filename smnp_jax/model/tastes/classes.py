@@ -46,6 +46,13 @@ class Segmented(Tastes):
         beta = np.asarray(draws.classes.beta)
         return beta * self.reporting_units(beta)
 
+    def reported(self, draws: Draws) -> Float[np.ndarray, "*draws k"]:
+        """In money, that is the mean of the classes' ratios, and not the ratio of their means."""
+        if self.money is None or draws.classes is None:
+            return super().reported(draws)
+        shares, beta = np.asarray(draws.classes.shares), np.asarray(draws.classes.beta)
+        return (shares[..., None] * beta * self.reporting_units(beta)).sum(axis=-2)
+
     def distinct_names(self, coefficients: Sequence[str]) -> list[str]:
         return list(coefficients)
 
@@ -99,6 +106,13 @@ class Classes(Segmented):
     def spread_places(self, places: Int[np.ndarray, " k"], count: int) -> Int[np.ndarray, " free"]:
         others = np.arange(self.count - 1)
         return np.append(others, len(others) + count * others[:, None] + places)
+
+    def signed(self, draws: Draws, coefficients: Sequence[str]) -> dict[str, np.ndarray]:
+        assert draws.classes is not None
+        if self.money is None:
+            return {}
+        name, beta = coefficients[self.money], np.asarray(draws.classes.beta)
+        return {f"{name!r} in class {c + 1}": beta[..., c, self.money] for c in range(self.count)}
 
     def apart(self, position: Anywhere) -> Any:
         """Return each class's position in the model that has no classes."""

@@ -73,6 +73,19 @@ class Tastes:
             return np.ones(beta.shape)
         return np.where(self._signs(beta.shape[-1]), 1, -1 / beta[..., self.money, None])
 
+    def reported(self, draws: Draws) -> Float[np.ndarray, "*draws k"]:
+        """Return the population's mean of each coefficient, as the summary gives it."""
+        beta = np.asarray(draws.theta.beta)
+        return beta * self.reporting_units(beta)
+
+    def signed(self, draws: Draws, coefficients: Sequence[str]) -> dict[str, np.ndarray]:
+        """Return a typical household's value of each coefficient whose sign is fixed."""
+        beta = np.asarray(draws.theta.beta)
+        return {
+            repr(coefficients[k]): beta[..., k]
+            for k in np.flatnonzero(self._signs(len(coefficients))).tolist()
+        }
+
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         return np.asarray(draws.theta.beta)[..., :0]
 
@@ -85,8 +98,8 @@ class Tastes:
         """Return what they add to `Fit.posterior`."""
         if self.money is None:
             return {}, {}
-        beta = np.asarray(draws.theta.beta)
-        return {"money": (("coefficient",), -beta / beta[..., self.money, None])}, {}
+        money = np.where(np.arange(len(coefficients)) == self.money, -1, self.reported(draws))
+        return {"money": (("coefficient",), money)}, {}
 
     def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
         if self.money is None:

@@ -13,7 +13,7 @@ from smnp_jax.errors import listing
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.parameters import outer
-from smnp_jax.model.small import diagonal
+from smnp_jax.model.small import diagonal, host
 from smnp_jax.model.tastes.common import Tastes, Variables
 from smnp_jax.model.triangles import cholesky_entries, cholesky_factor
 
@@ -115,6 +115,16 @@ class RandomTerms(Tastes):
         signed = np.sqrt(variances) * np.where(self.lognormal, self.signs, 1)
         return np.sqrt(np.where(self.lognormal, inflated, variances)), covariance / outer(signed)
 
+    def signed(self, draws: Draws, coefficients: Sequence[str]) -> dict[str, np.ndarray]:
+        """That of a lognormal is its median, since a few households can make its mean."""
+        assert draws.households is not None
+        beta = np.array(draws.theta.beta)
+        variances = np.diagonal(draws.households.covariance, axis1=-2, axis2=-1)
+        beta[..., self.places] *= np.exp(-0.5 * variances * self.lognormal)
+        return super().signed(
+            draws._replace(theta=draws.theta._replace(beta=host(beta))), coefficients
+        )
+
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         return np.tril_indices(self.size * self.correlated, -1)
@@ -146,7 +156,10 @@ class RandomTerms(Tastes):
         ]
         if any(self.signs):
             names = np.array(self.names(coefficients), object)[self.lognormal]
-            lines.append(f"Lognormal: {listing(names)}. corr[...] is of the logarithm.")
+            lines.append(
+                f"Lognormal: {listing(names)}. corr[...] is of its logarithm, with the sign of the "
+                "coefficient's own correlation."
+            )
         relative = [block for block in layout.blocks if len(block) > 1]
         if not self.correlated and any(block[0] in self.coefficients for block in relative):
             lines.append(

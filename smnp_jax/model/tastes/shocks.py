@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws, ShockDraw
 from smnp_jax.model.error_terms.base import Errors
+from smnp_jax.model.small import picked
 from smnp_jax.model.tastes.common import Tastes, Variables
 
 TYPICAL_SD = 0.3  # where the entries are zero
@@ -31,20 +32,37 @@ class Shocks(Tastes):
         groups: How many groups share a part, or zero.
         column: The name of the column that gives the groups.
         households: How many markets there are.
+        alike: The products are only positions, and so share one sd.
+        outside: The place of any outside option.
     """
 
     dimension: int
     groups: int = 0
     column: str | None = field(default=None, compare=False, repr=False)
     households: int = field(compare=False, repr=False)
+    alike: bool = False
+    outside: int | None = None
 
     @property
     def features(self) -> set[str]:
         return super().features | {"shocks"}
 
     @property
+    def _owners(self) -> Int[np.ndarray, " J+1"]:
+        """The number of each alternative's sd."""
+        places = np.arange(self.dimension + 1)
+        if self.dimension == 1:
+            return 0 * places
+        return 1 * (places == self.outside) if self.alike else places
+
+    @property
+    def _firsts(self) -> Int[np.ndarray, " scales"]:
+        """An alternative that has each sd."""
+        return np.unique(self._owners, return_index=True)[1]
+
+    @property
     def _scales(self) -> int:
-        return 1 if self.dimension == 1 else self.dimension + 1
+        return len(self._firsts)
 
     @property
     def free(self) -> int:
@@ -61,18 +79,14 @@ class Shocks(Tastes):
 
     def at(self, position: Float[Array, " D"], errors: Errors) -> ShockDraw:
         sd = errors.scale * TYPICAL_SD * jnp.exp(self._logs(position, errors))
-        sd *= jnp.ones(self.dimension + 1)
+        sd = picked(sd.T, self._owners).T
         return ShockDraw(sd[0], sd[-1] * bool(self.groups))
 
     def log_prior(
-        self,
-        position: Float[Array, " D"],
-        errors: Errors,
-        sd: Float[Array, ""],
-        outside: int | None,
+        self, position: Float[Array, " D"], errors: Errors, sd: Float[Array, ""]
     ) -> Float[Array, ""]:
         logs, total = self._logs(position, errors), jnp.zeros(())
-        apart = (np.arange(self._scales) == outside) & (self._scales > 1)
+        apart = (self._firsts == self.outside) & (self._scales > 1)
         for own in (logs[:, x] for x in (~apart, apart) if x.any()):
             mean = own.mean(axis=1)
             total += (mean - 0.5 * (TYPICAL_SD * jnp.exp(mean) / sd) ** 2).sum()
@@ -84,11 +98,12 @@ class Shocks(Tastes):
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         assert draws.shocks is not None
-        parts = [np.asarray(x)[..., : self._scales] for x in draws.shocks]
+        parts = [np.asarray(x)[..., self._firsts] for x in draws.shocks]
         return np.concatenate(parts[: len(self._names())], axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
-        owners = [f"[{x}]" for x in alternatives] if self._scales > 1 else [""]
+        alone = np.bincount(self._owners) == 1
+        owners = [f"[{alternatives[j]}]" * int(x) for j, x in zip(self._firsts, alone, strict=True)]
         return [name + owner for name in self._names() for owner in owners]
 
     def variables(
@@ -107,5 +122,5 @@ class Shocks(Tastes):
         return [line, *super().notes(coefficients, layout, base)]
 
     def to_json(self) -> dict[str, object]:
-        names = "dimension", "groups", "column", "households"
+        names = "dimension", "groups", "column", "households", *["alike"] * self.alike
         return super().to_json() | {"shocks": {name: getattr(self, name) for name in names}}

@@ -22,6 +22,7 @@ from smnp_jax.samplers.running.run import Run, join
 
 FORMAT_VERSION = 4
 _FIRST_WITH_ORIGINS = 3
+_NEWER = ("alternatives", "outside")  # settings that older files do not state
 Arrays = dict[str, np.ndarray]
 _DAMAGE = OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile
 _LONGEST_HEADER = 2**24  # bytes, far more than any settings take
@@ -115,17 +116,22 @@ def _declared(archive: zipfile.ZipFile, *names: str) -> int:
     return total
 
 
-def predates_origins(path: PathLike | None) -> bool:
-    """Whether a checkpoint measures logarithms from zero. `Checkpoint.read` reports any damage."""
+def version_of(path: PathLike | None) -> int:
+    """Return a checkpoint's format, or today's for a new one. `Checkpoint.read` reports damage."""
     if path is None:
-        return False
+        return FORMAT_VERSION
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             if _declared(archive.zip, "header.npy") > _LONGEST_HEADER:
-                return False
-            return json.loads(str(archive["header"]))["version"] < _FIRST_WITH_ORIGINS
+                return FORMAT_VERSION
+            return int(json.loads(str(archive["header"]))["version"])
     except _DAMAGE:
-        return False
+        return FORMAT_VERSION
+
+
+def predates_origins(path: PathLike | None) -> bool:
+    """Whether a checkpoint measures logarithms from zero."""
+    return version_of(path) < _FIRST_WITH_ORIGINS
 
 
 class Checkpoint:
@@ -158,7 +164,8 @@ class Checkpoint:
             self._path, "checkpoint", header["format"], header["version"], FORMAT_VERSION
         )
         saved, self.version = header["settings"], header["version"]
-        if changed := [name for name, value in self._settings.items() if saved.get(name) != value]:
+        self._settings = {x: y for x, y in self._settings.items() if x in saved or x not in _NEWER}
+        if changed := [x for x in self._settings | saved if saved.get(x) != self._settings.get(x)]:
             raise InputError(
                 f"The checkpoint '{self._path}' is from a run with different {', '.join(changed)}. "
                 "Use that run's settings, or give another path."
