@@ -15,6 +15,7 @@ from households import ecdat, in_r
 from scipy import special
 
 import smnp_jax as smnp
+from smnp_jax.data.choices import ids
 
 SWEEPS = {"pooled": "2000", "people": "20000"}
 PROMOTIONS = {"Cracker": ["disp", "feat"], "Yogurt": ["feat"], "Catsup": ["disp", "feat"]}
@@ -42,8 +43,8 @@ def regressors(data, others):
 
 def logit(job, x, who, choice, held):
     """Return the held-out log score, the seconds, and draws of everyone's coefficients."""
-    ids = {"id": who[~held], "y": choice[~held] + 1}
-    table = pd.DataFrame({key: each.repeat(x.shape[1]) for key, each in ids.items()})
+    keys = {"id": who[~held], "y": choice[~held] + 1}
+    table = pd.DataFrame({key: each.repeat(x.shape[1]) for key, each in keys.items()})
     table = table.join(pd.DataFrame(np.concatenate(x[~held])))
     draws, seconds = in_r(job, table, SWEEPS[job], "0")
     people = who.max() + 1
@@ -71,6 +72,7 @@ def show(name, model, score, seconds, remark, diversion):
 
 def compare(name, options):
     data, others, formula = problem(name, options)
+    ids.require_order_in_time(data, "This benchmark", "Leave that data set out.")
     who = pd.Series(pd.factorize(data.panel)[0])
     groups = who.groupby(who)
     held = (groups.cumcount(ascending=False) < groups.transform("size") // 5).to_numpy()
@@ -101,7 +103,7 @@ def compare(name, options):
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, only="Catsup,Yogurt,Cracker,ketchup,electricity", electricity="")
+    given = arguments(__doc__, only="Catsup,Yogurt,Cracker,electricity", electricity="")
     warnings.simplefilter("ignore", smnp.DataWarning)
     for name in given.only.split(","):
         compare(name, given)

@@ -98,7 +98,7 @@ def test_an_entrant_has_shocks_of_its_own(like):
     data = read(outside="none", market_size="traffic")
     fit = at_a_point(data, "log(price) | 0", shocks=True, errors="equal")
     draws, random = model_of(fit).draws, np.random.default_rng(0)
-    sd, own = draws.shocks.sd[0, 0], draws.households.deviations[0, 0][:, :24]
+    sd, own = draws.shocks.sd[0, 0], draws.households.deviations[0, 0]
     shocks = sd * random.normal(size=(200_000, 4))
     gaps = shocks[:, :3] - shocks[:, 3:]
     slopes = np.linalg.lstsq(gaps, shocks[:, 3])[0]

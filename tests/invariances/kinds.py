@@ -31,7 +31,7 @@ class Kind(NamedTuple):
 
     @property
     def sales(self):
-        return "shocks" in self.options
+        return bool(self.options.get("shocks"))
 
     def table(self):
         table = wide_table(HOUSEHOLDS * CASES).filter(regex="choice|price|feat|income")

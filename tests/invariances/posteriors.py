@@ -124,6 +124,7 @@ class Posterior:
     def fit_of(self, draw, spread=0):
         """Return a fit whose draws are all this one, but for a spread in β."""
         draws = draw._replace(info={"acceptance": np.ones(())})
+        draws = draws.of_households(self.settings.specification.households)
         draws = jax.tree.map(lambda x: np.tile(x, (1, 4) + (1,) * x.ndim), draws)
         draws.theta.beta[...] *= 1 + spread * np.random.default_rng(0).normal(
             size=draws.theta.beta.shape

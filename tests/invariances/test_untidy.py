@@ -64,10 +64,7 @@ def test_predicting_or_scoring_the_fitted_table_is_doing_so_with_none(name, layo
     data = kind.read(table) if layout == "wide" else kind.read_rows(table, layout == "long")
     posterior = Posterior(data, kind)
     fit = posterior.fit(posterior.point(0))
-    if kind.sales and layout == "wide":  # whose rows are no ids, so that its markets are new ones
-        options = {"conditional": False}
-    else:
-        options = {}
+    options = {"conditional": not (kind.sales and layout == "wide")}  # its rows are no ids
     predicted = fit.predict(**options)
     if kind.sales:
         predicted = predicted.groupby(level=0).first()
@@ -89,6 +86,7 @@ def test_noise_in_the_seventh_digit_changes_nothing(name):
 @every_kind
 def test_the_order_of_the_rows_within_a_case_changes_nothing(name):
     kind, table = unnamed(KINDS[name])
+    table[[*table.filter(like="units")]] *= 1000  # at which the markets' normal sites are exact
     rows = kind.long(table)
     sold = "units" if kind.sales else "choice"
     one, other = (
@@ -168,7 +166,8 @@ def named_in_a_complaint(call, *names):
         try:
             call()
         except smnp.InputError as error:
-            return any(x in str(error) for x in names)
+            if any(x in str(error) for x in names):
+                return True
     return any(repr(name) in str(x.message) for x in caught for name in names)
 
 

@@ -55,12 +55,15 @@ def of_cases(data: Data, answers: Float[np.ndarray, "N every"]) -> Float[np.ndar
     return np.where(yes | no, yes, np.nan)
 
 
-def with_answers(data: Data, answers: Float[np.ndarray, " N"]) -> Data:
-    """Hold the answers as a variable while cases are dropped. A no without a pick buys nothing."""
+def with_answers(data: Data, answers: Float[np.ndarray, " N"], unmarked: np.ndarray) -> Data:
+    """Hold the answers as a variable while cases are dropped.
+
+    The first choice is forced, so an `unmarked` case has bought nothing only if it says no.
+    """
     choice, none = np.asarray(data.choice), data.alternatives.index(str(data.outside))
     return replace(
         data,
-        choice=np.where((choice < 0) & (answers == 0), none, choice).astype(np.int32),
+        choice=np.where(unmarked & (answers == 0), none, choice).astype(np.int32),
         individual=data.individual | {data._recipe["would_buy"]: answers},
     )
 

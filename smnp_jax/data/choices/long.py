@@ -337,12 +337,12 @@ def read_long(
     arrays = tuple(names), grid.cases, None, varying, individual, offers, 0, recipe
     data = make(*arrays, outside=outside, **shared)
     if picks is not None:
-        if not recipe["would_buy"]:  # whose first choice is forced, so that no mark is no answer
-            picks[implied & ~(picks != 0).any(axis=1, keepdims=True)] = 1
+        unmarked = implied & ~(picks != 0).any(axis=1, keepdims=True)
+        picks[unmarked] = not recipe["would_buy"]
         data = replace(data, choice=_marked(picks, recipe["chosen"], grid.cases))
-    if recipe["would_buy"]:
-        said = grid.spread(dual.read_answers(table, recipe), np.nan)
-        data = dual.with_answers(data, dual.of_cases(data, said))
+        if recipe["would_buy"]:
+            said = grid.spread(dual.read_answers(table, recipe), np.nan)
+            data = dual.with_answers(data, dual.of_cases(data, said), unmarked.any(axis=1))
     data = _answered(with_blanks_as(data, options.blank), table, grid, on, goods, every)
     source = "unshown=" if available is None else f"column {available!r}"
     return dual.with_dual_response(settle_availability(_require_choices(data), source))

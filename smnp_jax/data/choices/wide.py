@@ -238,8 +238,10 @@ def read_wide(
         offers &= here | ((np.array(names) == header.outside) & ~here.any(axis=0))
         values |= {x: slots.values(table, each, items, len(names)) for x, each in by_slot.items()}
     picks = None if answers.chosen is None else alts.encode(answers.chosen, every, table.where)
+    unmarked = np.zeros(len(offers), bool)
     if picks is not None and answers.marks:
-        picks[wide_answers.unanswered(table, answers.marks, names, offers)] = labels.MISSING
+        unmarked, gap = wide_answers.unmarked(table, answers.marks, names, offers)
+        picks[unmarked & gap], unmarked = labels.MISSING, unmarked & ~gap
     whole = (
         x for name, each in sources.items() if name not in recipe["lacking"] for x in each.values()
     )
@@ -252,7 +254,7 @@ def read_wide(
     if not shown:
         slots.warn_of_lists(data, table, free)
     if recipe["would_buy"]:
-        data = dual.with_answers(data, dual.read_answers(table, recipe))
+        data = dual.with_answers(data, dual.read_answers(table, recipe), unmarked)
     data = _answered(with_blanks_as(data, recipe["blank"]), table, answers, every)
     source = f"columns {listing(flags.values() or shown, 3)}" if flags or shown else "unshown="
     return dual.with_dual_response(settle_availability(_require_choices(data, answers), source))

@@ -149,14 +149,14 @@ def read_answers(table: Table, choice: Columns | None, options: Options) -> Answ
     return Answers(first, worst, places, ranked, counted, chosen, later, book, by_order)
 
 
-def unanswered(
+def unmarked(
     table: Table, marks: Mapping[str, str], names: Sequence[str], offers: Bool[np.ndarray, "N J+1"]
-) -> Bool[np.ndarray, " N"]:
-    """Return the rows with no mark and a blank for something on offer, which may be the mark."""
+) -> tuple[Bool[np.ndarray, " N"], Bool[np.ndarray, " N"]]:
+    """Return the rows with no mark, and those with a blank that may stand where one was."""
     kept = {names.index(x): column for x, column in marks.items() if x in names}
     blank = [gaps.is_blank(table.flags(x)) & offers[:, j] for j, x in kept.items()]
     marked = [cells.parse(table.flags(x))[0] == 1 for x in marks.values()]
-    return np.any(blank, axis=0) & ~np.any(marked, axis=0)
+    return ~np.any(marked, axis=0), np.any(blank, axis=0)
 
 
 def with_ranks(data: Data, table: Table, later: list[pd.Series], every: list[str]) -> Data:

@@ -31,7 +31,7 @@ def _unchosen(data: Cases, cells: np.ndarray) -> float:
 
 def unavailable(data: Cases, name: str, cells: np.ndarray, code: object) -> str:
     """Say that some cells of a variable look like products that were not on offer, if they do."""
-    if (known := labels.match(name, data.varying)) is None or not _unchosen(data, cells):
+    if (known := labels.match(name, data.varying)) is None or _unchosen(data, cells) < 1:
         return ""
     return (
         " Nothing is chosen there, so those look like products that were not on offer. If so, pass "
