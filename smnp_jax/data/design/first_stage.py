@@ -210,7 +210,8 @@ def _fitted(
 ) -> FirstStage:
     """Drop regressors that earlier ones span, and make the rest orthonormal."""
     # Its triangular factor has the same inner products as the table, in far fewer rows.
-    small = np.asarray(np.linalg.qr(table * np.sqrt(weights / weights.sum())[:, None], mode="r"))
+    table = table * np.sqrt(weights)[:, None] / np.sqrt(weights.sum())
+    small = np.asarray(np.linalg.qr(table, mode="r"))
     kept, basis = [], small[:, :0]
     for k in (*range(1, small.shape[1]), 0):
         left = small[:, k] - basis @ (basis.T @ small[:, k])
@@ -229,7 +230,8 @@ def _fitted(
                 f"The instrument {stage.names[k - 1]!r} has no variation beyond that of the "
                 "products and the other terms. Choose one that changes between markets."
             )
-    root = np.triu(basis.T @ small[:, kept])
+    root = np.linalg.qr(table[:, kept], mode="r")
+    root *= np.sign(np.diag(root))[:, None]
     transform = np.zeros((small.shape[1], len(kept)))
     transform[kept] = np.roll(linalg.solve_triangular(root, np.eye(len(kept))), 1, axis=1)
     return replace(stage, transform=transform.tolist(), rows=round(weights.sum()))
