@@ -228,6 +228,8 @@ def compare(
     lines.append(
         f"{where} over {len(baseline):,} cases. Larger is better. Differences are from {first}."
     )
+    if data.runner_up is not None:
+        lines.append("A dual response is scored on what would be bought, and not on the pick too.")
     if data.panel is not None:
         lines.append(
             f"Tests are clustered by household, of which there are {len(set(data.panel)):,}."

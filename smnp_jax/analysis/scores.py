@@ -48,10 +48,9 @@ def scored(
     if len(ranks := seen[2:]):
         exact = log_mean_exp(seen_logs(sample, rows, seen))
         firsts = (ranks == 0) / (ranks == 0).sum(axis=0)  # those that tie for it share it
-        scores = sum(
-            x[:, None] * np.where(x[:, None] > 0, pointwise(logs, 0 * every + j, floor), 0)
-            for j, x in enumerate(firsts)
-        )
+        scores = np.zeros(scores.shape)
+        for j, share in enumerate(firsts[..., None]):
+            scores += share * np.where(share > 0, pointwise(logs, 0 * every + j, floor), 0)
         scores[:, 0] = ranks[logs.argmax(axis=1), every] == 0
         scores[:, 1] = exact if floor is None else np.maximum(exact, np.log(floor))
     return scores, exact
@@ -84,8 +83,8 @@ def score(
     """Return the hit rate (HR), the log score (LS) and each censored likelihood score (CLS).
 
     They are means over the cases, by any weights or counts. A ranking's log score is that of the
-    whole ranking. In a market that was not fitted, it is that of one unit's choice, averaged over
-    any demand shocks.
+    whole ranking, and a dual response's is that of what would be bought. In a market that was not
+    fitted, it is that of one unit's choice, averaged over any demand shocks.
 
     Args:
         new: Data with choices, as in `predict`. By default the scores are in sample.

@@ -11,6 +11,7 @@ from smnp_jax import ChoiceData, DataWarning
 from smnp_jax.cli.inputs import read_data
 from smnp_jax.cli.options import FILE, MODEL, TABLE
 from smnp_jax.data.choices.cases import offered
+from smnp_jax.data.choices.conform import conform
 from smnp_jax.data.design.preparation import prepare_data
 from tests import simulated
 from tests.helpers import fit_at, long_table, read_long, refused, run_command, wide_table
@@ -112,10 +113,17 @@ class TestBestAndWorst:
         same(W(table, "best", worst="worst", shown=[*self.SHOWN]), tidy)
         same(by_flags(table, choice="best", worst="worst", shown="item1,item2,item3,item4"), tidy)
 
-    def test_a_slots_price_goes_with_its_item(self):
+    @pytest.mark.parametrize("varying", [None, {"price": "price{alt}"}])
+    def test_a_slots_price_goes_with_its_item(self, varying):
         prices = pd.DataFrame(SLOTS + 1.0, columns=[f"price{k}" for k in (1, 2, 3, 4)])
-        data = W(self.ENDS.join(self.SHOWN).join(prices), "best", shown=[*self.SHOWN])
+        table = self.ENDS.join(self.SHOWN).join(prices)
+        data = W(table, "best", varying, shown=[*self.SHOWN])
         np.testing.assert_array_equal(data.varying["price"], 0 * SEEN + np.arange(1, 7))
+        same(conform(table, data, True), data)
+        with refused("'price"):
+            prepare_data(
+                W(table.drop(columns="price2"), "best", varying, shown=[*self.SHOWN]), "price"
+            )
 
     def test_one_column_may_hold_both(self, tidy):
         table = stacked(self.SIGNS, "answer")
@@ -178,6 +186,16 @@ class TestSales:
         layout = {"case": MARKETS[0], "alternative": "product", "outside": "none"}
         same(by_flags(SALES, shares="share", market_size="2000", **layout), tidy)
 
+    @pytest.mark.parametrize("sold", [{"counts": "units"}, {"shares": "share"}])
+    def test_buyers_of_a_product_that_is_left_out_are_no_remainder(self, sold):
+        (kind, column), options = *sold.items(), {"market_size": 2000, "subset": ["p01", "p02"]}
+        wide = SALES.pivot(index=MARKETS[0], columns="product", values=column).add_prefix("s.")
+        for data in (
+            self.read(**sold, **options),
+            W(wide, outside="none", **{kind: "s.{alt}"}, **options),
+        ):
+            assert data.describe().loc["none", "chosen"] == 24 * 2000 - SALES["units"].sum()
+
     def test_shares_with_no_size_are_exact_and_need_shocks(self):
         data = self.read(shares="share")
         assert data.describe()["share"]["none"] == pytest.approx(1 - 3 * SALES["share"].mean())
@@ -191,6 +209,8 @@ class TestSales:
             self.read(shares="share", outside=None)
         with refused("over 1", "(0, 0)"):
             self.read(SALES.assign(share=SALES["share"].where(SALES.index > 0, 8)), shares="share")
+        with refused("per cent", "as fractions would"):
+            self.read(SALES.eval("share = share * (1 + 99 * (store > 0))"), shares="share")
         within = SALES["share"] / SALES.groupby(MARKETS[0])["share"].transform("sum")
         with refused("within the category"):
             self.read(SALES.assign(share=within), shares="share")

@@ -60,6 +60,8 @@ def test_a_price_counts_once_for_its_market_and_without_an_id_once_for_each_shop
     assert found.rows == stage(read()).rows == 72
     assert partial_f(found) == pytest.approx(partial_f(stage(read())))
     assert "market_id=" not in headline(data, "log(price)", instruments=COST)
+    with refused("within the markets", "market_id="):
+        stage(smnp.ChoiceData.from_long(*layout, market_id="store"))
     data = smnp.ChoiceData.from_long(*layout)
     assert stage(data).rows == 9 * 72
     assert "9.0 times on average" in headline(data, "log(price)", instruments=COST)

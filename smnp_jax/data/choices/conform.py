@@ -22,7 +22,7 @@ from smnp_jax.data.reading.tables import FileOptions, Source, Table, read_table
 from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.model.observations import UNSHOWN
 
-_ANSWERS = "ranks", "worst", "would_buy", "yes", "unranked", "first"
+_ANSWERS = "ranks", "worst", "would_buy", "yes", "no", "unranked", "first"
 _OPTIONAL = "available", "panel", "weights", "counts", "market_size", "case", "optional"
 
 
@@ -100,6 +100,7 @@ def _read_like(table: Table, like: ChoiceData, choices: bool, sized: bool = Fals
         shown=recipe.get("shown"),
         unshown=_unshown(table, like),
         answers=recipe.get("answers"),
+        by_slot={x: y for x, y in recipe.get("by_slot", {}).items() if x in like.varying},
         blank=recipe.get("blank"),
         excluded=recipe.get("excluded", ()),
         outside_by_rows=recipe.get("outside_by_rows", False),
@@ -151,7 +152,9 @@ def _warn_of_strangers(new: ChoiceData, table: Table, like: ChoiceData) -> None:
         return [x for some in each for x in some if isinstance(x, str)]
 
     known = [*recipe.get("columns", new.variables), *like.variables, *recipe.get("varying", ())]
-    strangers = [x for x in new.variables if not labels.match(x, [*known, "product"])]
+    strangers = [
+        x for x in new.variables if labels.key(x) not in map(labels.key, [*known, "product"])
+    ]
     wanted = columns(*map(recipe.get, _OPTIONAL), recipe.get("unshown") and recipe["answers"])
     wanted += columns(*map(recipe.get("varying", {}).get, recipe.get("optional", ())))
     absent = [x for x in wanted if labels.match(x, recipe.get("columns", ())) and not table.has(x)]

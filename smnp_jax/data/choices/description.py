@@ -48,7 +48,13 @@ def reading_notes(data: Cases) -> list[str]:
         notes.append(f"Yes is {listing(recipe['yes'], 9)}, and no is {listing(recipe['no'], 9)}.")
     notes += rankings.notes(data) + sales.notes(data) + recipe.get("filling", [])
     for name, codes in (recipe.get("unshown") or {}).items():
-        notes.append(f"Where {name or 'the answer'} is {' or '.join(codes)}, it was not on offer.")
+        notes.append(
+            f"Wherever {name or 'the answer'} is {' or '.join(codes)}, it is not on offer."
+        )
+    if recipe.get("unranked"):
+        notes.append(f"A rank of {' or '.join(recipe['unranked'])} is no rank.")
+    if recipe.get("market_id") and not recipe.get("log"):
+        notes.append(f"Cases with the same {listing(recipe['market_id'])} share their prices.")
     if recipe.get("by_slot"):
         notes.append(
             f"The columns of {listing(recipe['by_slot'])} go with those of the items shown."

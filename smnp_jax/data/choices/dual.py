@@ -9,25 +9,35 @@ from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import gaps
 from smnp_jax.data.choices.cases import Data, drop_or_refuse, offered, where
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError, listing
+from smnp_jax.errors import InputError, listing, warn
+
+_LONGEST_SCALE = 11  # points. A larger number, such as 99, is a code.
 
 
-def _by_codes(table: Table, column: str, yes: list[str]) -> tuple[np.ndarray, list[str]]:
+def _by_codes(table: Table, column: str, recipe: dict) -> Float[np.ndarray, " rows"]:
+    """The recipe gains the codes that mean no. New data may have only those."""
+    yes, before = recipe["yes"], recipe["no"] or []
     agrees, blank = gaps.holds(table, column, yes), gaps.is_blank(table.names[column])
-    return np.where(blank, np.nan, agrees), labels.distinct(table.names[column][~agrees & ~blank])
+    recipe["no"] = labels.distinct(table.names[column][~agrees & ~blank])
+    if not agrees.any() and {*recipe["no"]} - {*before}:
+        raise InputError(
+            f"Column {column!r} never has {listing(yes)}, which yes= gives as the codes of a yes. "
+            f"It has {listing(recipe['no'], 7)}. Make the two agree."
+        )
+    numbers = cells.parse(table.stored(column), words=False)[0]
+    if (odd := ~agrees & ((numbers > _LONGEST_SCALE) | (numbers < 0))).any():
+        warn(
+            f"Column {column!r} has {numbers[odd][0]:g} in {table.where(odd)}, which is read as "
+            "no. Empty those cells if it is a code for no answer."
+        )
+    return np.where(blank, np.nan, agrees)
 
 
 def read_answers(table: Table, recipe: dict) -> Float[np.ndarray, " rows"]:
-    """Return 1 for yes, 0 for no and NaN for a blank. The recipe gains any codes that mean no."""
-    column, yes = recipe["would_buy"], recipe["yes"]
-    if yes:
-        answers, recipe["no"] = _by_codes(table, column, yes)
-        if len(recipe["no"]) > 1 and not (answers == 1).any():
-            raise InputError(
-                f"Column {column!r} never has {listing(yes)}. It has {listing(recipe['no'], 7)}: "
-                "say with yes= which of those mean yes."
-            )
-        return answers
+    """Return 1 for yes, 0 for no and NaN for a blank."""
+    column = recipe["would_buy"]
+    if recipe["yes"]:
+        return _by_codes(table, column, recipe)
     answers, is_text = cells.parse(given := table.flags(column))
     if (wrong := is_text | ~(np.isin(answers, (0, 1)) | np.isnan(answers))).any():
         raise InputError(

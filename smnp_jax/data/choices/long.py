@@ -213,6 +213,15 @@ def _marks(
     chosen, worst = recipe["chosen"], recipe["worst"]
     if chosen is not None and chosen == worst:
         best, last = rankings.signed_marks(table, chosen)
+        if (
+            np.isnan(best).mean() > _STRAYS
+            and ((best == 0) & (last == 0)).any()
+            and not recipe["unshown"]
+        ):
+            warn(
+                f"Column {chosen!r} has blanks as well as zeros, and both are read as shown. If a "
+                "blank means not shown, pass unshown='blank'."
+            )
         return grid.spread(best, 0), grid.spread(last, 0)
     best, last = (
         x and grid.spread(_chosen_flags(table, x, grid.slot, every, recipe["codes"]), 0)
@@ -250,7 +259,7 @@ def _answered(
     data: Data, table: Table, grid: _Grid, on: np.ndarray, goods: np.ndarray, every: list[str]
 ) -> Data:
     """Attach the sales, or else any counts, ranks or worst that go with the choices."""
-    recipe, size = data._recipe, len(data.alternatives)
+    recipe = data._recipe
     counts, ranks, worst, source = (recipe[x] for x in ("counts", "ranks", "worst", "market_size"))
     if data.choice is None and ranks is None:
         sizes = None
@@ -259,7 +268,7 @@ def _answered(
         if counts is None:
             return replace(data, counts=sizes)
         units = amounts(table, counts, "shares" if recipe["shares"] else "counts", ~on)
-        return sales.with_sales(data, grid.spread(units, 0)[:, :size], sizes, [counts])
+        return sales.with_sales(data, grid.spread(units, 0), sizes, [counts])
     if counts is not None:
         other = True if data.choice is None else data.choice[grid.row] != grid.slot
         units = amounts(table, counts, "counts", ~on | other)

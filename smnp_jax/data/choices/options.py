@@ -12,13 +12,15 @@ from smnp_jax.errors import InputError, require_option
 
 
 class Options(NamedTuple):
-    """See `ChoiceData.from_wide`. The last three come from the fitted data, when new ones are read.
+    """See `ChoiceData.from_wide`. The last five come from the fitted data, when new ones are read.
 
     Attributes:
         excluded: Alternatives that an earlier subset left out.
         outside_by_rows: The outside option is on offer only where it has a row, even if that is
             nowhere.
         answers: The columns of answers, which may say what was not shown even if they are not read.
+        by_slot: The columns of the variables that go with those of the items shown.
+        no: The codes in `would_buy` that have meant no.
     """
 
     alternatives: Sequence[Label] | ByLabel[Label] | None = None
@@ -46,6 +48,8 @@ class Options(NamedTuple):
     excluded: Sequence[str] = ()
     outside_by_rows: bool = False
     answers: Any = None
+    by_slot: Mapping[str, Sequence[str]] | None = None
+    no: Sequence[str] | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -153,6 +157,7 @@ class Options(NamedTuple):
             "market_id": table.listed(self.market_id) or None,
             "would_buy": self.would_buy and table.column(self.would_buy),
             "yes": listed(self.yes) or None,
+            "no": self.no,
             "unshown": self.gaps or None,
             "unranked": listed(self.unranked) or None,
             "first": self.first,

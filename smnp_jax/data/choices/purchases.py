@@ -111,6 +111,11 @@ def shelves(
         medians = np.where(sold, medians, usual)
         differing |= buying & ~np.isclose(medians[place, product * buying], paid)
         added |= {f"{column}.{x}": medians[place, j] for j, x in enumerate(products)}
+    if like is not None and differing.mean() > _MANY_GAPS:
+        warn(
+            f"{differing.mean():.0%} of these buyers paid another price than their market's, which "
+            "is the one used. A fitted market keeps its prices, so give new prices a new market id."
+        )
     stocked = sold | (unsold == "usual")
     added |= {_AVAILABLE.format(alt=x): stocked[place, j] for j, x in enumerate(products)}
     more = pd.DataFrame(added, table.names.index)
@@ -130,7 +135,8 @@ def widened(table: Table, like: Cases) -> Table:
     """Return a log with every product's price, if the fitted table was one and this is too."""
     recipe = like._recipe
     used = [x for x in recipe.get("log", {}).get("varying", ()) if x in like.varying]
-    if not any(map(table.has, used)):
+    wide = (x for name in used for x in recipe["varying"][name].values())
+    if not used or any(map(table.has, wide)):
         return table
     layout = recipe["choice"], recipe["market_id"], used, recipe["log"]["unsold"], like.outside
     return shelves(table, *layout, like).table

@@ -40,7 +40,8 @@ def numbers(table: Table, column: str, recipe: dict, size: int) -> Float[np.ndar
 
     if (wrong := is_text | (values <= 0) | np.isinf(values)).any():
         rule = "Ranks are above 0" + ", and 1 is best" * (not scores)
-        raise InputError(f"{found(wrong)}. {rule}. {_meanings(given[wrong].iloc[0])}")
+        real = "" if is_text.any() else " If it is a real one, add a number to them all."
+        raise InputError(f"{found(wrong)}. {rule}.{real} {_meanings(given[wrong].iloc[0])}")
     if (wrong := values > most).any():
         raise InputError(
             f"{found(wrong)}, though there are only {size} alternatives. If that column is no "

@@ -13,6 +13,7 @@ from smnp_jax.data.choices import alternatives as alts
 from smnp_jax.data.choices import gaps, patterns
 from smnp_jax.data.choices.cases import Cases, offered
 from smnp_jax.data.choices.options import Options
+from smnp_jax.data.choices.patterns import Columns
 from smnp_jax.data.reading.tables import Table
 from smnp_jax.errors import InputError, listing, warn
 
@@ -61,17 +62,26 @@ def offers(found: Items, size: int) -> Bool[np.ndarray, "N J+1"]:
     return np.any([slot[:, None] == np.arange(size) for slot in found.T], axis=0)
 
 
-def variables(shown: list[str], columns: Sequence[str]) -> dict[str, list[str]]:
-    """Return the variables with a column for each slot and no others, as price1 goes with item1."""
+def variables(
+    shown: list[str], columns: Sequence[str], varying: Mapping[str, Columns] | None
+) -> tuple[dict[str, list[str]], set[str]]:
+    """Return the variables with a column for each slot and no others, as price1 goes with item1.
+
+    Also return the columns of those that have only some slots, which describe no alternative.
+    """
     stem = os.path.commonprefix(shown).rstrip("0123456789")  # noqa: RUF071 - not paths
     keys = {x: x.removeprefix(stem) for x in shown}
-    found = patterns.detect(columns, keys) if stem and all(keys.values()) else {}
-    return {
-        name: [labels.find("column", pattern.replace("{alt}", x), columns) for x in keys.values()]
-        for name, pattern in found.items()
-        if {*map(labels.key, patterns.matches(pattern, columns, True))}
-        == {*map(labels.key, keys.values())}
-    }
+    if not (stem and all(keys.values())):
+        return {}, set()
+    whole: dict[str, list[str]] = {}
+    wanted, partial = {*map(labels.key, keys.values())}, set()
+    for name, pattern in (patterns.detect(columns, keys) if varying is None else varying).items():
+        found = patterns.matches(pattern, columns, True) if isinstance(pattern, str) else []
+        if found and {*map(labels.key, found)} <= wanted:
+            own = patterns.resolve(name, pattern, keys, columns, partial=varying is None)
+            whole |= {name: [*own.values()]} if len(own) == len(keys) else {}
+            partial |= {*own.values()} if len(own) < len(keys) else set()
+    return whole, partial
 
 
 def values(table: Table, columns: list[str], found: Items, size: int) -> np.ndarray:

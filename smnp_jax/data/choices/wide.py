@@ -45,8 +45,9 @@ class _Header(NamedTuple):
         others = [*self.excluded, *filter(None, [self.outside])]
         return [*others, *(self.codes[x] for x in others if x in self.codes)]
 
-    def of_outside(self, spec: Columns) -> dict[str, str]:
-        if (name := self.outside) is None:
+    def of_other(self, name: str | None, spec: Columns | None) -> dict[str, str]:
+        """Return any column of the outside option, or of one that a subset leaves out."""
+        if name is None or spec is None:
             return {}
         if isinstance(spec, Mapping):
             wanted = [spec.get(name)]
@@ -59,7 +60,11 @@ class _Header(NamedTuple):
         return patterns.resolve(name, spec, self.keys, self.columns, self.spare, partial)
 
     def of_all(self, name: str, spec: Columns | None) -> dict[str, str]:
-        return {} if spec is None else self.of_goods(name, spec, False) | self.of_outside(spec)
+        return (
+            {}
+            if spec is None
+            else self.of_goods(name, spec, False) | self.of_other(self.outside, spec)
+        )
 
 
 def _header(
@@ -111,7 +116,7 @@ def _attributes(
         "outside_values": {
             labels.text(name): real_values(table.values[column].to_numpy())
             for name, spec in stencils.items()
-            for column in header.of_outside(spec).values()
+            for column in header.of_other(header.outside, spec).values()
         },
         "stencils": texts,
         "patterns": complete,
@@ -155,10 +160,11 @@ def _answered(data: Data, table: Table, answers: Answers, every: list[str]) -> D
     counts, source = recipe["counts"], recipe["market_size"]
     sizes = None if source is None else sales.sizes_in(table, source)
     if isinstance(counts, dict):
-        units, kind = np.zeros(offered(data).shape), "shares" if recipe["shares"] else "counts"
+        offers = np.pad(offered(data), ((0, 0), (0, len(recipe["excluded"]))))
+        units, kind = np.zeros(offers.shape), "shares" if recipe["shares"] else "counts"
         for name, column in counts.items():
             place = every.index(name)
-            units[:, place] = amounts(table, column, kind, ~offered(data)[:, place], False)
+            units[:, place] = amounts(table, column, kind, ~offers[:, place], False)
         return sales.with_sales(data, units, sizes, list(counts.values()))
     data = replace(data, counts=sizes if counts is None else amounts(table, counts, "counts"))
     if recipe["ranks"] or recipe["worst"]:
@@ -194,19 +200,22 @@ def read_wide(
     if not isinstance(varying, Mapping | None):
         raise InputError('varying must map names to columns, as in {"price": "price.{alt}"}.')
     answers = wide_answers.read_answers(table, choice, options)
+    shown, recipe = slots.columns_of(table, options.shown), options.recipe(table, [])
+    columns = [x for x in table.columns if x not in (*answers.columns, *shown, recipe["would_buy"])]
+    by_slot, stray = slots.variables(shown, columns, varying)
+    by_slot |= {name: table.listed(each) for name, each in (options.by_slot or {}).items()}
+    varying = varying and {name: x for name, x in varying.items() if name not in by_slot}
+    columns = [x for x in columns if x not in stray.union(*by_slot.values())]
     specs = [*(varying or {}).values(), available, answers.counted, answers.ranked]
     for spec in (given := [x for x in specs if x is not None]):
         patterns.require_pattern(spec)
     discovery.require_flags(table, available)
-    shown, recipe = slots.columns_of(table, options.shown), options.recipe(table, [])
     listed = slots.contents(table, shown, answers.book, options)
-    columns = [x for x in table.columns if x not in (*answers.columns, *shown, recipe["would_buy"])]
-    by_slot = {x: y for x, y in slots.variables(shown, columns).items() if x not in (varying or ())}
-    columns = [x for x in columns if not any(x in each for each in by_slot.values())]
     header = _header(table, columns, answers, answers.later + listed, varying, given, options)
     names, every = header.names, [*header.names, *header.excluded]
     flags = header.of_all("available", available)
     units, ranks = header.of_all("counts", answers.counted), header.of_all("ranks", answers.ranked)
+    units |= {x: y for j in header.excluded for x, y in header.of_other(j, answers.counted).items()}
     earlier = options.answers if gaps.filled(table, (options.answers or {}).values()) else None
     free = [x for x in columns if x not in (*units.values(), *ranks.values())]
     recipe |= _attributes(header, free, varying) | {

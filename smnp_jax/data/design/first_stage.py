@@ -20,6 +20,7 @@ from smnp_jax.model.control import Control
 
 Instruments = Mapping[str, str] | None
 _COLLINEAR = 1e-6  # of a column's length, left over after the earlier ones
+_WITHIN = 0.1  # of a price's variance, which slips and coupons may leave within its markets
 _DIGITS = 4  # of an sd. Values that agree so far are one value, whatever rounding has done to them.
 
 
@@ -149,6 +150,20 @@ def _could_set_prices(values: np.ndarray, data: Cases) -> bool:
     return bool((own.max() - own.min()).max() <= 10.0**-_DIGITS * values[:, 0].std())
 
 
+def _require_shared(values: Float[np.ndarray, " N"], label: str, data: Cases) -> None:
+    if (markets := _markets(data)) is None or not values.var():
+        return
+    within = (values - pd.Series(values).groupby(markets).transform("mean")).var(
+        ddof=0
+    ) / values.var()
+    if within > _WITHIN:
+        raise InputError(
+            f"{within:.0%} of the variance of {label} lies within the markets that market_id= "
+            "names, so their cases do not share it. Add the columns by which it differs, such as "
+            "the week, or leave market_id out."
+        )
+
+
 def _as_in_format_3(draft: FirstStage, regressors: Regressors, data: Cases) -> FirstStage:
     """Return the first stage of an older checkpoint, which counted each distinct row once."""
 
@@ -199,6 +214,7 @@ def learn_first_stage(instruments: Instruments, regressors: Regressors, data: Ca
     if older:
         return _as_in_format_3(draft, regressors, data)
     (raw, cells), weights = draft._raw(regressors, data), _case_weights(data)
+    _require_shared(raw[..., 0].sum(axis=1) / cells.sum(axis=1).clip(1), column.label, data)
     moving = raw[..., [0, *range(-draft.excluded, 0)]]
     repeats = _repeats(moving, weights) if _markets(data) is None else 1.0
     each = np.broadcast_to(weights[:, None], cells.shape)[cells]
