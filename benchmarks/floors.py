@@ -17,7 +17,7 @@ from smnp_jax.model.integration import normal
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
-from smnp_jax.model.simulate import frequencies
+from smnp_jax.model.simulate import draw_errors, frequencies
 
 KEY, POINTS = random.make_key(0), 17
 keep = lax.optimization_barrier
@@ -101,11 +101,14 @@ def probabilities():
         np.array([0, 0.6, 0, -0.2, 0.3], "float32"),
     )
     exact = smnp.choice_probabilities(mean, sigma, delta, points=65_521)
+
+    def simulated(key, mean, sigma, delta):
+        both = mean, draw_errors(key, sigma, delta, 20_000)[0]
+        return frequencies(*(jnp.pad(x, ((0, 1), (0, 0))) for x in both), True).T
+
     calls = {
         "ghk": lambda: smnp.choice_probabilities(mean, sigma, delta).block_until_ready(),
-        "frequency": compiled(
-            lambda *x: frequencies(*x, None, 20_000).T, KEY, mean.T, sigma, delta
-        ),
+        "frequency": compiled(simulated, KEY, mean.T, sigma, delta),
     }
     errors = {
         name: float(jnp.sqrt(jnp.mean((call() - exact) ** 2))) for name, call in calls.items()

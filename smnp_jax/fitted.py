@@ -66,7 +66,7 @@ class Fit(Estimate):
         """
         structure, settings = self._settings.specification, self._settings
         design = raw_design(self._regressors, self.data, structure.households is not None)
-        prepared = Prepared(self.data, self._regressors, design, structure.random)
+        prepared = Prepared(self.data, self._regressors, design)
         budget = Budget(draws, max_seconds, progress, checkpoint)
         return fitting.sample(type(self), prepared, settings, budget, self)
 

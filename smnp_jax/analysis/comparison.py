@@ -10,9 +10,8 @@ from jaxtyping import Int
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.markets.any_market import on_market
-from smnp_jax.analysis.prediction import cases_to_predict, log_likelihood
+from smnp_jax.analysis.prediction import cases_to_predict, household_log_likelihood, log_likelihood
 from smnp_jax.analysis.scores import case_scores
-from smnp_jax.analysis.segments import household_log_likelihood
 from smnp_jax.analysis.significance import mean_over
 from smnp_jax.analysis.unobserved import what_is_known
 from smnp_jax.data.choices import ids
@@ -73,10 +72,10 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
         return "PSIS-LOO is left out for approximate fits. Score held-out data instead."
     if len({fit.data.runner_up is None for fit in fits.values()}) > 1:
         return "PSIS-LOO is left out, since only some fits saw a dual response's second answer."
-    structures = [model_of(fit).specification for fit in fits.values()]
-    if any(x.shocks for x in structures):
+    tastes = [model_of(fit).specification.tastes for fit in fits.values()]
+    if not all(x.left_out for x in tastes):
         return "PSIS-LOO is left out, since a market fixes its own shocks. Score held-out markets."
-    if any(x.classes for x in structures) and any(x.random for x in structures):
+    if len({x.left_out for x in tastes if x.units}) > 1:
         return "PSIS-LOO cannot set classes beside random coefficients. Score held-out households."
     if any(fit.data.weights is not None for fit in fits.values()):
         return "PSIS-LOO is left out with survey weights. Score held-out data instead."
@@ -85,13 +84,17 @@ def _loo_obstacle(fits: Mapping[str, Estimate]) -> str | None:
     return None
 
 
+def _leaves_households(fit: Estimate) -> bool:
+    return model_of(fit).specification.tastes.left_out == "household"
+
+
 def _by_household(fits: Mapping[str, Estimate]) -> Estimate | None:
-    """Return a fit with classes, if there is one. Whole households are then left out."""
-    return next((x for x in fits.values() if model_of(x).specification.classes), None)
+    """Return a fit that can leave out only whole households, if there is one. All then do."""
+    return next(filter(_leaves_households, fits.values()), None)
 
 
 def _left_out(fit: Estimate, segmented: Estimate | None) -> tuple[np.ndarray, np.ndarray]:
-    if model_of(fit).specification.classes is not None:
+    if _leaves_households(fit):
         return leave_one_out(household_log_likelihood(fit))
     if segmented is None and fit in _LOO:
         return _LOO[fit]

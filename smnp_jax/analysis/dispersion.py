@@ -21,7 +21,7 @@ def dispersion(fit: Estimate) -> tuple[float, float]:
     Where the table does not say which cases are one market, those with the same variables are.
     """
     data, structure = fit.data, model_of(fit).specification
-    if data.counts is None or data.ranks is not None or structure.shocks is not None:
+    if data.counts is None or data.ranks is not None or structure.tastes.hidden:
         return 1.0, 1.0
     rows = rows_of(fit, data, conditional=True)
     markets = distinct_rows(*rows)[1] if (known := ids.markets(data)) is None else known

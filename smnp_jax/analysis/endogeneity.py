@@ -11,7 +11,6 @@ from smnp_jax.data.design.first_stage import FirstStage
 from smnp_jax.errors import InputError
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 
 _REPEATED = 2.0  # cases for each distinct row, from which the partial F may be twice the true one
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the partial F
@@ -26,21 +25,14 @@ def partial_f(stage: FirstStage) -> float:
 
 def _correlation(sample: Sample) -> Float[np.ndarray, " S"]:
     """Demand is a product's shock if there are shocks, and otherwise a shopper's error."""
-    control, size = sample.specification.control, sample.delta.shape[1]
+    control, draw = sample.specification.control, sample.draws.control
     assert control is not None
-    assert sample.control is not None
-    if sample.shocks is not None:
-        rest = sum(np.square(x)[:, list(control.places)].mean(axis=1) for x in sample.shocks)
-    else:
-        skews = HALF_NORMAL_MEAN * sample.delta
-        covariance = np.pad(
-            sample.sigma - skews[..., None] * skews[:, None], ((0, 0), (0, 1), (0, 1))
-        )
-        rest = (
-            np.trace(covariance, axis1=1, axis2=2) - covariance.sum(axis=(1, 2)) / (size + 1)
-        ) / size
+    assert draw is not None
+    size, unknown = sample.errors.layout.dimension, sample.population()[0].noise
+    shocks = (unknown - sample.drawn.residual)[:, list(control.places)].mean(axis=1)
+    rest = shocks if sample.specification.tastes.hidden else sample.errors.variance(sample.draws)
     rest = rest * (2 if size == 1 == len(control.places) else 1)  # one error is then the difference
-    effect = np.asarray(sample.control.effect * sample.control.sd)
+    effect = np.asarray(draw.effect * draw.sd)
     return effect / np.sqrt(effect**2 + rest)
 
 
@@ -52,11 +44,12 @@ def first_stage(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame:
     if not (stored := model_of(fit).regressors.first_stage):
         raise InputError('This fit has no first stage. Fit with instruments={"price": "cost"}.')
     stage, sample = FirstStage(**stored), sample_of(fit, None)
-    assert sample.control is not None
+    draw = sample.draws.control
+    assert draw is not None
     transform = np.array(stage.transform)
-    weights = transform[:, 0] - np.asarray(sample.control.slopes) @ transform[:, 1:].T
+    weights = transform[:, 0] - np.asarray(draw.slopes) @ transform[:, 1:].T
     used = np.flatnonzero(transform[1:].any(axis=1))
-    columns = -weights[:, 1 + used] / weights[:, :1], sample.control.sd / weights[:, 0]
+    columns = -weights[:, 1 + used] / weights[:, :1], draw.sd / weights[:, 0]
     draws = np.column_stack([*columns, _correlation(sample)])
     names = [*(stage.names[k] for k in used), "sd of the residual", "correlation with demand"]
     table = pd.DataFrame(

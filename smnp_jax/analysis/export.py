@@ -7,14 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from smnp_jax.analysis.integration.sample import POINTS
-from smnp_jax.analysis.prediction import log_likelihood
-from smnp_jax.analysis.segments import household_log_likelihood
+from smnp_jax.analysis.prediction import household_log_likelihood, log_likelihood
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.errors import warn
 from smnp_jax.inference.arviz_bridge import bundle
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.samplers.running import thinning
 
 _CHEAP = 1e10  # normal CDFs, which take about a minute
 
@@ -26,7 +24,7 @@ def _work(fit: Estimate, draws: int) -> float:
 
 def _pointwise(fit: Estimate, chains: int) -> tuple[tuple[str, ...], np.ndarray]:
     """Return the terms of the log likelihood as it was fitted: a market's counts are one term."""
-    if model_of(fit).specification.classes is not None:
+    if model_of(fit).specification.tastes.left_out == "household":
         logs = household_log_likelihood(fit)
         return ("chain", "draw", "household"), logs.reshape(chains, -1, logs.shape[1])
     logs, unit = log_likelihood(fit, None, POINTS), "case"
@@ -47,14 +45,12 @@ def to_arviz(fit: Estimate, pointwise: bool | None = None) -> Any:
             that have those. With classes, a household's cases are one term.
     """
     model, stats = model_of(fit), fit.sample_stats
-    fixed = [] if model.specification.skewed else ["delta", "alpha"]
-    fixed += ["gamma", "psi"] if len(fit.alternatives) == 2 else []
-    fixed += [] if model.specification.errors.shape_size else ["gamma", "psi", "sigma"]
+    fixed = model.specification.errors.constants
     if "diverging" in stats:
         stats = stats.assign(diverging=stats["diverging"] > 0)
     groups = {"posterior": fit.posterior.drop_vars(fixed, errors="ignore"), "sample_stats": stats}
     chains, length = fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
-    kept = np.arange(length) if model.draws.households is None else thinning.numbers(model.draws)
+    kept = model.draws.own_numbers
     if pointwise is None:
         pointwise = len(kept) == length and _work(fit, chains * length) <= _CHEAP
         if not pointwise:

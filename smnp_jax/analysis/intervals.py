@@ -54,7 +54,7 @@ def noted(
 ) -> pd.DataFrame:
     """Head an economic result with what its reader must know of it, if there is anything."""
     structure = model_of(fit).specification
-    lines = [*more, households] if structure.random or structure.classes else [*more]
-    lines += [_UNOBSERVED] if structure.shocks or structure.control else []
+    lines = [*more, households] if structure.tastes.varied else [*more]
+    lines += [_UNOBSERVED] if structure.hidden else []
     lines += caveats(fit)
     return HeadedTable.of(table, "\n".join(lines)) if lines else table

@@ -12,11 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.integration.parts import is_plain, parts
+from smnp_jax.analysis.integration.logs import log_mean_exp
 from smnp_jax.analysis.integration.precision import refined
-from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import DRAWS, POINTS, Sample, sample_of
-from smnp_jax.analysis.integration.shares import log_mean_exp
 from smnp_jax.analysis.integration.tiles import by_row, distinct_rows, seen_in, seen_logs
 from smnp_jax.analysis.unobserved import cases_for, forgotten, what_is_known
 from smnp_jax.data.choices import ids
@@ -28,8 +26,8 @@ from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.budget import require_memory
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.model import random
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
+from smnp_jax.model.rows import Rows
 from smnp_jax.model.simulate import frequencies
 from smnp_jax.samplers.running.threads import in_threads
 
@@ -44,11 +42,10 @@ def rows_of(fit: Estimate, data: ChoiceData, conditional: bool = False) -> Rows:
     """
     model = model_of(fit)
     rows = Rows.of(checked_features(model.regressors, data), offered(data).T)
-    if model.specification.control is not None and data.first_stage is not None:
-        rows = rows._replace(stage=data.first_stage.T)
-    if model.specification.shocks is not None:
-        return rows if data.market is None else rows._replace(household=data.market)
-    if conditional and model.specification.households is not None:
+    rows = rows if data.first_stage is None else rows._replace(stage=data.first_stage.T)
+    if data.market is not None:
+        return rows._replace(household=data.market)
+    if conditional and model.specification.tastes.varied:
         return rows._replace(household=ids.among(data, fit.data))
     return rows
 
@@ -67,53 +64,50 @@ def log_predictive(sample: Sample, rows: Rows) -> Float[np.ndarray, "N J+1"]:
     return by_row(sample, rows, log_mean_exp).T
 
 
-def _mean_locations(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
-    """Return the locations, averaged over whatever is not known of a row."""
-    found = np.zeros((len(sample), *rows.available.shape))
-    for plain, own, places, log_weight in parts(sample, rows):
-        strangers = None
-        if (terms := plain.specification.random) is not None and plain.covariance is not None:
-            # A coefficient that goes with a household's scale weighs more in the population's mean.
-            strangers = (plain.covariance @ terms.is_scale * ~terms.lognormal)[..., None]
-        found[..., places] += np.exp(log_weight)[:, None] * own_locations(plain, own, strangers)
+def _mean_utilities(sample: Sample, rows: Rows) -> Float[np.ndarray, "S J+1 n"]:
+    """Return them with the errors' own means, averaged over whatever is not known of a row."""
+    lift = HALF_NORMAL_MEAN * np.pad(sample.draws.theta.delta, ((0, 0), (0, 1)))
+    found = np.zeros(rows.available.shape) + lift[..., None]
+    for group in sample.groups(rows):
+        found[..., group.places] += np.exp(group.log_weight)[:, None] * group.mean(
+            group.spread.typical
+        )
     return found
-
-
-@partial(jax.jit, static_argnames="count")
-def _simulate(key: Array, draws: tuple[Array, ...], available: Array, count: int) -> Array:
-    def one(drawn: tuple[Array, ...]) -> Array:
-        key, mean, sigma, delta = drawn
-        return frequencies(key, mean, sigma, delta, available, count)
-
-    return lax.map(one, (random.split(key, len(draws[0])), *draws))
 
 
 def _by_frequency(
     sample: Sample, rows: Rows, reduce: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> np.ndarray:
-    if not is_plain(sample):
-        raise InputError(
-            'method="frequency" takes no classes, shocks or instruments. Leave it out.'
-        )
-    count, strangers = len(rows.household), None
-    width = min(max(_CELLS // sample.delta.size, 16), 1024, count)
-    if sample.covariance is not None:
-        normals = np.random.default_rng(seed).normal(size=sample.covariance[:, :1].shape)
-        strangers = sample.households(normals).mT
+    """All rows have the same simulated errors, and under each draw the same household."""
+    count, errors = len(rows.household), sample.errors
+    width = min(max(_CELLS // (len(sample) * len(rows.available)), 16), 1024, count)
+    step = max(_CELLS // (errors.normals_needed * sample.points), 1)
+
+    def of_draws(tile: Rows, first: int) -> np.ndarray:
+        some, random = sample.take(slice(first, first + step)), np.random.default_rng([seed, first])
+        normals = random.standard_normal((len(some), errors.normals_needed, sample.points), "f")
+        tastes = random.normal(size=(len(some), 1, len(sample.specification.tastes.places)))
+        shares = np.zeros((len(some), *tile.available.shape))
+        for group in some.groups(tile):
+            means = group.mean(group.spread.households(tastes[..., : group.spread.size]))
+            drawn = means.astype("f"), errors.drawn(some.draws, group.noise, normals).astype("f")
+            wins = np.asarray(_frequencies(drawn, group.rows.available), float)
+            shares[..., group.places] += np.exp(group.log_weight)[:, None] * wins
+        return shares
 
     def visit(first: int) -> np.ndarray:
         tile = rows.take(np.minimum(np.arange(first, first + width), count - 1))
-        draws = (
-            own_locations(sample, tile, strangers)[:, :-1].astype("float32"),
-            sample.sigma,
-            sample.delta,
-        )
-        shares = _simulate(random.make_key(seed), draws, tile.available, sample.points)
-        shares = np.asarray(shares, float)[..., : count - first]
+        shares = np.concatenate([of_draws(tile, x) for x in range(0, len(sample), step)])
+        shares = shares[..., : count - first]
         with np.errstate(divide="ignore"):
             return reduce(np.log(shares / shares.sum(axis=1, keepdims=True)))
 
     return np.concatenate(in_threads(visit, range(0, count, width)), axis=-1)
+
+
+@jax.jit
+def _frequencies(draws: tuple[Array, Array], available: Array) -> Array:
+    return lax.map(lambda x: frequencies(*x, available), draws)
 
 
 def _whose_tastes(fit: Estimate, data: ChoiceData, rows: Rows) -> str:
@@ -227,9 +221,8 @@ def utilities(
     rows = rows_of(fit, data, conditional)
     sample = sample_for(fit, rows, None if interval is None else DRAWS, POINTS)
     sample = sample.averaged() if interval is None else sample
-    lift = HALF_NORMAL_MEAN * np.pad(sample.delta, ((0, 0), (0, 1)))[..., None]
-    chunks = np.array_split(np.arange(len(data)), 1 + len(data) * lift.size // _CELLS)
-    draws = (_mean_locations(sample, rows.take(chunk)) + lift for chunk in chunks)
+    chunks = np.array_split(np.arange(len(data)), 1 + len(sample) * rows.available.size // _CELLS)
+    draws = (_mean_utilities(sample, rows.take(chunk)) for chunk in chunks)
     pieces = [x[0] if interval is None else intervals.summarise(x, interval) for x in draws]
     values = np.where(rows.available, np.concatenate(pieces, -1), -np.inf)
     return _labelled(values, data, interval, _whose_tastes(fit, data, rows))
@@ -245,3 +238,13 @@ def log_likelihood(
         40 * len(sample) * len(fit.data), "The pointwise log likelihood", "Leave it out."
     )
     return seen_logs(sample, rows, seen_in(fit.data))
+
+
+def household_log_likelihood(fit: Estimate) -> Float[np.ndarray, "S H"]:
+    """Return that of each household's cases together, times any survey weight."""
+    logs = model_of(fit).specification.tastes.household_logs(sample_of(fit, None, own=True).drawn)
+    if fit.data.weights is None:
+        return logs
+    number = ids.households(fit.data)[0]
+    weights = np.bincount(number, fit.data.weights) / np.bincount(number)
+    return logs * weights / weights.mean()

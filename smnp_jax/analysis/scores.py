@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.integration.rows import Rows
+from smnp_jax.analysis.integration.logs import log_mean_exp, log_sum_exp
 from smnp_jax.analysis.integration.sample import DRAWS, Sample
-from smnp_jax.analysis.integration.shares import log_mean_exp, log_sum_exp
 from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
 from smnp_jax.analysis.prediction import cases_to_predict, log_predictive, rows_of, sample_for
 from smnp_jax.data.choices.cases import case_weights
@@ -16,6 +15,7 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference.estimate import Estimate
+from smnp_jax.model.rows import Rows
 
 
 def score_names(alternatives: Sequence[str]) -> list[str]:

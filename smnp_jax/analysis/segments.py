@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from scipy import special
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.integration import parts
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.data.choices import ids
+from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import InputError
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.inference.settings import Settings
-from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw
+from smnp_jax.model.draws import ClassDraw, Draws
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.classes import Segmented
-from smnp_jax.model.tastes.common import Tastes
-from smnp_jax.model.tastes.normal import RandomTerms
 
 _FEWEST = 3  # households. A class that may well have fewer is no segment.
 _LEVEL = 0.01  # two classes differ if chance would part them this seldom
@@ -57,36 +54,12 @@ def class_coefficients(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame
     return _headed(fit, intervals.table(draws, interval, names, numbers))
 
 
-def _log_joint(fit: Estimate) -> Float[np.ndarray, "S C H"]:
-    sample, terms = sample_of(fit, None, own=True), model_of(fit).specification.random
-    assert sample.own is not None
-    assert sample.classes is not None
-    if terms is None:
-        return sample.own.astype(float)
-    shares, beta, covariance = map(np.asarray, sample.classes)
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    offsets = (beta - sample.beta[:, None])[..., terms.places, None]
-    squares = [
-        ((whiten[:, c] @ (sample.own - offsets[:, c])) ** 2).sum(axis=1)
-        for c in range(shares.shape[1])
-    ]
-    return (np.log(shares) + np.linalg.slogdet(whiten)[1])[..., None] - 0.5 * np.stack(squares, 1)
-
-
 def class_membership(fit: Estimate) -> pd.DataFrame:
     """Return the probability that each fitted household is in each class."""
-    numbers = _classes(fit)[2]
-    membership = special.softmax(_log_joint(fit), axis=1).mean(axis=0)
+    tastes, _, numbers = _classes(fit)
+    joint = tastes.log_joint(sample_of(fit, None, own=True).drawn)
+    membership = special.softmax(joint, axis=1).mean(axis=0)
     return pd.DataFrame(membership.T, ids.households(fit.data)[1], numbers)
-
-
-def household_log_likelihood(fit: Estimate) -> Float[np.ndarray, "S H"]:
-    """Return that of each household's cases together, times any survey weight."""
-    logs, number = special.logsumexp(_log_joint(fit), axis=1), ids.households(fit.data)[0]
-    if fit.data.weights is None:
-        return logs
-    weights = np.bincount(number, fit.data.weights) / np.bincount(number)
-    return logs * weights / weights.mean()
 
 
 def one_class(fit: Estimate, number: int) -> tuple[Settings, Draws]:
@@ -96,18 +69,8 @@ def one_class(fit: Estimate, number: int) -> tuple[Settings, Draws]:
         raise InputError(
             f"The classes are numbered 1 to {tastes.count}, and there is no {number!r}."
         )
-    sample, shape = (
-        parts.of_class(sample_of(fit, None), number - 1),
-        model.draws.theta.beta.shape[:2],
-    )
-    plain, own = Tastes(money=tastes.money), None
-    if isinstance(tastes, RandomTerms) and sample.covariance is not None:
-        plain = RandomTerms(**{x: y for x, y in vars(tastes).items() if x != "count"})
-        covariance = sample.covariance.reshape(*shape, tastes.size, tastes.size)
-        own = HouseholdDraw(host(covariance), host(np.zeros((*shape, tastes.size, 0))))
-    theta = model.draws.theta._replace(beta=host(sample.beta.reshape(*shape, -1)))
-    settings = replace(model.settings, specification=replace(model.specification, tastes=plain))
-    return settings, model.draws._replace(theta=theta, households=own, classes=None)
+    plain, draws = tastes.of_class(model.draws, number - 1, origin_of(model.regressors))
+    return replace(model.settings, specification=replace(model.specification, tastes=plain)), draws
 
 
 def cautions(fit: Estimate) -> list[str]:

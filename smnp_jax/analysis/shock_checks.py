@@ -5,16 +5,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from smnp_jax.analysis.integration.rows import own_locations
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.prediction import rows_of
-from smnp_jax.analysis.unobserved import forgotten
 from smnp_jax.data.design.grouping import market_ids
 from smnp_jax.data.design.regressors import GENERIC
 from smnp_jax.errors import listing
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.priors.normal import NormalDensity
+from smnp_jax.model.tastes.shocks import Shocks
 
 _FEWEST_CLUSTERS = 8  # below this, a clustered sd is itself too noisy to go by
 _LEVEL = 0.002  # the chance of a false alarm, for each slope and column
@@ -35,24 +34,20 @@ def clustered_ratios(fit: Estimate) -> dict[str, float]:
     explain is taken as one.
     """
     model, data, sample = model_of(fit), fit.data, sample_of(fit, None)
-    shocks, layout = model.specification.shocks, model.specification.layout
-    assert shocks is not None
-    assert sample.shocks is not None
-    assert sample.own is not None
+    shocks, layout, draws = model.specification.tastes, model.specification.layout, sample.draws
+    assert isinstance(shocks, Shocks)
+    assert draws.shocks is not None
     markets = data.take(np.unique(np.asarray(data.market), return_index=True)[1])
     rows, group = rows_of(fit, markets), np.asarray(markets.group)
     features = np.vstack([rows.features, np.zeros(len(markets))])
-    columns, beta = features[layout.columns(range(layout.coefficients))], sample.beta
-    residuals = sample.own.mean(axis=0, dtype=float)
-    if sample.control is not None:
-        mean, new = sample.averaged(), rows._replace(household=0 * rows.household - 1)
-        part = (own_locations(mean, new) - own_locations(mean, rows_of(fit, forgotten(markets))))[
-            0, :-1
-        ]
-        effect = np.asarray(sample.control.effect)
+    columns, beta = features[layout.columns(range(layout.coefficients))], sample.drawn.beta
+    residuals = sample.drawn.own.mean(axis=0, dtype=float)
+    if draws.control is not None:
+        (unknown,) = sample.averaged().groups(rows._replace(household=0 * rows.household - 1))
+        part, effect = unknown.offset[0, :-1], np.asarray(draws.control.effect)
         residuals, columns = residuals - part, np.concatenate([columns, part[None] / effect.mean()])
         beta = np.column_stack([beta, effect])
-    own, shared = (_differenced(np.asarray(x)) for x in sample.shocks)
+    own, shared = (_differenced(np.asarray(x)) for x in draws.shocks)
     sizes = np.bincount(group)[:, None, None]
     pooling = np.linalg.solve(
         shared + own / sizes, np.broadcast_to(shared, (len(sizes), *own.shape))
@@ -65,7 +60,7 @@ def clustered_ratios(fit: Estimate) -> dict[str, float]:
         return values - np.einsum("gij,g...j->...ig", pooling / sizes, sums)[..., group]
 
     # The scores are for a given shape of the errors, so the covariance must be too.
-    shapes = model.specification.errors.free_values(Draws(sample.theta, {}, factors=sample.factors))
+    shapes = model.specification.errors.free_values(draws)
     shapes = np.column_stack([np.ones(len(sample)), shapes, shapes**2])
     given = beta - shapes @ np.linalg.lstsq(shapes, beta, rcond=None)[0]
     pulls, covariance = np.linalg.solve(own, within(residuals)), np.atleast_2d(np.cov(given.T))
@@ -98,7 +93,8 @@ def _unlearned(fit: Estimate) -> list[str]:
         if isinstance(density, NormalDensity):
             shapes = random.normal(size=(_PRIOR_DRAWS, errors.shape_size))
             drawn = jax.jit(jax.vmap(errors.at))(shapes / np.sqrt(density.shape_precision))
-            prior = Draws(errors.parameters(drawn.units, drawn), {}, factors=drawn.factors)
+            theta = errors.parameters(drawn.units, drawn)
+            prior = Draws(theta, {}, factors=drawn.factors, errors=drawn.kept)
         else:
             prior = Draws(density.draw(random, _PRIOR_DRAWS), {})  # type: ignore[attr-defined]
         before = errors.free_values(jax.device_get(prior))
@@ -112,14 +108,14 @@ def _unlearned(fit: Estimate) -> list[str]:
 
 
 def cautions(fit: Estimate) -> list[str]:
-    if (shocks := model_of(fit).specification.shocks) is None:
+    if not isinstance(shocks := model_of(fit).specification.tastes, Shocks):
         return []
     lines = []
     for name, ratio in clustered_ratios(fit).items():
         remedy = (
             "Shocks can share only one column, so widen them by that much, or put what differs "
             f"between one {name} and another into the formula."
-            if shocks.groups
+            if shocks.shared
             else "Products with no names cannot share shocks, so widen them by that much."
             if shocks.alike
             else f"Fit with shocks={name!r}."
@@ -133,6 +129,6 @@ def cautions(fit: Estimate) -> list[str]:
 
 
 def remarks(fit: Estimate) -> list[str]:
-    if model_of(fit).specification.shocks is None or not (names := _unlearned(fit)):
+    if not isinstance(model_of(fit).specification.tastes, Shocks) or not (names := _unlearned(fit)):
         return []
     return [f"These counts say little of {listing(names)}, so the estimate is mostly the prior's."]

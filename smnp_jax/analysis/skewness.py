@@ -12,6 +12,7 @@ from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.errors import InputError
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.error_terms.normal import NormalErrors
 
 CLEAR = 0.975  # the probability of a sign at which the 95% interval leaves out zero
 _MOST_NAMED = 5  # rivals in one statement, and statements in one answer
@@ -70,12 +71,13 @@ class Findings(NamedTuple):
 
 def _pairwise_draws(fit: Estimate) -> Float[np.ndarray, "S J+1 J+1"]:
     if fit.model != "smnp":
-        raise InputError('This is an MNP fit, which has no skewness. Fit with model="smnp".')
+        raise InputError(f'A fit of model="{fit.model}" has no skewness. Fit with model="smnp".')
     if not (errors := model_of(fit).specification.errors).skewed:
         raise InputError(" ".join(errors.notes(True)))
-    sample = sample_of(fit, None if errors.dense else DRAWS)
-    delta = np.pad(sample.delta, ((0, 0), (0, 1)))
-    sigma = np.pad(sample.sigma, ((0, 0), (0, 1), (0, 1)))
+    assert isinstance(errors, NormalErrors)
+    draws = sample_of(fit, None if errors.dense else DRAWS).draws
+    delta = np.pad(draws.theta.delta, ((0, 0), (0, 1)))
+    sigma = np.pad(errors.scale_matrices(draws), ((0, 0), (0, 1), (0, 1)))
     own = np.diagonal(sigma, axis1=1, axis2=2)
     squares = own[:, :, None] + own[:, None] - 2 * sigma + np.eye(own.shape[1])
     return (delta[:, :, None] - delta[:, None]) / np.sqrt(squares)

@@ -71,10 +71,7 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
         sample = sample_of(fit, None, _points(fit), own=True).averaged()
         rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
         value = seen_logs(sample, rows, seen_in(data))[0] @ weights
-        where = (
-            "the posterior mean"
-            + f", given each {'market' if structure.shocks else 'household'}'s own" * own
-        )
+        where = "the posterior mean" + f", given each {structure.tastes.unit}'s own" * own
     null = -weights @ np.log(offered(data).sum(axis=1))
     if data.runner_up is not None:
         null -= weights @ np.log(np.where(data.runner_up < 0, 1, offered(data).sum(axis=1) - 1))

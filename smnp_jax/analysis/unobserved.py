@@ -65,7 +65,7 @@ def what_is_known(fit: Estimate, data: ChoiceData) -> list[str]:
     structure = model_of(fit).specification
     known = np.zeros(len(data), bool) if data.market is None else data.market >= 0
     lines = ["Fitted markets keep their own demand shocks."] * bool(known.any())
-    if structure.shocks is not None and not known.all():
+    if structure.tastes.hidden and not known.all():
         changed = ", and those whose rows differ from the fitted ones," * is_unlabelled(fit.data)
         lines.append(f"New markets{changed} are averaged over the demand shocks.")
     if structure.control is not None and not known.all():

@@ -1,10 +1,8 @@
 """The largest models that the package takes. Past these it refuses before it allocates."""
 
 from smnp_jax.errors import InputError
+from smnp_jax.model.error_terms.base import MOST_ALTERNATIVES
 
-MOST_ALTERNATIVES = 250
-MOST_FULL = 40  # alternatives with a full covariance, which has 779 free entries by then
-MOST_FACTORS = 8
 MOST_COEFFICIENTS = 500
 MOST_RANDOM = 50
 MOST_SCENARIOS = 1000  # in one call, which holds all their draws at once

@@ -23,7 +23,7 @@ _MOST_ENTRIES = 4 * 10**6  # of Σ over all draws, by which many alternatives ge
 
 
 def usual_draws(specification: Specification) -> int:
-    entries = specification.layout.dimension ** (1 + specification.errors.dense)
+    entries = specification.errors.stored
     return min(max(_MOST_ENTRIES // entries, _FEWEST_DRAWS), _DRAWS)
 
 

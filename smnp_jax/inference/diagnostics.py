@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.inference.chains import diagnose
-from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
 from smnp_jax.samplers.kinds import Diagnosis
@@ -31,5 +30,5 @@ def diagnosis(diagnostics: pd.DataFrame, superchains: int) -> Diagnosis:
 
 
 def judge(draws: Draws, specification: Specification, superchains: int = 0) -> Verdict:
-    values = specification.free_values(relabelled(draws, specification))
+    values = specification.free_values(specification.tastes.relabelled(draws))
     return verdict(diagnose(values, superchains))

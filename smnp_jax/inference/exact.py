@@ -16,7 +16,6 @@ from smnp_jax.inference.budget import Budget, require_budget
 from smnp_jax.inference.estimate import Estimate, Result, verdict_text
 from smnp_jax.inference.problem import laid_out, standardised
 from smnp_jax.inference.progress import Progress
-from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.design import Design
 from smnp_jax.model.random import make_key
@@ -87,7 +86,7 @@ class _Attempt(Generic[Result]):
         (data, regressors, design, _), settings = self.prepared, self.settings
         timing = {"compile": runner.compile_seconds, "sampling": run.seconds}
         settings, states = replace(settings, warmup=run.warmup), flatten("states", run.states)
-        draws = relabelled(join(run.draws[0]), settings.specification)
+        draws = settings.specification.tastes.relabelled(join(run.draws[0]))
         result = self.make(data, regressors, settings, draws, states, timing)
         return _audited(result, design, self.bar) if settings.nodes else result
 

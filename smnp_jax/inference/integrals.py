@@ -17,7 +17,7 @@ _OVERHEAD = 400  # cases, which cost the lattice as much as the rest of its long
 def usual_nodes(design: Design, specification: Specification) -> int:
     """Return the nodes of Plackett's recursion where it is the quicker, and otherwise zero."""
     errors = specification.errors
-    if not has_recursion(errors) or specification.shocks is not None:  # markets have fixed points
+    if not has_recursion(errors) or specification.tastes.fixed_points:
         return 0
     choice, weight = np.asarray(design.choice), np.asarray(design.counted, float)
     rows = len(Likeness.of(design).rows(choice, weight, BLOCK).case)

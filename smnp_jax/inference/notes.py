@@ -55,7 +55,7 @@ def of_integral(settings: Settings, outcome: Outcome) -> list[str]:
             f"Integral: deterministic, on {settings.nodes} nodes. Its error in the log likelihood "
             f"has an sd of {audit.sd:.1g}.{again}"
         ]
-    if points is None or not parts.errors.lattice_dimension or parts.shocks is not None:
+    if points is None or not parts.shifted:
         return []
     return [f"Integral: a random lattice of {np.max(points)} points.{again}"]
 
@@ -76,8 +76,7 @@ def of_households(
     lines = specification.tastes.notes(regressors.coefficients, specification.layout, data.base)
     if specification.households is None and repeats_households(data):
         return [*lines, INDEPENDENT]
-    terms = specification.random
-    random = [regressors.entries[place][0] for place in (terms.coefficients if terms else ())]
+    random = [regressors.entries[place][0] for place in specification.tastes.places]
     if centred := sorted({x.label for x in random if x.key in regressors.origins}):
         lines.append(
             f"Households' slopes on {listing(centred)} turn about its mean, so that its units do "

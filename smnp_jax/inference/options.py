@@ -15,7 +15,6 @@ from smnp_jax.data.design.first_stage import FirstStage, Instruments
 from smnp_jax.data.design.preparation import Prepared, prepare_data
 from smnp_jax.data.design.random_terms import Random, money_place, with_scale
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FACTORS, MOST_FULL
 from smnp_jax.errors import InputError, require_count, require_option, warn
 from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
@@ -24,10 +23,7 @@ from smnp_jax.inference.notes import why_iid
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.control import Control
 from smnp_jax.model.design import Design, Layout
-from smnp_jax.model.error_terms import KINDS
-from smnp_jax.model.error_terms.base import ErrorTerms
-from smnp_jax.model.error_terms.factors import FactorErrors
-from smnp_jax.model.error_terms.sequential import for_observation
+from smnp_jax.model.error_terms import KINDS, OPTIONS, chosen, family_of, kind_of
 from smnp_jax.model.observations import Observation
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
@@ -43,7 +39,6 @@ from smnp_jax.samplers.protocol import Start
 from smnp_jax.samplers.running.checkpoint import predates_origins, version_of
 
 Function = TypeVar("Function", bound=Callable[..., object])
-MODELS = ("smnp", "mnp")
 _PROLONGED = 3  # marks a default warm-up, whose length may change, in files and checkpoints
 _MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
 
@@ -83,6 +78,18 @@ class Options:
             isinstance(self.start, str) and self.start == "dispersed"
         )
 
+    @property
+    def _choose_errors(self) -> list[str]:
+        return [name for name in OPTIONS if getattr(self, name) is not None]
+
+    def for_model(self, model: str, models: Sequence[str]) -> "Options":
+        """Among several models, an option for one family of errors is for that family alone."""
+        families = {x: kind_of(x, getattr(self, x)).family for x in self._choose_errors}
+        others = {*map(family_of, models)} - {family_of(model)}
+        unset: dict[str, Any] = {x: None for x, family in families.items() if family in others}
+        papers = isinstance(self.prior, Prior) and KINDS["full"].family in others
+        return replace(self, **unset, prior=None if papers else self.prior)
+
     def prepare(
         self,
         data: ChoiceData,
@@ -114,7 +121,7 @@ class Options:
         return Shocks(
             money=common.money,
             dimension=layout.dimension,
-            groups=0 if column is None else int(data.group.max()) + 1,
+            shared=0 if column is None else int(data.group.max()) + 1,
             column=column,
             households=int(data.market.max()) + 1,
             alike=is_unlabelled(data) and not data._recipe["format_3"],
@@ -123,16 +130,23 @@ class Options:
 
     def settings(self, prepared: Prepared, model: str) -> Settings:
         papers = self.sampler == "gibbs" or isinstance(self.prior, Prior)
-        open_ = self.errors is None and self.factors is None and not papers
+        open_ = not (self._choose_errors or papers) and family_of(model) == KINDS["iid"].family
         given = replace(self, errors="iid") if open_ and why_iid(prepared.data) else self
         control = control_of(prepared.regressors)
-        settings = make_settings(prepared.design, model, self._tastes(prepared), given, control)
+        settings = make_settings(
+            prepared.design,
+            model,
+            self._tastes(prepared),
+            given,
+            control,
+            prepared.data.alternatives,
+        )
         _warn_of_prior(settings.specification)
         return settings
 
     def resuming(self, checkpoint: PathLike | None) -> "Options":
         """A checkpoint from before iid errors has a full covariance."""
-        older = self.errors is None and self.factors is None and predates_origins(checkpoint)
+        older = not self._choose_errors and predates_origins(checkpoint)
         return replace(self, errors="full") if older else self
 
 
@@ -185,25 +199,6 @@ def _start(start: str | Sequence[float], size: int) -> Start:
     return tuple(map(float, start))
 
 
-def _error_terms(layout: Layout, skewed: bool, name: str | None, factors: int | None) -> ErrorTerms:
-    size = layout.dimension + 1
-    if factors is None:
-        require_option("value of errors", name := name or "full", KINDS)
-        if name == "full" and size > MOST_FULL:
-            raise InputError(
-                f"There are {size} alternatives, and the limit is {MOST_FULL} with a full "
-                f'covariance. Pass factors=2 or errors="iid", which take up to {MOST_ALTERNATIVES}.'
-            )
-        return KINDS[name](layout, skewed)
-    if name is not None:
-        raise InputError("errors= and factors= each choose the errors. Leave one of them out.")
-    require_count("factors", factors)
-    if factors > (most := min(size - 2, MOST_FACTORS)):
-        remedy = f"Use at most {most}" if most else "Leave factors out"
-        raise InputError(f"factors={factors} is too many for {size} alternatives. {remedy}.")
-    return FactorErrors(layout, skewed, int(factors))
-
-
 def _prior(prior: BasePrior | None, specification: Specification) -> BasePrior:
     """The paper's prior is the default for the paper's model alone."""
     if prior is None:
@@ -234,8 +229,8 @@ def _sampler(name: str, specification: Specification) -> Sampler:
 
 def _as_sampled(specification: Specification, sampler: Sampler) -> Specification:
     errors = specification.errors
-    errors = errors.for_chains(specification.random is not None) if sampler.exact else errors
-    return replace(specification, errors=for_observation(errors, specification.observation))
+    errors = errors.for_chains(bool(len(specification.tastes.places))) if sampler.exact else errors
+    return replace(specification, errors=errors.for_observation(specification.observation))
 
 
 def make_settings(
@@ -244,16 +239,18 @@ def make_settings(
     tastes: Tastes | None = None,
     options: Options | None = None,
     control: Control | None = None,
+    alternatives: Sequence[str] = (),
 ) -> Settings:
     """Check the options, and fill in those left out."""
     given = options or Options()
-    require_option("model", model, MODELS)
     require_option("precision", given.precision, ("float32", "float64"))
     for name, least in {"chains": 1, "seed": 0, "warmup": 0, "thin": 1, "points": 1}.items():
         if (value := getattr(given, name)) is not None or name == "seed":
             require_count(name, value, least)
-    errors = _error_terms(design.layout, model == "smnp", given.errors, given.factors)
+    errors = chosen(model, vars(given), design.layout, alternatives)
     specification = Specification(errors, tastes or Tastes(), Observation.of(design), control)
+    for feature in specification.features & errors.refuses.keys():
+        raise InputError(errors.refuses[feature])
     prior, sampler = _prior(given.prior, specification), _sampler(given.sampler, specification)
     require_compatible(specification.features | {prior.name})
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
@@ -286,14 +283,14 @@ def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settin
     """Undo `Settings.to_json`."""
     plain, layout = dict(stored), regressors.layout
     model, start = plain.pop("model"), plain["start"]
-    errors = _error_terms(
-        layout, model == "smnp", plain.pop("errors", None), plain.pop("factors", None)
+    errors = chosen(
+        model, {x: plain.pop(x, None) for x in OPTIONS}, layout, regressors.alternatives
     )
     tastes = RandomTerms.from_json(plain.pop("random")) if "random" in plain else Tastes()
     plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]
     plain["start"] = start if isinstance(start, str) else tuple(start)
     seen = {x.name: plain.pop(x.name) for x in fields(Observation) if x.name in plain}
-    tastes = Shocks(**plain.pop("shocks"), outside=layout.outside) if "shocks" in plain else tastes
+    tastes = Shocks.from_json(plain.pop("shocks"), layout.outside) if "shocks" in plain else tastes
     tastes = replace(tastes, money=plain.pop("money", None))
     tastes = _segmented(tastes, plain.pop("classes", None), layout, plain.pop("households", 0))
     specification = Specification(errors, tastes, Observation(**seen), control_of(regressors))

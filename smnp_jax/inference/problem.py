@@ -15,7 +15,6 @@ from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.integration.lattice import Lattice
 from smnp_jax.model.merging import merged
-from smnp_jax.model.posterior.market_shares import log_shares, rule_for
 from smnp_jax.model.posterior.market_sites import fitted_sites
 from smnp_jax.model.specification import Model
 from smnp_jax.samplers.running.chunks import Bind
@@ -25,7 +24,7 @@ from smnp_jax.samplers.running.compilation import build
 def _sharer(errors: ErrorTerms) -> Callable[..., tuple[Array, Array]]:
     def evaluate(shape: Array, mean: Array, available: Array, rule: Lattice) -> tuple[Array, Array]:
         inputs = errors.at(shape).inputs.astype(mean.dtype)
-        logs, along = jax.linearize(lambda x: log_shares(errors, x, inputs, available, rule), mean)
+        logs, along = jax.linearize(lambda x: errors.log_shares(x, inputs, available, rule), mean)
         axes = jnp.eye(len(mean), dtype=mean.dtype)[..., None]
         return logs, lax.map(lambda axis: along(axis + 0 * mean), axes).swapaxes(0, 1)
 
@@ -42,7 +41,7 @@ def padded(design: Design, rows: int, settings: Settings) -> Design:
     np.add.at(counts, (np.asarray(design.choice), market), np.where(design.mask, design.weight, 0))  # type: ignore[arg-type]
     available = np.ones(counts.shape, bool)
     available[:, market] = True if design.available is None else design.available
-    rule = rule_for(errors, settings.points)
+    rule = settings.specification.rule(settings.points, 1)
     # The shares know no formula, so neither need their program.
     plain = replace(errors, layout=Layout(design.layout.dimension, outside=design.layout.outside))
 

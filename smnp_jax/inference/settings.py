@@ -103,7 +103,9 @@ class Settings:
     def merges(self) -> bool:
         """Whether identical cases become one row. A market's counts are merged already."""
         parts = self.sampled
-        return self.sampler.merges and not (parts.errors.lattice_dimension or parts.shocks)
+        return self.sampler.merges and not (
+            parts.errors.lattice_dimension or parts.tastes.fixed_points
+        )
 
     @property
     def model(self) -> Model:
@@ -129,8 +131,9 @@ class Settings:
     def bytes_needed(self, rows: int, draws: float) -> int:
         """Estimate the memory that one posterior's chains and draws take."""
         layout, width = self.specification.layout, np.dtype(self.precision).itemsize
-        dense = layout.dimension if self.specification.errors.dense else 1
-        values = layout.coefficients + 3 * layout.dimension * (dense + 1) + 12
+        values = (
+            layout.coefficients + 3 * (self.specification.errors.stored + layout.dimension) + 12
+        )
         working = (
             rows
             * (self.kernel.floats(layout.dimension) * self.sampler.exact + layout.features)

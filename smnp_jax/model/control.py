@@ -6,13 +6,15 @@ holds ρ in error units, log sd(η), and the regressors' coefficients less their
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import ControlDraw
+from smnp_jax.model.relisting import Relisting
+from smnp_jax.model.tastes.groups import Drawn, Group
 
 _EFFECT_SD = math.sqrt(10)  # the prior's usual one for the effect of one sd of a variable
 
@@ -50,6 +52,20 @@ class Control:
         return np.asarray(draws.effect * draws.sd)[..., None] ** 2 * np.isin(
             range(size), self.places
         )
+
+    def added(self, group: Group, drawn: Drawn) -> Group:
+        """Add the residual's utility to a group's where it is known, and otherwise its variance."""
+        assert drawn.draws.control is not None
+        if group.complete:
+            return group
+        if not len(stage := group.rows.stage):
+            return replace(group, noise=group.noise + drawn.residual)
+        known = np.tensordot(multipliers(drawn.draws.control), stage - stage[:, -1:], 1)
+        noise = group.noise + drawn.residual * drawn.new
+        return replace(group, offset=group.offset + known, noise=noise)
+
+    def relisted(self, products: Relisting) -> "Control":
+        return replace(self, places=tuple(np.flatnonzero(np.isin(products.kin, self.places))))
 
     def free_values(self, draws: ControlDraw) -> Float[np.ndarray, "*draws 1"]:
         return np.asarray(draws.effect * draws.sd)[..., None]

@@ -1,10 +1,17 @@
 """What is kept of a posterior draw."""
 
+import math
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, PyTree
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from smnp_jax.model.parameters import Parameters
+from smnp_jax.model.small import host
+
+# Draws by name, each with its dimensions after those of chains and draws; and those's labels.
+Variables = tuple[dict[str, tuple[tuple[str, ...], np.ndarray]], dict[str, list[str]]]
 
 
 class Factors(NamedTuple):
@@ -52,6 +59,17 @@ class ControlDraw(NamedTuple):
     sd: Float[Array, ""]
 
 
+class ErrorDraw(NamedTuple):
+    """The parameters of errors that have neither a covariance nor factors."""
+
+    values: Float[Array, " P"]
+
+
+def stride(kept: int, room: int) -> int:
+    """Return the power of two by which to thin so many draws, for them to fit the room."""
+    return 2 ** math.ceil(math.log2(max(kept / room, 1)))
+
+
 class Draws(NamedTuple):
     """Kept values of θ in the user's units, with the info of the steps that led to each.
 
@@ -66,6 +84,29 @@ class Draws(NamedTuple):
     classes: ClassDraw | None = None
     shocks: ShockDraw | None = None
     control: ControlDraw | None = None
+    errors: ErrorDraw | None = None
+
+    @property
+    def own_numbers(self) -> Int[np.ndarray, " stored"]:
+        """The draws of a chain that have all that any households have of their own."""
+        kept = self.theta.beta.shape[1]
+        stored = kept if self.households is None else self.households.deviations.shape[1]
+        return np.arange(0, kept, stride(kept, stored))
+
+    def with_own(self) -> "Draws":
+        """Return only those draws."""
+        if (own := self.households) is None:
+            return self
+        rest = self._replace(households=own._replace(deviations=own.covariance))
+        kept = jax.tree.map(lambda x: x[:, self.own_numbers], rest)
+        return kept._replace(households=kept.households._replace(deviations=own.deviations))
+
+    def without_own(self) -> "Draws":
+        """Return every draw, as if no household had been fitted."""
+        if (own := self.households) is None:
+            return self
+        none = np.zeros((*self.theta.beta.shape[:2], own.deviations.shape[2], 0), "float32")
+        return self._replace(households=own._replace(deviations=host(none)))
 
     def of_households(self, count: int | None) -> "Draws":
         """Drop the households that are padding."""
@@ -81,4 +122,5 @@ PARTS: dict[str, Any] = {
     "classes": ClassDraw,
     "shocks": ShockDraw,
     "control": ControlDraw,
+    "errors": ErrorDraw,
 }

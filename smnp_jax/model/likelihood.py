@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from smnp_jax.model.control import multipliers
@@ -52,15 +50,6 @@ class Cases(NamedTuple):
     control: Float[Array, "Q J n"] | None = None
 
 
-def _rows(table: Float[Array, "M n"], index: np.ndarray) -> Float[Array, "#J n"]:
-    """Return `table[index]`, with zeros past the last row. Slices vectorise, unlike gathers."""
-    if index.max() < len(table) and (index == index[0]).all():
-        return table[index[0], None]
-    if index.max() < len(table) and (np.diff(index) == 1).all():
-        return table[index[0] : index[-1] + 1]
-    return jnp.pad(table, ((0, 1), (0, 0)))[index]
-
-
 class Likelihood(NamedTuple):
     """`offset` is what centring took from the features: see `Design`."""
 
@@ -69,26 +58,10 @@ class Likelihood(NamedTuple):
 
     def mean(self, beta: Float[Array, " k"], cases: Cases) -> Mean:
         """Return the utilities' locations, less the base's."""
-        if cases.control is not None:
-            plain = self.mean(beta[: -len(cases.control)], cases._replace(control=None))
-            return plain + self.residuals(beta, cases)
-        layout, terms = self.specification.layout, self.specification.random
-        # The barrier keeps the gradient from recomputing the slopes in each term's sum.
-        mean = lax.optimization_barrier(layout.utilities(beta, cases.features))
-        if terms is None or cases.deviations is None or self.offset is None:
-            return mean
-        coefficient, feature = layout.by_row
-        place = np.full(layout.coefficients + 1, terms.size)
-        place[terms.places] = np.arange(terms.size)
-        scale = None
-        if terms.is_scale.any():
-            place[terms.money] = terms.size
-            scale = 1 + cases.deviations[int(terms.is_scale.argmax())] / beta[terms.money]
-        plain = cases.features + self.offset.astype(mean.dtype)[:, None]
-        for own, rows in zip(place[coefficient], feature, strict=True):
-            if (own < terms.size).any():
-                mean += _rows(cases.deviations, own) * _rows(plain, rows)
-        return mean if scale is None else scale * mean
+        tastes, layout = self.specification.tastes, self.specification.layout
+        given = beta[: layout.coefficients], cases.features, cases.deviations, self.offset
+        mean = tastes.utilities(layout, *given)
+        return mean if cases.control is None else mean + self.residuals(beta, cases)
 
     def residuals(self, beta: Float[Array, " k"], cases: Cases) -> Mean | int:
         """Return the part of those that a control function gives."""

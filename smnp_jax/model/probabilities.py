@@ -1,22 +1,21 @@
 """Choice probabilities under skew-normal or normal errors."""
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from smnp_jax.errors import InputError, require_count
-from smnp_jax.model.design import HIGHEST
+from smnp_jax.model.design import HIGHEST, Layout
+from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.integration import ghk
-from smnp_jax.model.integration.constraints import pull_back, tightest_first, whiten
+from smnp_jax.model.integration.constraints import pull_back, whiten
 from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.observations import Event
-from smnp_jax.model.parameters import joint_covariance
 
 DEFAULT_POINTS = 2039
 LARGEST_MEAN = 1e12  # keeps differences of infinite means finite
@@ -53,10 +52,10 @@ def _log_probability_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
     return value + _log_normaliser(mean, covariance), change
 
 
-def every_choice(dimension: int, rows: int, available: Bool[Array, "J+1 n"] | None) -> Event:
-    """Return the events that each row chooses each alternative, alternative by alternative."""
-    choice = jnp.repeat(jnp.arange(dimension + 1, dtype=jnp.int32), rows)
-    return Event(choice, None if available is None else jnp.tile(available, dimension + 1))
+@cache
+def _primes() -> list[int]:
+    """Return enough for the most alternatives and random coefficients."""
+    return [p for p in range(2, 2500) if all(p % q for q in range(2, math.isqrt(p) + 1))]
 
 
 def common_shift(index: Array | int, size: int, like: Float[Array, "J n"]) -> Float[Array, "K-1 n"]:
@@ -64,34 +63,11 @@ def common_shift(index: Array | int, size: int, like: Float[Array, "J n"]) -> Fl
 
     Successive shifts fill the cube evenly, so their errors cancel over posterior draws.
     """
-    primes = [p for p in range(2, 400) if all(p % q for q in range(2, p))]
-    steps = (np.sqrt(primes[: size - 1]) % 1 * 2**32).astype(np.uint32)
+    steps = (np.sqrt(_primes()[: size - 1]) % 1 * 2**32).astype(np.uint32)
     turns = (jnp.asarray(index + 1).astype(jnp.uint32) * steps[:, None]).astype(
         like.dtype
     ) * 2.0**-32
     return jnp.broadcast_to(turns, (size - 1, like.shape[-1]))
-
-
-def log_shares(
-    mean: Float[Array, "J n"],
-    covariance: Float[Array, "K K"],
-    available: Bool[Array, "J+1 n"] | None,
-    rule: Lattice,
-    index: Array | int = 0,
-    order: Int[Array, "K (J+1)*n"] | None = None,
-) -> Float[Array, "J+1 n"]:
-    """Return the log probability of every alternative, normalised so that they sum to one."""
-    dimension, rows = mean.shape
-    event = every_choice(dimension, rows, available)
-    means = jnp.tile(jnp.clip(mean, -LARGEST_MEAN, LARGEST_MEAN), dimension + 1)
-    if order is None:
-        order = tightest_first(*jax.lax.stop_gradient((means, covariance)), event)
-    shift = common_shift(index, len(covariance), means)
-    logs = log_probability(means, covariance, event, order, shift, rule).reshape(-1, rows)
-    if available is not None:
-        logs = jnp.where(available, logs, -jnp.inf)
-    logs -= jax.lax.stop_gradient(logs.max(axis=0))
-    return logs - logsumexp(logs, axis=0)
 
 
 def choice_probabilities(
@@ -145,11 +121,13 @@ def _log_shares(
     points: int,
 ) -> Float[Array, "J+1 n"]:
     dtype = jnp.result_type(mean, sigma, jnp.float32)
-    covariance = joint_covariance(sigma.astype(dtype), delta).astype(dtype)
-    rule = lattice(points if len(covariance) > 1 else 1, len(covariance) - 1)
+    errors = FullErrors(Layout(len(mean)), delta is not None)
     if not mean.size:
         return jnp.zeros((len(mean) + 1, 0), dtype)
-    return log_shares(mean.astype(dtype), covariance, available, rule)
+    size, mean = errors.lattice_dimension, jnp.clip(mean.astype(dtype), -LARGEST_MEAN, LARGEST_MEAN)
+    inputs = errors.inputs_at((sigma + sigma.T).astype(dtype) / 2, delta).astype(dtype)
+    rule, shift = lattice(points if size else 1, size), common_shift(0, size + 1, mean)
+    return errors.log_shares(mean, inputs, available, rule, shift).astype(dtype)
 
 
 def check_errors(sigma: Float[Array, "J J"], delta: Float[Array, " J"] | None) -> None:

@@ -1,29 +1,32 @@
-"""Draws of utilities and choices, and the paper's frequency simulator."""
+"""Draws of utilities and choices within a program, and the paper's frequency simulator."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from smnp_jax.model import random
-from smnp_jax.model.design import HIGHEST
+from smnp_jax.model.error_terms.normal import from_normals
 from smnp_jax.model.integration.normal import truncated_normal
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def standard_normals(key: PRNGKeyArray, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    uniforms = random.uniform(key, shape, dtype)
+    return truncated_normal(uniforms, jnp.full_like(uniforms, jnp.inf))
 
 
 def draw_errors(
     key: PRNGKeyArray, sigma: Float[Array, "J J"], delta: Float[Array, " J"], count: int
 ) -> tuple[Float[Array, "J N"], Float[Array, " N"]]:
     """Draw ε = δw + u, with w half-normal and u ~ N(0, Σ - δδ'). Return ε and w."""
-    uniforms = random.uniform(key, (len(delta) + 1, count), sigma.dtype)
-    noise = truncated_normal(uniforms, jnp.full_like(uniforms, jnp.inf))
-    # Unlike a Cholesky factor, the symmetric root exists on the edge where Σ - δδ' is singular.
-    # It is also unique, whereas the eigenvectors of tied eigenvalues differ between machines.
-    values, vectors = jnp.linalg.eigh(sigma - jnp.outer(delta, delta))
-    root = jnp.matmul(vectors * jnp.sqrt(jnp.maximum(values, 0)), vectors.T, precision=HIGHEST)
-    weights = jnp.abs(noise[0])
-    return delta[:, None] * weights + jnp.matmul(root, noise[1:], precision=HIGHEST), weights
+    normals = standard_normals(key, (len(delta) + 1, count), sigma.dtype)
+    with jax.default_matmul_precision("highest"):
+        errors = from_normals(sigma[None], delta[None], normals[None])  # type: ignore[arg-type]
+    return jnp.asarray(errors[0, :-1]), jnp.abs(normals[0])
 
 
 def choose(
@@ -48,25 +51,18 @@ def draw_choices(
     return choose(mean + draw_errors(key, sigma, delta, mean.shape[1])[0], available)
 
 
+@jax.jit
 def frequencies(
-    key: PRNGKeyArray,
-    mean: Float[Array, "J N"],
-    sigma: Float[Array, "J J"],
-    delta: Float[Array, " J"],
-    available: Bool[Array, "J+1 N"] | None,
-    count: int,
+    mean: Float[Array, "J+1 N"], errors: Float[Array, "J+1 count"], available: Bool[Array, "J+1 N"]
 ) -> Float[Array, "J+1 N"]:
-    """Return how often each alternative wins in `count` simulations, as the paper does.
+    """Return how often each alternative wins under some simulated errors, as the paper does.
 
     Rows share their errors, so that a row's result does not depend on the others.
     """
-    slots = jnp.arange(len(mean) + 1)[:, None]
 
-    def tally(wins: Array, error: Float[Array, " J"]) -> tuple[Array, None]:
-        every = jnp.pad(mean + error[:, None], ((0, 1), (0, 0)))
-        every = every if available is None else jnp.where(available, every, -jnp.inf)
+    def tally(wins: Array, error: Float[Array, " J+1"]) -> tuple[Array, None]:
+        every = jnp.where(available, mean + error[:, None], -jnp.inf)
         return wins + (every == reduce(jnp.maximum, every)), None
 
-    errors = draw_errors(key, sigma, delta, count)[0].T.astype(mean.dtype)
-    wins = lax.scan(tally, jnp.zeros((len(slots), mean.shape[1]), jnp.int32), errors)[0]
+    wins = lax.scan(tally, jnp.zeros(mean.shape, jnp.int32), errors.T)[0]
     return wins / wins.sum(axis=0)

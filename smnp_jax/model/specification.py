@@ -1,6 +1,6 @@
 """Which model is fitted: its errors, its tastes and what is observed, and then its prior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,22 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from smnp_jax.errors import InputError
 from smnp_jax.model.control import Control
 from smnp_jax.model.coordinates import Coordinates, Values
-from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.design import Design, Layout, Origin
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import ErrorTerms, Position
+from smnp_jax.model.integration.lattice import Lattice, lattice
 from smnp_jax.model.observations import Observation
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.priors.base import BasePrior, Density
 from smnp_jax.model.random import Noise
+from smnp_jax.model.relisting import Relisting
+from smnp_jax.model.rows import Rows
 from smnp_jax.model.small import diagonal, host, picked
-from smnp_jax.model.tastes.classes import Classes
 from smnp_jax.model.tastes.common import Tastes
+from smnp_jax.model.tastes.groups import Drawn, Group
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.population import Effects, Population, redrawn
-from smnp_jax.model.tastes.shocks import Shocks
 
+_FIXED_POINTS = 31  # which leave an error of about 0.1% in a share
 _MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior from anywhere in a few rounds
 
 
@@ -50,35 +54,35 @@ class Specification:
         return self.errors.skewed
 
     @property
-    def random(self) -> RandomTerms | None:
-        """The coefficients of which each household has its own, if there are any."""
-        return self.tastes if isinstance(self.tastes, RandomTerms) else None
-
-    @property
-    def classes(self) -> Classes | None:
-        """The classes, if each one's households all have the same coefficients."""
-        return self.tastes if isinstance(self.tastes, Classes) else None
-
-    @property
-    def shocks(self) -> Shocks | None:
-        return self.tastes if isinstance(self.tastes, Shocks) else None
-
-    @property
     def households(self) -> int | None:
         """How many households or markets have something of their own."""
-        tastes = self.random or self.classes or self.shocks
-        return None if tastes is None else tastes.households
+        return self.tastes.units
+
+    @property
+    def hidden(self) -> bool:
+        """Whether demand has a part that the data's variables do not show."""
+        return self.tastes.hidden or self.control is not None
+
+    @property
+    def shifted(self) -> bool:
+        """Whether each case has a random shift of a lattice."""
+        return self.errors.lattice_dimension > 0 and not self.tastes.fixed_points
+
+    def rule(self, points: int | None, usual: int) -> Lattice:
+        """Return the lattice of the chains' integral."""
+        size, usual = self.errors.lattice_dimension, usual if self.shifted else _FIXED_POINTS
+        return lattice((points or usual) if size else 1, size)
 
     @property
     def features(self) -> set[str]:
         """The names by which a sampler may refuse this model."""
-        names = {self.errors.name} | self.tastes.features | self.observation.features
+        names = self.errors.features | self.tastes.features | self.observation.features
         return names | ({"instruments"} if self.control else set())
 
     @property
     def has_modes(self) -> bool:
         """Whether modes are sought. A jump between them could not carry households along."""
-        return self.classes is not None or (self.errors.has_modes and self.households is None)
+        return self.tastes.has_modes or (self.errors.has_modes and self.households is None)
 
     @property
     def starts_at_peak(self) -> bool:
@@ -89,6 +93,37 @@ class Specification:
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.errors, self.tastes, self.control)
+
+    def _residual(self, draws: Draws) -> Float[np.ndarray, "*draws J+1"]:
+        size = self.layout.dimension + 1
+        if self.control is None or draws.control is None:
+            return np.zeros((*draws.theta.beta.shape[:-1], size))
+        return self.control.variances(draws.control, size)
+
+    def drawn(self, draws: Draws, origin: Origin | None) -> Drawn:
+        """`draws` lie along one axis."""
+        new = np.isin(np.arange(self.layout.dimension + 1), self.entrants)
+        return Drawn(self.layout, draws, origin, new, self._residual(draws))
+
+    def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
+        """Yield the shoppers of some rows, with all that is known of them."""
+        for group in self.tastes.groups(drawn, rows):
+            yield group if self.control is None else self.control.added(group, drawn)
+
+    def relisted(self, draws: Draws, products: Relisting) -> tuple["Specification", Draws]:
+        """Restate the model and its draws for other products."""
+        if self.hidden and products.similar:
+            raise InputError(
+                "With shocks or instruments, similarity would have to cover those too. Leave "
+                "it out."
+            )
+        errors, draws = self.errors.relisted(draws, products)
+        tastes, draws = self.tastes.relisted(draws, products, self._residual(draws))
+        theta = draws.theta._replace(beta=host(products.coefficients(np.asarray(draws.theta.beta))))
+        control = self.control and self.control.relisted(products)
+        entrants = tuple(np.flatnonzero(products.new).tolist())
+        parts = Specification(errors, tastes, self.observation, control, entrants)
+        return parts, draws._replace(theta=theta)
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         """Return what the summary lists, and convergence is judged by."""
@@ -147,8 +182,8 @@ class Model:
         return self.specification.skewed
 
     @property
-    def random(self) -> RandomTerms | None:
-        return self.specification.random
+    def tastes(self) -> Tastes:
+        return self.specification.tastes
 
     @property
     def coordinates(self) -> Coordinates:
@@ -193,8 +228,8 @@ class Model:
         return log_prior + control.log_density(own, self.first_stage_rows)
 
     def population(self, position: Position, values: Values, design: Design) -> Population:
-        assert self.random is not None
-        return Population.at(position, values, self.random, design, self.household_sd)
+        assert isinstance(self.tastes, RandomTerms)
+        return Population.at(position, values, self.tastes, design, self.household_sd)
 
     def redrawn_population(
         self,
@@ -221,6 +256,7 @@ class Model:
         beta = design.units @ values.beta
         theta = values.located.theta._replace(beta=self.stated(beta))
         draw = Draws(theta, {}, factors=values.errors.factors, control=values.control)
+        draw = draw._replace(errors=values.errors.kept)
         if population is None or effects is None:
             return draw
         places = population.terms.places

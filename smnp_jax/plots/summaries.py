@@ -38,7 +38,7 @@ def delta(fits: Fits, alternative: Label = None, *, ax: Axes | None = None) -> A
         name: fit for name, fit in canvas.named(fits).items() if model_of(fit).specification.skewed
     }
     if not named:
-        raise InputError('An MNP fit has no skewness to plot. Fit with model="smnp".')
+        raise InputError('These fits have no skewness to plot. Fit with model="smnp".')
     *known, base = next(iter(named.values())).alternatives
     shown = (
         known

@@ -18,7 +18,6 @@ from jaxtyping import Float
 from smnp_jax.model import flow
 from smnp_jax.model.random import Source
 from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.class_starts import matched, scattered
 from smnp_jax.samplers.climbing import (
     ITERATIONS,
     LEAST_GAIN,
@@ -128,9 +127,7 @@ def _starts(source: Source, parts: Specification, stage: Any, known: Optima) -> 
     """Return a pass's starting points, and how many of them count."""
     coordinates, xp, best = parts.coordinates, flow.namespace(known), known.centres[0]
     first, last, size = coordinates.skewness_size, coordinates.shape_size, parts.layout.dimension
-    if parts.classes is not None:
-        second = scattered(source.part(0), parts.classes, best)
-    else:
+    if (second := parts.tastes.scattered(source.part(0), best)) is None:
         # Mirrored pairs about independence, so that each correlation starts on both sides of zero.
         pairs = _RANDOM_SHAPES // 2 if last - first < _MANY_SHAPES else 1
         noise = source.part(0).normal(pairs, last - first) * _SHAPE_SPREAD * min(3 / size, 1) ** 0.5
@@ -192,7 +189,7 @@ def _pass(surface: Surface, source: Source, stage: Any, known: Optima) -> tuple[
     order = surface.order(known.centres[0])
     objective = partial(surface.objective, order)
     curvature = None if surface.curvature is None else partial(surface.curvature, order)
-    held = parts.coordinates.skewness_size * parts.errors.has_modes * (parts.shocks is None)
+    held = parts.coordinates.skewness_size * parts.errors.has_modes * (not parts.tastes.tether)
     free = (stage == _SKEWED) | (xp.arange(len(scale)) >= held)
 
     def ascend(start: Vector, looking: Any) -> Summit:
@@ -205,8 +202,7 @@ def _pass(surface: Surface, source: Source, stage: Any, known: Optima) -> tuple[
     affordable = xp.asarray(_WORK / (surface.cases * parts.errors.constraints**2 + 1), int)
     most = xp.where(stage == _SKEWED, xp.clip(affordable, _FEWEST_SEARCHES, _MOST_SEARCHES), count)
     ends, values, gain = _climb_best(ascend, starts, count, most)
-    if parts.classes is not None:
-        ends = matched(parts.classes, ends, ends[values.argmax()])
+    ends = parts.tastes.matched(ends, ends[values.argmax()])
     smooth = parts.errors.has_modes and not parts.errors.lattice_dimension
     apart = _APART if smooth else np.inf
     return _distinct(objective, curvature, ends, values, scale, apart), order, gain
@@ -216,13 +212,13 @@ def find_optima(surface: Surface, source: Source, rivals: bool = True) -> tuple[
     """Return them with the last order. Without `rivals`, only the first pass is made."""
     parts, xp = surface.specification, flow.namespace(source.key)
     coordinates, start = parts.coordinates, xp.asarray(parts.coordinates.neutral())
-    if not parts.errors.has_modes and parts.shocks is None:
+    if not parts.errors.has_modes and not parts.tastes.tether:
         shape = np.arange(coordinates.size) < coordinates.shape_size
         start = start + _NUDGE * shape * source.part(2).normal(coordinates.size)
     correlated = parts.errors.has_modes and coordinates.shape_size > coordinates.skewness_size
-    second = rivals and (correlated or parts.classes is not None)
+    second = rivals and (correlated or parts.tastes.has_modes)
     # With classes it climbs from each optimum again, now with its own classes' order.
-    third = _SKEWED if rivals and (parts.skewed or parts.classes is not None) else _DONE
+    third = _SKEWED if rivals and (parts.skewed or parts.tastes.has_modes) else _DONE
     following = xp.asarray([_SYMMETRIC if second else third, third, _DONE])
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -22,7 +22,6 @@ from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.progress import Progress
-from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.small import host
@@ -69,7 +68,7 @@ def study_settings(prepared: Prepared, models: Sequence[str], options: Options) 
                 "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
                 "40)."
             )
-    return [options.settings(prepared, model) for model in models]
+    return [options.for_model(model, models).settings(prepared, model) for model in models]
 
 
 @dataclass
@@ -130,7 +129,7 @@ class Job:
     def _assess(
         self, settings: Settings, index: int, draws: Draws, verdict: Verdict | None = None
     ) -> Arrays:
-        trial, draws = self.trial(index), relabelled(draws, settings.specification)
+        trial, draws = self.trial(index), settings.specification.tastes.relabelled(draws)
         origin = self.prepared.design.origin
         sample = Sample.of(
             settings.specification, draws, SCORING_DRAWS, SCORING_POINTS, True, origin
@@ -185,6 +184,11 @@ class Job:
         starts = starts[:, np.arange(settings.chains) % starts.shape[1]]
         return runner.restart(problems, tuned, pilot.tuning, starts), tuned
 
+    def _other_errors(self) -> list[object]:
+        """Return those of any model whose errors and prior the first one's do not tell."""
+        first = self.settings[0].specification.errors.family
+        return [x.identity() for x in self.settings if x.specification.errors.family != first]
+
     def run(self, checkpoint: PathLike | None, progress: bool) -> dict[str, Arrays]:
         """Return each model's results, trial by trial. After Ctrl-C, those that all models have."""
         if predates_origins(checkpoint):
@@ -193,6 +197,7 @@ class Job:
             **self.identity,
             **self.settings[0].identity(),
             "model": [settings.model_name for settings in self.settings],
+            "other errors": self._other_errors() or None,
             "data": digest(self.prepared.design),
             **self.prepared.identity(),
             **{name: getattr(self, name) for name in ("draws", "max_draws", "floor")},

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from smnp_jax.analysis.integration.logs import log_mean_exp
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.integration.shares import log_mean_exp
 from smnp_jax.analysis.integration.tiles import distinct_rows, seen_in, seen_logs
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.design.preparation import Prepared

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from smnp_jax.analysis.integration.rows import Rows
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.tiles import seen_in
 from smnp_jax.analysis.scores import scored
 from smnp_jax.data.choices.cases import case_weights, offered
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import Prepared
+from smnp_jax.model.rows import Rows
 
 # A score is a mean over cases, so its integration error is far below any one case's.
 SCORING_DRAWS, SCORING_POINTS = 200, 11

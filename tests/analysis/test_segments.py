@@ -12,7 +12,6 @@ import smnp_jax as smnp
 from smnp_jax import plots
 from smnp_jax.analysis import segments
 from smnp_jax.inference.options import Options
-from smnp_jax.inference.relabelling import relabelled
 from smnp_jax.model.draws import ClassDraw, Draws, Factors, HouseholdDraw
 from smnp_jax.model.parameters import Parameters
 from tests import simulated
@@ -93,7 +92,7 @@ def test_relabelling_undoes_any_numbering_of_each_draw():
     index = np.arange(2)[:, None, None], np.arange(50)[:, None], orders
     own = draws.households._replace(deviations=draws.households.deviations[index])
     mixed = draws._replace(classes=ClassDraw(*(x[index] for x in draws.classes)), households=own)
-    back = relabelled(mixed, fit._settings.specification)
+    back = fit._settings.specification.tastes.relabelled(mixed)
     np.testing.assert_array_equal(back.classes.beta, draws.classes.beta)
     np.testing.assert_array_equal(back.households.deviations, draws.households.deviations)
 

@@ -66,7 +66,7 @@ def test_checkpoints_files_and_extending_keep_the_same_chain(simulated, tmp_path
 
     monkeypatch.setattr(thinning, "_MOST_DRAWS", 20)
     whole = run(50)
-    assert list(thinning.numbers(whole._draws)) == list(range(0, 50, 8))
+    assert list(whole._draws.own_numbers) == list(range(0, 50, 8))
     interrupt_after(monkeypatch, 3)
     with pytest.raises(KeyboardInterrupt):
         run(17, checkpoint=tmp_path / "run")

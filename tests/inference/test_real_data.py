@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.analysis.integration import shares
+from smnp_jax.analysis.integration import normal_shares
 from smnp_jax.inference import integrals
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.model.integration.lattice import prime_near
@@ -93,8 +93,10 @@ def test_every_interval_is_that_of_far_more_points(model, monkeypatch):
         "predictions": partial(fit.predict, few.take(slice(3)), interval=0.95),
         "optimal price": partial(fit.optimal_price, "price", {"hunts": 0.8}),
     }
-    used, integrate = [], shares.log_orthants
-    monkeypatch.setattr(shares, "log_orthants", lambda *x: used.append(x[3]) or integrate(*x))
+    used, integrate = [], normal_shares.log_orthants
+    monkeypatch.setattr(
+        normal_shares, "log_orthants", lambda *x: used.append(x[3]) or integrate(*x)
+    )
     for name, call in calls.items():
         usual = call()
         points = used[-1]

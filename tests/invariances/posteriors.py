@@ -6,7 +6,6 @@ import numpy as np
 from scipy import optimize
 
 import smnp_jax as smnp
-from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.choices import ids
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.problem import padded, standardised
@@ -18,14 +17,18 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.random import make_key
+from smnp_jax.model.rows import Rows
+from smnp_jax.model.specification import Specification
+from smnp_jax.model.tastes.classes import Classes
+from smnp_jax.model.tastes.groups import Group
 from tests.invariances.kinds import Kind
 
 ROWS, BLOCKED_ROWS, POINTS = 128, 512, 1021
 
 
 def _split(model, point):
-    size, terms = model.coordinates.size, model.random
-    return point[:size], None if terms is None else point[size:].reshape(terms.size, -1)
+    size, terms = model.coordinates.size, len(model.tastes.places)
+    return point[:size], point[size:].reshape(terms, -1) if terms else None
 
 
 def _integration(posterior, points):
@@ -47,7 +50,7 @@ def _draw(target, point):
         return posterior.draw(_evaluated(posterior, position, POINTS // 8))
     population = model.population(position, values := model.coordinates.at(position), design)
     draw = model.recorded(values, design, population, effects)
-    exact = jnp.diag(design.units)[model.random.places, None] * population.deviations(effects)
+    exact = jnp.diag(design.units)[model.tastes.places, None] * population.deviations(effects)
     return draw._replace(households=draw.households._replace(deviations=exact))
 
 
@@ -97,7 +100,7 @@ class Posterior:
         )
         position[slope] = -0.8
         position[coordinates.controlling][2:] = 0  # the first stage's basis depends on the order
-        if classes := self.settings.specification.classes:
+        if isinstance(classes := self.settings.specification.tastes, Classes):
             position[slope - coordinates.shape_size - classes.coefficients] = -1.2
         if self.terms is None:
             return position
@@ -136,11 +139,12 @@ class Posterior:
     def _columns(self, names):
         """Return what each coefficient adds to these utilities less the last, where it counts."""
         size = self.design.layout.coefficients
-        sample = Sample(
-            self.settings.specification, Parameters(np.eye(size), *[None] * 3), *[None] * 3, 1
-        )
+        draws = Draws(Parameters(np.eye(size), *[None] * 3), {})
+        drawn = Specification(self.settings.specification.errors).drawn(draws, None)
         places = [self.data.alternatives.index(x) for x in names]
-        each = sample.locations(np.asarray(self.design.features))[:, places]
+        each = Group.of(
+            drawn, Rows.of(np.asarray(self.design.features), np.ones((1, len(self.data))))
+        ).centre()[:, places]
         full = slice(None) if self.data.available is None else self.data.available.all(axis=1)
         return (each - each[:, -1:])[..., full].reshape(size, -1).T
 
@@ -157,7 +161,7 @@ class Posterior:
             return np.concatenate([np.ravel(x) for x in jax.tree.leaves(draw)])
 
         def wanted(point):
-            theta, _, own, factors, classes, shocks, control = other.draw(point)
+            theta, _, own, factors, classes, shocks, control, kept = other.draw(point)
             with jax.enable_x64(True):
                 sigma, delta = (
                     contrast @ np.asarray(theta.sigma) @ contrast.T,
@@ -175,7 +179,7 @@ class Posterior:
                 own = root @ own.covariance @ root.T, mix @ own.deviations
             factors, shocks = jax.tree.map(lambda x: scale * x[order], (factors, shocks))
             control = control and control._replace(effect=scale * control.effect)
-            return flat(Draws(theta, {}, own, factors, classes, shocks, control))
+            return flat(Draws(theta, {}, own, factors, classes, shocks, control, kept))
 
         def slopes(function, at):
             return optimize.approx_fprime(at, function, 1e-7)

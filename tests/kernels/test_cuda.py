@@ -105,7 +105,7 @@ def test_every_other_program_lowers_for_cuda_without_callbacks(monkeypatch, smal
     makers = {f"{make.__module__.rsplit('.', 1)[1]}.{make.__name__}" for make, *_ in seen}
     assert makers >= {
         *(f"blocks.{name}" for name in ("evaluator", "scorer", "orderer", "linearizer")),
-        *(f"{name}._integrator" for name in ("orthants", "factor_shares", "pointwise")),
+        *(f"{name}._integrator" for name in ("orthants", "point_shares", "pointwise")),
         "households._evaluator",
         "fitting._recorder",
     }

@@ -54,7 +54,7 @@ def panel(skewed, sign=0, correlated=True, sizes=SIZES, dtype="float32", points=
 
 def draw_everything(generator, design, model):
     """Return θ, the households and their choices, from the model as the manual states it."""
-    terms = model.random
+    terms = model.tastes
     theta = Parameters(*(x[0] for x in model.density.draw(generator, 1)))
     if sign := terms.signs[2]:
         theta.beta[2] = sign * abs(theta.beta[2])

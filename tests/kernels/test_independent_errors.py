@@ -71,9 +71,9 @@ def draw_everything(random, design, model):
     beta = random.multivariate_normal(np.zeros(3), 0.64 * LAYOUT.exchangeable_covariance())
     beta[:2] -= HALF_NORMAL_MEAN * delta
     mean, more = beta[:2, None] + beta[2] * design.features[1:], []
-    if model.random is not None:
+    if model.tastes.varied:
         square = (sigma[0, 0] + sigma[1, 1] - sigma[0, 1]) * 2 / 3
-        covariance = square * spread.draw(random, 0.7, LAYOUT, model.random)
+        covariance = square * spread.draw(random, 0.7, LAYOUT, model.tastes)
         own = random.multivariate_normal(np.zeros(3), covariance, len(SIZES)).T
         mine = own[:, design.household]
         mean = mean + mine[:2] + mine[2] * (design.features[1:] + design.offset[1:, None])

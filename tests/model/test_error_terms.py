@@ -17,7 +17,6 @@ from smnp_jax.model.integration import quadrature
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.likelihood import Cases, Inputs, Likelihood
 from smnp_jax.model.observations import Event
-from smnp_jax.model.posterior.market_shares import log_shares
 from smnp_jax.model.specification import Model, Specification
 from tests.helpers import fit_at, wide_table
 
@@ -174,9 +173,7 @@ def test_a_markets_shares_on_one_grid_are_those_of_simulated_shoppers(x64, shape
         np.array([[1] * 4, [1, 1, 0, 1]], bool).T,
     )
     found = jax.jit(errors.at)(np.array(shape, float))
-    shares = np.exp(
-        jax.jit(log_shares, static_argnums=0)(errors, mean, found.inputs, available, None)
-    )
+    shares = np.exp(jax.jit(errors.log_shares)(mean, found.inputs, available, None))
     _, skew, sd = map(np.asarray, found.factors)
     utilities = np.append(mean[:, 0], 0) + sd * random.normal(size=(10**6, 4))
     utilities += skew * np.abs(random.normal(size=(10**6, 1)))

@@ -32,7 +32,7 @@ QUICK = {
 
 def found(design, model, position):
     def evaluate(design, model, position):
-        terms = model.random
+        terms = model.tastes if len(model.tastes.places) else None
         sites = terms and Households.first(jax.numpy.zeros(terms.size), design).sites
         posterior = posterior_of(design, model, sites)
         latents = posterior.latent_shape and np.random.default_rng(0).normal(

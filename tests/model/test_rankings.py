@@ -13,7 +13,6 @@ from smnp_jax.model.error_terms import sequential
 from smnp_jax.model.error_terms.factors import FactorErrors
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.error_terms.iid import IidErrors
-from smnp_jax.model.error_terms.sequential import for_observation
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.observations import UNSHOWN, Event, Observation
 
@@ -43,7 +42,7 @@ def _integral(errors, shape, mean, event):
 def observed(kind, ranks):
     ranks = np.transpose(ranks).astype("int8")
     event = Event(ranks.argmin(axis=0).astype("int32"), ranks != UNSHOWN, None, ranks)
-    return for_observation(kind, Observation().of_ranks(ranks)), event
+    return kind.for_observation(Observation().of_ranks(ranks)), event
 
 
 def integral(kind, ranks, shape, mean):

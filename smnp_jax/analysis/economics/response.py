@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 
 from smnp_jax.analysis.economics.covariates import full_values
 from smnp_jax.analysis.integration.precision import refined
-from smnp_jax.analysis.integration.rows import Rows
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
-from smnp_jax.analysis.integration.shares import log_shares, log_slopes, moving_pairs
+from smnp_jax.analysis.integration.shares import events, logs_and_slopes
 from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data.choices.cases import case_weights, described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
+from smnp_jax.model.rows import Rows
 
 _ENTRIES = 2**24  # of the features' tangents that are held at once
 _SINGLE_CASE_DRAWS = 2000  # one case is cheap, and these leave little error beside the chains' own
@@ -179,22 +179,17 @@ class Market:
         def accumulate(batch: _Batch) -> None:
             def use(tile: np.ndarray) -> None:
                 rows, moves = batch.rows.take(tile), batch.moves[..., tile]
-                logs = log_shares(sample, rows)
+                logs, slopes = logs_and_slopes(sample, rows, moves)
                 # The price rides along as one more slope, and so is averaged over the buyers.
                 prices = np.broadcast_to(batch.prices[:, None, tile], logs[:, :, None].shape)
-                slopes = np.concatenate([log_slopes(sample, rows, moves, logs), prices], axis=2)
+                slopes = np.concatenate([slopes, prices], axis=2)
                 for setting in np.unique(batch.setting[tile]):
                     own = batch.setting[tile] == setting
                     total.add(
                         setting, logs[..., own] + batch.log_weight[tile][own], slopes[..., own]
                     )
 
-            events = (
-                size
-                if sample.by_factors(True)
-                else max(size, len(moving_pairs(sample, batch.moves)))
-            )
-            over_tiles(sample, np.zeros_like(batch.setting), events, use)
+            over_tiles(sample, np.zeros_like(batch.setting), events(sample, batch.moves), use)
 
         for batch in map(self._batch, self._groups()) if self._held is None else [self._held]:
             accumulate(batch)

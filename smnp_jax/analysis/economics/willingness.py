@@ -22,8 +22,7 @@ from smnp_jax.analysis.economics.covariates import (
     variable_name,
 )
 from smnp_jax.analysis.economics.response import derivative
-from smnp_jax.analysis.integration.parts import of_class
-from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
+from smnp_jax.analysis.integration.sample import DRAWS, sample_of
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import case_weights, described
@@ -134,28 +133,24 @@ def population_coefficients(
 
     Each household's are known up to its own scale, and the intercepts include the errors' mean.
     """
-    structure = model_of(fit).specification
-    terms, layout = structure.random, structure.layout
-    sample = sample_of(fit, DRAWS if terms or structure.classes else None)
+    tastes, layout = model_of(fit).specification.tastes, model_of(fit).specification.layout
+    sample = sample_of(fit, DRAWS if tastes.varied else None)
     lift = np.eye(layout.dimension, layout.coefficients) * layout.intercept * HALF_NORMAL_MEAN
+    mix = np.eye(layout.coefficients) if sample.origin is None else sample.origin.units
+    count = count if tastes.varied else 1
+    found, left = np.zeros((len(sample), count, len(mix))), (np.arange(count) + 0.5) / count
+    for group in sample.population():
+        spread, beta = (
+            group.spread,
+            (group.beta + np.asarray(sample.draws.theta.delta) @ lift)[:, None],
+        )
+        if spread.size:
+            from scipy.stats import qmc  # slow to import
 
-    def drawn(sample: Sample) -> np.ndarray:
-        beta = (sample.beta + sample.delta @ lift)[:, None]
-        if terms is None:
-            return beta
-        from scipy.stats import qmc  # slow to import
-
-        normals = qmc.MultivariateNormalQMC(np.zeros(terms.size), seed=0).random(count)
-        mix = np.eye(layout.coefficients) if sample.origin is None else sample.origin.units
-        return beta + sample.scaled(sample.households(normals))[1] @ mix[:, terms.places].T
-
-    if sample.classes is None:
-        return drawn(sample)
-    ends, turns = np.cumsum(sample.classes.shares, axis=1), (np.arange(count) + 0.5) / count
-    found = drawn(of_class(sample, 0))
-    for number in range(1, ends.shape[1]):
-        later = turns > ends[:, number - 1, None]
-        found = np.where(later[..., None], drawn(of_class(sample, number)), found)
+            normals = qmc.MultivariateNormalQMC(np.zeros(spread.size), seed=0).random(count)
+            beta = beta + spread.scaled(spread.households(normals))[1] @ mix[:, spread.places].T
+        # Each group takes over the households that no earlier one has kept.
+        found, left = np.where(left[..., None] > 0, beta, found), left - np.exp(group.log_weight)
     return found
 
 
@@ -208,13 +203,13 @@ def willingness_to_pay(
     price = variable_name(fit, price, numeric=True, varying=True)
     cases, names = situation(fit, at, data), goods(fit)
     places, structure = [*map(fit.alternatives.index, names)], model_of(fit).specification
-    random = structure.random or structure.classes
+    random = structure.tastes.varied
     require_fraction("interval", interval)
     if not described(cases)[:, places].any(axis=0).all():
         raise InputError(
             "Some alternative is unavailable in all these cases. Use cases that offer each."
         )
-    if quantiles is not None and random is None:
+    if quantiles is not None and not random:
         raise InputError("Everyone has the same coefficients in this fit. Fit with random=.")
     for level in (levels := [0.5] if quantiles is None else np.atleast_1d(quantiles).tolist()):
         require_fraction("Each of quantiles", level)
@@ -234,7 +229,7 @@ def willingness_to_pay(
         warn(
             f"Utility does not clearly fall with {price!r}, so this ratio is unstable. Do not rely "
             "on it."
-            if random is None
+            if not random
             else f"Utility rises with {price!r} for {wrong:.0%} of households, whose willingness "
             'to pay has no meaning. A "-lognormal" price coefficient rules that out.'
         )

@@ -10,8 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from smnp_jax.analysis.integration.parts import parts
-from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.inference.settings import Settings
 from smnp_jax.model.design import Design
@@ -19,8 +17,8 @@ from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.deterministic import BLOCK, Rule, by_quadrature
 from smnp_jax.model.integration import plackett
 from smnp_jax.model.merging import Likeness
+from smnp_jax.model.rows import Rows
 from smnp_jax.samplers.audit import MORE_NODES, Audit
-from smnp_jax.samplers.running import thinning
 from smnp_jax.samplers.running.threads import in_threads
 
 DRAWS = 24  # which give an sd to about a seventh of itself
@@ -32,8 +30,7 @@ _ENTRIES, _FEWEST_BLOCKS = 2**17, 8  # of the largest array in a tile of rows, a
 
 def _picks(draws: Draws, count: int) -> Int[np.ndarray, " S"]:
     """Spread them over each mode's draws, of those that a `Sample` with households' own has."""
-    modes = np.asarray(draws.info["mode"])
-    modes = (modes if draws.households is None else modes[:, thinning.numbers(draws)]).ravel()
+    modes = np.asarray(draws.info["mode"])[:, draws.own_numbers].ravel()
     picks = []
     for mode in np.unique(modes):
         own = np.flatnonzero(modes == mode)
@@ -48,7 +45,7 @@ def audit(
     """`design` has the fitted cases in the data's own units, and `rows` what is known of them."""
     whole, errors = settings.specification, by_quadrature(settings.specification.errors, 0)
     sample = Sample.of(whole, draws, None, 1, True, design.origin).take(_picks(draws, count))
-    choice, inputs = np.asarray(design.choice), errors.inputs_of(sample)
+    choice, inputs = np.asarray(design.choice), errors.inputs_of(sample.draws)
     case, weight = Likeness.of(design).rows(choice, np.asarray(design.counted, float), BLOCK)
     event, size = jax.device_get(whole.observation.event(design)), errors.constraints
     finer = Rule(settings.nodes + _EXTRA_NODES, _FINE_POINTS, _FINE_LEAST, slopes=False)
@@ -58,9 +55,9 @@ def audit(
         """To first order, a class counts by the household's chance of being in it."""
         tile = slice(first, first + width)
         own, total = jax.tree.map(lambda x: x[..., case[tile]], event), np.zeros(())
-        for part in parts(sample, rows.take(case[tile])):
-            means, found = own_locations(part.sample, part.rows)[:, :-1].astype(dtype), []
-            shares = np.exp(part.log_weight) * (weight[tile] > 0)
+        for group in sample.groups(rows.take(case[tile])):
+            means, found = group.mean()[:, :-1].astype(dtype), []
+            shares = np.exp(group.log_weight) * (weight[tile] > 0)
             for mean, given, share in zip(means, inputs.astype(dtype), shares, strict=True):
                 blocks = errors.blocks(mean, given, own)
                 blocks = blocks.swapped() if rule is finer else blocks

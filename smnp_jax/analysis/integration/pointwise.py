@@ -6,15 +6,14 @@ from threading import Lock
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from smnp_jax.analysis.integration.rows import Rows, own_locations
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.integration.shares import shift_numbers
 from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.error_terms.deterministic import by_quadrature, has_recursion
 from smnp_jax.model.integration.lattice import LOGS_ALONE, Lattice, lattice
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.observations import Event
 from smnp_jax.model.probabilities import LARGEST_MEAN, common_shift
+from smnp_jax.model.rows import Rows
 from smnp_jax.model.small import host
 from smnp_jax.samplers.running.compilation import build
 
@@ -47,9 +46,9 @@ def log_likelihoods(
     errors: ErrorTerms,
     rows: Rows,
     seen: Int[np.ndarray, "_ n"],
-    strangers: Float[np.ndarray, "S R 1"] | None = None,
+    means: Float[np.ndarray, "S J+1 n"],
 ) -> Float[np.ndarray, "S n"]:
-    """Return them for up to `WIDTH` rows whose coefficients are known, or are given.
+    """Return them for up to `WIDTH` rows with these mean utilities.
 
     `seen` holds each row's choice, its runner-up or -1, and then any ranks.
     """
@@ -61,9 +60,9 @@ def log_likelihoods(
     own = host(seen[:, padded].astype("int32"))
     event = Event(own[0], host(rows.available), own[1])
     event = event._replace(runner_up=None, ranks=own[2:]) if len(own) > 2 else event
-    means = np.clip(own_locations(sample, rows, strangers)[:, :-1], -LARGEST_MEAN, LARGEST_MEAN)
-    inputs = errors.inputs_of(sample)
-    numbers = shift_numbers(sample, rows, 1)[:, 0].astype("uint32")
+    means = np.clip((means[:, :-1] - means[:, -1:])[..., padded], -LARGEST_MEAN, LARGEST_MEAN)
+    inputs = errors.inputs_of(sample.draws)
+    numbers = sample.shift_numbers(rows, 1)[:, 0].astype("uint32")
     rule, parts = lattice(sample.points if dimension else 1, dimension), []
     for first in range(0, len(sample), _DRAWS):
         draws = np.minimum(np.arange(first, first + _DRAWS), len(sample) - 1)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from smnp_jax.analysis.integration.sample import POINTS, Sample
+from smnp_jax.analysis.integration.shares import Cost
 from smnp_jax.errors import require_count, warn
 
 Compute = Callable[[Sample], np.ndarray]  # one value, or table of them, for each draw
@@ -51,8 +52,9 @@ def refined(
         return replace(sample, points=points)
 
     def affordable(size: int) -> bool:
-        least = _SIZES[0] if sample.by_factors(True) else POINTS
-        return size <= least or rows * replace(sample, points=size).work <= effort * _MOST_WORK
+        cost = Cost.of(replace(sample, points=size))
+        least = POINTS if cost.by_pairs else _SIZES[0]
+        return size <= least or rows * len(sample) * cost.work <= effort * _MOST_WORK
 
     sizes, pilot = (
         list(filter(affordable, _SIZES)),

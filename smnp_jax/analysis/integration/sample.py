@@ -1,76 +1,45 @@
-"""The posterior draws to average over, and the households to integrate over under each."""
+"""The posterior draws to average over, and how finely to integrate under each."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import require_count
 from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.design import Origin
-from smnp_jax.model.draws import ClassDraw, ControlDraw, Draws, Factors, ShockDraw
-from smnp_jax.model.error_terms.full import FullErrors
-from smnp_jax.model.integration.lattice import lattice, prime_near
-from smnp_jax.model.parameters import Parameters, outer, scale_matrices
-from smnp_jax.model.small import host
+from smnp_jax.model.draws import Draws
+from smnp_jax.model.error_terms.base import USUAL_POINTS, ErrorTerms, NormalForm
+from smnp_jax.model.rows import Rows
 from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.running import thinning
+from smnp_jax.model.tastes.groups import Drawn, Group
 
-DRAWS, POINTS = 400, 61
-FACTOR_GRID = 32  # values of the highest utility: about three to an sd
-_FACTOR_POINTS = 2  # each is a whole grid, and over 400 draws they make 800
-_DRAWN = ("theta", "covariance", "own", "factors", "classes", "shocks", "control", "noise")
-_FEW = 8  # alternatives, up to which GHK takes a population more cheaply than its factors do
-_LOGISTIC_SCALE = 0.9  # tails wider than the normal's, so that the weights vanish smoothly
-
-
-class Nodes(NamedTuple):
-    """The population, as Q weighted nodes with a normal spread about each.
-
-    Only lognormal coefficients need nodes. Normal ones add to the errors' covariance exactly.
-    """
-
-    log_weights: Float[np.ndarray, "S Q"]
-    scales: Float[np.ndarray, "S Q"]  # of the whole mean utility
-    deviations: Float[np.ndarray, "S Q R"]  # from β
-    root: Float[np.ndarray, "S R N"]  # of the covariance that the normal coefficients have left
+DRAWS, POINTS = 400, USUAL_POINTS
+_STREAM_GAP = 2**27  # between the shifts of two streams
+_DRAW_GAP = 100_003  # between those of two draws: a prime above the number of rows in most samples
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Some draws, with how finely to integrate under each.
+    """Some draws along one axis.
 
     Attributes:
-        covariance: Λ, or None without households.
-        own: What each fitted household has of its own, if that was asked for: see `HouseholdDraw`.
         origin: The features from which households' own coefficients measure them.
         stream: Samples that differ in this have independent integration errors.
         common: Give all draws the same shifts, so that no noise comes between them.
-        plain: It is one of the `parts` of a sample with classes, shocks or a control function.
-        noise: A variance that is added to each error, and that `factors` already includes.
         recursion: The nodes of Plackett's recursion, if the likelihood was fitted on that.
     """
 
     specification: Specification
-    theta: Parameters
-    covariance: Float[np.ndarray, "S R R"] | None
-    own: Float[np.ndarray, "S R H"] | None
-    factors: Factors | None
+    draws: Draws
     points: int
     origin: Origin | None = None
     stream: int = 0
     common: bool = False
-    classes: ClassDraw | None = None
-    shocks: ShockDraw | None = None
-    control: ControlDraw | None = None
-    plain: bool = False
-    noise: Float[np.ndarray, "S J+1"] | None = None
     recursion: int = 0
 
     @classmethod
@@ -84,173 +53,57 @@ class Sample:
         origin: Origin | None = None,
     ) -> "Sample":
         """Take `count` draws evenly from the chains, or all. With `own`, of those that have it."""
-        if points is None:
-            plain = specification.errors.independent and specification.random is None
-            points = _FACTOR_POINTS if plain else POINTS
-        require_count("points", points)
-        parts: dict[str, Any] = {x: getattr(draws, x) for x in _DRAWN if x in Draws._fields}
-        parts |= {"covariance": None, "own": None}
-        if draws.households is not None:
-            parts["covariance"] = draws.households.covariance if specification.random else None
-            if own or specification.shocks:
-                parts = jax.tree.map(lambda x: x[:, thinning.numbers(draws)], parts)
-                parts["own"] = draws.households.deviations
-        chains, length = parts["theta"].beta.shape[:2]
+        draws = draws._replace(info={})
+        draws = draws.with_own() if own or specification.tastes.hidden else draws.without_own()
+        chains, length = draws.theta.beta.shape[:2]
         total = chains * length
         require_count("draws", count := total if count is None else count)
         taken = np.divmod(np.arange(min(count, total)) * total // min(count, total), length)
-        parts = jax.tree.map(lambda x: np.asarray(x)[taken], parts)
-        return cls(specification, points=points, origin=origin, **parts)
+        sample = cls(specification, jax.tree.map(lambda x: np.asarray(x)[taken], draws), 1, origin)
+        if points is None:
+            points = specification.errors.usual_points(bool(len(specification.tastes.places)))
+        require_count("points", points)
+        return replace(sample, points=points)
 
     def __len__(self) -> int:
-        return len(self.beta)
+        return len(self.draws.theta.beta)
 
     @property
-    def beta(self) -> Float[np.ndarray, "S k"]:
-        return np.asarray(self.theta.beta)
-
-    @property
-    def delta(self) -> Float[np.ndarray, "S J"]:
-        return np.asarray(self.theta.delta)
+    def errors(self) -> ErrorTerms:
+        return self.specification.errors
 
     @cached_property
-    def sigma(self) -> Float[np.ndarray, "S J J"]:
-        if self.factors is None:
-            noise = np.zeros((1, self.delta.shape[1] + 1)) if self.noise is None else self.noise
-            more = np.eye(self.delta.shape[1]) * noise[:, :-1, None] + noise[:, -1:, None]
-            return scale_matrices(self.theta) + more
-        loadings, skew, sd = map(np.asarray, self.factors)
-        columns = np.concatenate([loadings, skew[..., None]], axis=2)
-        relative = columns[:, :-1] - columns[:, -1:]
-        own = np.eye(relative.shape[1]) * sd[:, :-1, None] ** 2 + sd[:, -1:, None] ** 2
-        return relative @ relative.mT + own
+    def drawn(self) -> Drawn:
+        return self.specification.drawn(self.draws, self.origin)
 
-    def by_factors(self, population: bool) -> bool:
-        """Whether shares come from the errors' factors, or else from GHK.
+    def groups(self, rows: Rows) -> Iterator[Group]:
+        return self.specification.groups(self.drawn, rows)
 
-        GHK takes normal coefficients exactly, where each would be one more factor.
-        """
-        few = self.specification.layout.dimension < _FEW
-        return self.factors is not None and not (population and self.covariance is not None and few)
+    def population(self) -> list[Group]:
+        """Return the groups of a case of which nothing is known, and whose variables are zero."""
+        layout = self.specification.layout
+        blank = Rows.of(np.zeros((layout.features, 1)), np.ones((layout.dimension + 1, 1), bool))
+        return list(self.groups(blank))
 
-    def _mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        return replace(self, **jax.tree.map(change, {x: getattr(self, x) for x in _DRAWN}))
+    def normal_form(self, group: Group) -> NormalForm | None:
+        return self.errors.normal_form(self.draws, group.noise, group.spread.size > 0)
+
+    def shift_numbers(self, rows: Rows, nodes: int) -> Int[np.ndarray, "S Q n"]:
+        """Return the number of each integral's lattice shift."""
+        draws = np.arange(len(self) * nodes).reshape(-1, nodes, 1)
+        draws %= nodes if self.common else 2**62
+        return (self.stream * _STREAM_GAP + draws * _DRAW_GAP + rows.turn) % 2**32
 
     def take(self, draws: np.ndarray | slice) -> "Sample":
-        return self._mapped(lambda x: x[draws])
+        return replace(self, draws=jax.tree.map(lambda x: x[draws], self.draws))
 
     def every(self, step: int) -> "Sample":
         return self.take(slice(None, None, step))
 
     def averaged(self) -> "Sample":
-        """Return the posterior mean as a single draw.
-
-        The mean of factors that turn means nothing, so there the mean of Σ stands in for it.
-        """
-        mean, errors = (
-            self._mapped(lambda x: x.mean(0, float, keepdims=True)),
-            self.specification.errors,
-        )
-        if self.factors is not None and not self.factors.loadings.size:
-            return mean
-        sigma_u = self.sigma.mean(axis=0, keepdims=True) - outer(mean.delta)
-        theta = Parameters.from_sigma_u(*map(host, (mean.beta, mean.delta, sigma_u)))
-        full = replace(self.specification, errors=FullErrors(errors.layout, errors.skewed))
-        return replace(mean, specification=full, theta=theta, factors=None)
-
-    def locations(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "S J+1 *n"]:
-        """Return Xβ, with the base's zero, in time and memory that are linear in J."""
-        layout = self.specification.layout
-        coefficient, feature = np.pad(layout.by_row, ((0, 0), (0, 0), (0, 1)))
-        coefficient[:, -1] = layout.coefficients
-        beta = np.pad(self.beta, ((0, 0), (0, 1)))[:, coefficient]
-        by_row = beta.transpose(2, 0, 1) @ features.reshape(len(features), -1)[feature.T]
-        return by_row.swapaxes(0, 1).reshape(len(self), -1, *features.shape[1:])
-
-    def regressors(self, features: Float[np.ndarray, "M n"]) -> Float[np.ndarray, "R J+1 n"]:
-        """Return what a household's deviations multiply in each utility."""
-        origin = 0 if self.origin is None else self.origin.features[:, None]
-        return self.random_columns(features - origin)
-
-    def random_columns(self, features: Float[np.ndarray, "M *n"]) -> Float[np.ndarray, "R J+1 *n"]:
-        """Return the features, or changes in them, that go with each random coefficient."""
-        layout, terms = self.specification.layout, self.specification.random
-        columns = layout.columns(() if terms is None else terms.coefficients)
-        columns = np.pad(columns, ((0, 0), (0, 1)), constant_values=layout.features)
-        return np.concatenate([features, np.zeros_like(features[:1])])[columns]
-
-    def households(self, normals: Float[np.ndarray, "*S Q R"]) -> Float[np.ndarray, "S Q R"]:
-        """Turn standard normals into households' deviations from β."""
-        assert self.covariance is not None
-        return self._deviations(normals @ np.linalg.cholesky(self.covariance).mT)
-
-    def scaled(
-        self, deviations: Float[np.ndarray, "S Q R"]
-    ) -> tuple[Float[np.ndarray, "S Q"], Float[np.ndarray, "S Q R"]]:
-        """Part households' deviations into the scale of a price in money, and all the others."""
-        terms = self.specification.random
-        if terms is None or not terms.is_scale.any():
-            return np.ones(deviations.shape[:2]), deviations
-        scales = 1 + deviations @ terms.is_scale / self.beta[:, terms.money, None]
-        return scales, deviations * (1 - terms.is_scale)
-
-    def with_deviations(
-        self, features: Float[np.ndarray, "M n"], deviations: Float[np.ndarray, "S R n"]
-    ) -> Float[np.ndarray, "S J+1 n"]:
-        """Return the locations of households that have these deviations."""
-        scales, rest = self.scaled(deviations.mT)
-        own = np.einsum("rjn,snr->sjn", self.regressors(features), rest)
-        return scales[:, None] * (self.locations(features) + own)
-
-    def _deviations(self, normal: Float[np.ndarray, "S Q R"]) -> Float[np.ndarray, "S Q R"]:
-        terms = self.specification.random
-        assert terms is not None
-        assert self.covariance is not None
-        logs = normal - np.diagonal(self.covariance, axis1=1, axis2=2)[:, None] / 2
-        scaled = self.beta[:, None, terms.places] * np.expm1(np.where(terms.lognormal, logs, 0))
-        return np.where(terms.lognormal, scaled, normal)
-
-    @property
-    def constraints(self) -> int:
-        """How many inequalities make one alternative the best."""
-        return self.specification.layout.dimension + self.specification.skewed
-
-    @property
-    def work(self) -> int:
-        """Return the normal CDFs that all the probabilities of one case take, under all draws."""
-        structure = self.specification
-        each = FACTOR_GRID if self.by_factors(True) else self.constraints * self.nodes
-        each *= 1 if self.classes is None else self.classes.shares.shape[1]
-        return len(self) * self.points * (structure.layout.dimension + 1) * each
-
-    @property
-    def nodes(self) -> int:
-        """Q. The outer integral is smoother than GHK's, so it takes fewer points."""
-        terms = self.specification.random
-        lognormal = 0 if terms is None or self.by_factors(True) else int(terms.lognormal.sum())
-        return prime_near(2.5 * math.sqrt(self.points) * min(lognormal, 3) ** 2) if lognormal else 1
-
-    @cached_property
-    def tastes(self) -> Nodes:
-        terms, count = self.specification.random, len(self)
-        if terms is None or self.covariance is None:
-            return Nodes(
-                np.zeros((count, 1)),
-                np.ones((count, 1)),
-                np.zeros((count, 1, 0)),
-                np.zeros((count, 0, 0)),
-            )
-        order, size = np.argsort(~terms.lognormal, kind="stable"), int(terms.lognormal.sum())
-        root = np.linalg.cholesky(self.covariance[:, order][:, :, order])[:, np.argsort(order)]
-        rule = lattice(self.nodes, size)
-        shifts = np.random.default_rng(self.stream).random((count, 1, size))
-        points = (np.outer(np.arange(self.nodes), rule.generator) / self.nodes + shifts) % 1
-        normals = _LOGISTIC_SCALE * np.log(points / (1 - points))
-        logs = (-0.5 * normals**2 - np.log(points * (1 - points))).sum(axis=2)
-        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
-        return Nodes(
-            logs, *self.scaled(self._deviations(normals @ root[..., :size].mT)), root[..., size:]
-        )
+        """Return the posterior mean as a single draw."""
+        errors, draws = self.errors.averaged(self.draws)
+        return replace(self, specification=replace(self.specification, errors=errors), draws=draws)
 
 
 def sample_of(

@@ -1,26 +1,24 @@
 """Many rows, in bounded memory and on every core."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from smnp_jax.analysis.integration import pointwise
-from smnp_jax.analysis.integration.parts import is_plain, mixed_logs
-from smnp_jax.analysis.integration.rows import Rows
+from smnp_jax.analysis.integration.logs import log_mean_exp
 from smnp_jax.analysis.integration.sample import Sample
-from smnp_jax.analysis.integration.shares import log_chosen, log_mean_exp, log_shares
+from smnp_jax.analysis.integration.shares import Cost, log_chosen, log_shares, mixed_logs
 from smnp_jax.data.choices.cases import Cases
 from smnp_jax.inference.progress import Waiting
-from smnp_jax.model.error_terms.base import ErrorTerms
-from smnp_jax.model.error_terms.full import FullErrors
-from smnp_jax.model.error_terms.sequential import for_observation
 from smnp_jax.model.observations import Observation
+from smnp_jax.model.rows import Rows
+from smnp_jax.model.tastes.groups import Group
 from smnp_jax.samplers.running.threads import cores, in_threads
 
 _ENTRIES = 2**21  # of the covariances that one tile holds for all its draws
-_FACTOR_ENTRIES = 12  # the same of the factors, for each event
 _STRANGERS = 16  # households under each draw, over which a ranking's probability is averaged
 Result = TypeVar("Result")
 
@@ -34,6 +32,10 @@ def distinct_rows(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(rows, return_index=True, return_inverse=True)[1:]
 
 
+def tile_width(sample: Sample, events: int) -> int:
+    return max(_ENTRIES // (len(sample) * events * Cost.of(sample).entries), 1)
+
+
 def over_tiles(
     sample: Sample,
     groups: Int[np.ndarray, " N"],
@@ -42,8 +44,7 @@ def over_tiles(
     width: int = 0,
 ) -> tuple[Int[np.ndarray, " N"], list[Result]]:
     """Return the order in which rows were taken, and `use` of each tile. None spans two groups."""
-    entries = _FACTOR_ENTRIES if sample.by_factors(True) else sample.constraints**2
-    width = width or _ENTRIES // (len(sample) * sample.nodes * events * entries)
+    width = width or tile_width(sample, events)
     width = max(min(width, -(-len(groups) // cores())), 1)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     tiles = [
@@ -72,65 +73,46 @@ def seen_in(data: Cases, choice: np.ndarray | None = None) -> Int[np.ndarray, "_
     return np.vstack([np.asarray(data.choice) if choice is None else choice, second, *ranks])
 
 
-def _errors_for(sample: Sample, seen: Int[np.ndarray, "_ N"]) -> ErrorTerms:
-    errors = sample.specification.errors
-    if len(seen) == 2 and not errors.shown:
-        return errors
-    whole = FullErrors(errors.layout, errors.skewed)
-    return for_observation(whole, Observation().of_ranks(seen[2:])) if len(seen) > 2 else whole
-
-
-def _strangers(sample: Sample) -> Float[np.ndarray, "Q S R 1"]:
+def _strangers(sample: Sample, group: Group) -> Iterator[Float[np.ndarray, "S J+1 n"]]:
+    """Yield the mean utilities, with any noise, of households that are spread evenly."""
     from scipy.stats import qmc  # slow to import
 
-    assert sample.covariance is not None
-    size, count = sample.covariance.shape[1], len(sample) * _STRANGERS
-    normals = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(
-        2 ** (count - 1).bit_length()
+    size, noisy = group.spread.size, group.noise.shape[1] * bool(group.noise.any())
+    count, source = (
+        len(sample) * _STRANGERS,
+        qmc.MultivariateNormalQMC(np.zeros(size + noisy), seed=0),
     )
-    return sample.households(normals[:count].reshape(len(sample), -1, size)).swapaxes(0, 1)[
-        ..., None
-    ]
+    normals = source.random(2 ** (count - 1).bit_length())[:count].reshape(
+        len(sample), _STRANGERS, -1
+    )
+    for own in normals.swapaxes(0, 1):
+        noise = (np.sqrt(group.noise) * own[:, size:])[..., None] if noisy else 0
+        yield group.mean(group.spread.households(own[:, None, :size])) + noise
 
 
 def seen_logs(sample: Sample, rows: Rows, seen: Int[np.ndarray, "_ N"]) -> Float[np.ndarray, "S N"]:
     """Return the log probability of what `seen_in` gives. A stranger's runner-up is left out."""
-    if not is_plain(sample):
-        return mixed_logs(sample, rows, lambda x: seen_logs(x.sample, x.rows, seen[:, x.places]))
-    (first, kind), errors, ranked = (
-        distinct_rows(*rows, seen),
-        _errors_for(sample, seen),
-        len(seen) > 2,
+    (first, kind), ranked = distinct_rows(*rows, seen), len(seen) > 2
+    errors = sample.errors.for_observation(
+        Observation().of_ranks(seen[2:]) if ranked else Observation()
     )
-    known = (rows.household[first] >= 0) | (sample.covariance is None)
-    known &= ranked or sample.noise is None  # which an integral of iid errors cannot take
-    logs = np.empty((len(sample), len(first)))
-    tastes = _strangers(sample) if ranked and not known.all() else ()
 
-    def of_known(tile: np.ndarray, strangers: np.ndarray | None = None) -> np.ndarray:
-        return pointwise.log_likelihoods(sample, errors, rows.take(tile), seen[:, tile], strangers)
+    def of_tile(tile: np.ndarray) -> np.ndarray:
+        def of_group(group: Group) -> np.ndarray:
+            own = seen[:, first[tile[group.places]]]
+            likelihoods = partial(pointwise.log_likelihoods, sample, errors, group.rows, own)
+            if group.is_sure:
+                return likelihoods(group.mean())
+            if ranked:
+                return log_mean_exp(np.stack([*map(likelihoods, _strangers(sample, group))]))
+            return log_chosen(sample, group, own[0, 0])
 
-    def of_strangers(tile: np.ndarray) -> np.ndarray:
-        if ranked:
-            return log_mean_exp(np.stack([of_known(tile, x) for x in tastes]))
-        return log_chosen(sample, rows.take(tile), seen[0, tile[0]])
+        return mixed_logs(sample, rows.take(first[tile]), of_group)
 
-    for members, use, groups, width in (
-        (np.flatnonzero(known), of_known, 0 * first, pointwise.WIDTH),
-        (
-            np.flatnonzero(~known),
-            of_strangers,
-            seen[0, first] * (not ranked),
-            pointwise.WIDTH * ranked,
-        ),
-    ):
-        if len(own := first[members]):
-            order, parts = over_tiles(sample, groups[members], 1, _through(own, use), width)
-            logs[:, members[order]] = np.concatenate(parts, axis=1)
-    return logs[:, kind]
-
-
-def _through(
-    rows: np.ndarray, use: Callable[[np.ndarray], Result]
-) -> Callable[[np.ndarray], Result]:
-    return lambda tile: use(rows[tile])
+    # A tile's rows that are not sure must share a choice, since that alone is integrated.
+    unsure = np.zeros(len(first), bool)
+    for group in sample.take(slice(1)).groups(rows.take(first)):
+        unsure[group.places] |= not (group.is_sure or ranked)
+    width = min(pointwise.WIDTH, tile_width(sample, 1)) if unsure.any() else pointwise.WIDTH
+    order, parts = over_tiles(sample, np.where(unsure, seen[0, first], -1), 1, of_tile, width)
+    return np.concatenate(parts, axis=1)[:, np.argsort(order)[kind]]

@@ -19,7 +19,6 @@ from smnp_jax.data.design.regressors import GENERIC, numbers
 from smnp_jax.data.reading.tables import FileOptions
 from smnp_jax.errors import warn
 from smnp_jax.inference.estimate import Estimate, model_of
-from smnp_jax.model.error_terms.iid import IidErrors
 
 Analysis = TypeVar("Analysis", bound=Callable[..., object])
 _FAR = 0.5  # of a variable's fitted range, beyond either end
@@ -29,7 +28,7 @@ def is_anonymous(fit: Estimate) -> bool:
     """Whether nothing in the model is tied to an alternative's name or position."""
     structure, regressors = model_of(fit)[:2]
     generic = all(x.part == GENERIC for x, _ in regressors.entries)
-    return generic and isinstance(structure.errors, IidErrors) and bool(fit.data.varying)
+    return generic and structure.errors.anonymous and bool(fit.data.varying)
 
 
 def template(fit: Estimate) -> str:

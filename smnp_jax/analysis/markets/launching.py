@@ -13,7 +13,6 @@ from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.limits import MOST_ALTERNATIVES, MOST_FULL
 from smnp_jax.errors import InputError, listing
 from smnp_jax.inference.estimate import Estimate, model_of
 
@@ -55,7 +54,7 @@ def entrants_of(fit: Estimate, written: object) -> dict[str, Entrant]:
 
 def require_room(fit: Estimate, count: int) -> None:
     """Refuse more entrants than can be integrated beside the fitted alternatives."""
-    most = MOST_FULL if model_of(fit).draws.factors is None else MOST_ALTERNATIVES
+    most = model_of(fit).specification.errors.most_products
     if count and (total := len(fit.alternatives) + count) > most:
         raise InputError(
             f"{count:,} entrants make {total:,} alternatives, and this fit's limit is {most}. "
@@ -124,7 +123,7 @@ def assumptions(entrants: Mapping[str, Entrant], fit: Estimate) -> list[str]:
         f"products. The part of its error that is its own correlates {kin.similarity:g} with "
         f"{kin.like}'s."
         for name, (kin, _) in entrants.items()
-    ] + unseen * bool(entrants and (structure.shocks or structure.control))
+    ] + unseen * bool(entrants and structure.hidden)
 
 
 def sources(name: str, changes: Mapping[str, float]) -> str:

@@ -12,13 +12,15 @@ Reordering the alternatives only rotates that basis.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.errors import InputError, require_count
 from smnp_jax.model import flow
+from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws, Factors
 from smnp_jax.model.error_terms.base import ErrorTerms, Position, Vector
 from smnp_jax.model.error_terms.independent import IndependentErrors
@@ -26,6 +28,7 @@ from smnp_jax.model.error_terms.reporting import entry_names, entry_values
 from smnp_jax.model.error_terms.sequential import in_turn
 from smnp_jax.model.parameters import HALF_NORMAL_SD
 
+_MOST_FACTORS = 8
 _START_LOADING = 0.3  # zero loadings are a saddle
 _LOADING_VARIANCE = 0.5  # over all factors: as much as an alternative's own error has
 _LOG_SD_VARIANCE = 0.4**2  # own sds mostly within a factor of two of the typical one
@@ -45,6 +48,15 @@ class FactorErrors(IndependentErrors):
     quick: ClassVar[int | None] = 12  # beyond this, chains take hours
 
     rank: int
+
+    @classmethod
+    def of(cls, layout: Layout, skewed: bool, option: Any, alternatives: Sequence[str]) -> Self:
+        require_count("factors", option)
+        if option > (most := min(layout.dimension - 1, _MOST_FACTORS)):
+            remedy = f"Use at most {most}" if most else "Leave factors out"
+            size = layout.dimension + 1
+            raise InputError(f"factors={option} is too many for {size} alternatives. {remedy}.")
+        return cls(layout, skewed, int(option))
 
     @property
     def skewness_size(self) -> int:
@@ -150,5 +162,5 @@ class FactorErrors(IndependentErrors):
     def notes(self, asked_for_skewness: bool) -> list[str]:
         return [f"factors={self.rank}: only the diagonal of sigma is shown. See loadings()."]
 
-    def to_json(self) -> dict[str, int | str]:
+    def to_json(self) -> dict[str, Any]:
         return {"factors": self.rank}

@@ -17,15 +17,19 @@ Nor would plain coefficients: they grow with all the other sds when the first is
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smnp_jax.errors import InputError
 from smnp_jax.model import flow
+from smnp_jax.model.design import Layout
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import (
+    MOST_ALTERNATIVES,
+    MOST_FULL,
     Errors,
     Position,
     Vector,
@@ -50,6 +54,16 @@ class FullErrors(SequentialErrors):
     name: ClassVar[str] = "full"
     has_modes: ClassVar[bool] = True
     search_points: ClassVar[int] = 13
+
+    @classmethod
+    def of(cls, layout: Layout, skewed: bool, option: Any, alternatives: Sequence[str]) -> Self:
+        if layout.dimension >= MOST_FULL:
+            raise InputError(
+                f"There are {layout.dimension + 1} alternatives, and the limit is {MOST_FULL} with "
+                'a full covariance. Pass factors=2 or errors="iid", which take up to '
+                f"{MOST_ALTERNATIVES}."
+            )
+        return cls(layout, skewed)
 
     @property
     def skewness_size(self) -> int:

@@ -8,15 +8,25 @@ its sd over a product's. With one product that ratio is not identified, and is o
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from smnp_jax.model import flow
 from smnp_jax.model.draws import Draws, Factors
-from smnp_jax.model.error_terms.base import Inputs, Mean, Order, Position, Shift, Vector
+from smnp_jax.model.error_terms.base import (
+    MOST_ALTERNATIVES,
+    MOST_FULL,
+    Inputs,
+    Logs,
+    Mean,
+    Order,
+    Position,
+    Shift,
+    Vector,
+)
 from smnp_jax.model.error_terms.independent import IndependentErrors
 from smnp_jax.model.integration import grid, quadrature
 from smnp_jax.model.integration.lattice import Lattice
@@ -26,13 +36,13 @@ from smnp_jax.model.small import host
 
 _LOG_RATIO_VARIANCE = 0.6**2  # the outside option's sd is mostly within a factor of three
 _START_SKEW = 1.0
-_MOST_DENSE = 40  # alternatives, beyond which a Σ for every draw would take gigabytes
 
 
 @dataclass(frozen=True)
 class IidErrors(IndependentErrors):
     name: ClassVar[str] = "iid"
-    most_exact: ClassVar[int] = 250
+    anonymous: ClassVar[bool] = True
+    most_exact: ClassVar[int] = MOST_ALTERNATIVES
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "skewed", self.skewed and self._apart is not None)
@@ -96,16 +106,16 @@ class IidErrors(IndependentErrors):
         unequal, skewed = self._unequal or self.skewed, self.layout.outside if self.skewed else None
         return quadrature.log_probability_and_scores(mean, factors, event, unequal, skewed)
 
-    def log_shares(
-        self, mean: Mean, inputs: Inputs, available: Bool[Array, "J+1 n"]
-    ) -> Float[Array, "J+1 n"]:
-        """Return those of all alternatives at once, less a constant for each case."""
+    def _log_shares(
+        self, mean: Mean, inputs: Inputs, available: Array, rule: Lattice, shift: Shift
+    ) -> Logs:
         every, factors = jnp.pad(mean, ((0, 1), (0, 0))), self._factors(inputs)
         return grid.log_shares(every, factors, available, self.layout.outside, self.skewed)
 
     @property
     def dense(self) -> bool:
-        return self.layout.dimension < _MOST_DENSE
+        """With more alternatives, a Σ for every draw would take gigabytes."""
+        return self.layout.dimension < MOST_FULL
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         assert draws.factors is not None
@@ -143,5 +153,5 @@ class IidErrors(IndependentErrors):
             )
         return lines
 
-    def to_json(self) -> dict[str, int | str]:
+    def to_json(self) -> dict[str, Any]:
         return {"errors": self.name}

@@ -1,7 +1,7 @@
 """The integral that serves any covariance: GHK, which takes a case's inequalities in turn."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms.base import (
-    ErrorDraws,
     Errors,
     ErrorTerms,
     Inputs,
@@ -21,11 +21,12 @@ from smnp_jax.model.error_terms.base import (
     Position,
     Shift,
 )
+from smnp_jax.model.error_terms.normal import NormalErrors
 from smnp_jax.model.integration import ghk, stacked
 from smnp_jax.model.integration.constraints import Adjoint, pull_back, tightest_first, whiten
 from smnp_jax.model.integration.lattice import SLOPES, Lattice, Wanted
 from smnp_jax.model.integration.ties import Ranking
-from smnp_jax.model.observations import Event, Observation
+from smnp_jax.model.observations import Event
 from smnp_jax.model.parameters import joint_covariance
 from smnp_jax.model.small import host, picked, product
 
@@ -39,11 +40,13 @@ Sequential = TypeVar("Sequential", bound="SequentialErrors")
 
 
 @dataclass(frozen=True)
-class SequentialErrors(ErrorTerms):
+class SequentialErrors(NormalErrors):
     """The inputs are the lower triangle of the covariance of (ε, -v)."""
 
     def _inputs(self, delta: Float[Array, " J"], sigma_u: Float[Array, "J J"]) -> Inputs:
-        sigma = sigma_u + jnp.outer(delta, delta)
+        return self.inputs_at(sigma_u + jnp.outer(delta, delta), delta)
+
+    def inputs_at(self, sigma: Float[Array, "J J"], delta: Float[Array, " J"] | None) -> Inputs:
         joint = joint_covariance(sigma, delta if self.skewed else None)
         return picked(joint.ravel(), np.flatnonzero(np.tri(len(joint))))
 
@@ -120,9 +123,9 @@ class SequentialErrors(ErrorTerms):
         )
         return Integral(logs + math.log(2) * self.skewed, by_mean[: len(mean)], folded.T, point)
 
-    def inputs_of(self, draws: ErrorDraws) -> Float[np.ndarray, "S P"]:
-        joint = np.pad(draws.sigma, ((0, 0), (0, 1), (0, 1)), constant_values=1)
-        joint[:, -1, :-1] = -draws.delta
+    def inputs_of(self, draws: Draws) -> Float[np.ndarray, "S P"]:
+        joint = np.pad(self.scale_matrices(draws), ((0, 0), (0, 1), (0, 1)), constant_values=1)
+        joint[:, -1, :-1] = -draws.theta.delta
         return joint[:, *self._triangle]
 
 
@@ -155,10 +158,3 @@ def in_turn(errors: ErrorTerms) -> ErrorTerms:
     if isinstance(errors, SequentialErrors):
         return errors
     return restated(SequentialErrors, type(errors))(**vars(errors))
-
-
-def for_observation(errors: ErrorTerms, observation: Observation) -> ErrorTerms:
-    """A ranking needs this integral. Its cost follows the alternatives that one case shows."""
-    if not observation.shown:
-        return errors
-    return replace(in_turn(errors), shown=observation.shown, tied=observation.tied)

@@ -8,13 +8,15 @@ from smnp_jax.model.posterior.markets import MarketPosterior
 from smnp_jax.model.posterior.pooled import PooledPosterior
 from smnp_jax.model.posterior.sites import Sites
 from smnp_jax.model.specification import Model
+from smnp_jax.model.tastes.classes import Classes
+from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.model.tastes.shocks import Shocks
 
 
 def posterior_of(design: Design, model: Model, sites: Sites | None = None) -> Posterior:
     """`sites` are those of any households with random coefficients."""
-    parts = model.specification
-    if parts.random is not None:
+    if isinstance(model.tastes, RandomTerms):
         return PanelPosterior(design, model, sites)
-    if parts.shocks is not None:
+    if isinstance(model.tastes, Shocks):
         return MarketPosterior.of(design, model)
-    return (PooledPosterior if parts.classes is None else ClassPosterior)(design, model)
+    return (ClassPosterior if isinstance(model.tastes, Classes) else PooledPosterior)(design, model)

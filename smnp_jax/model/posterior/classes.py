@@ -43,8 +43,8 @@ class ClassPosterior(PooledPosterior):
 
     @property
     def classes(self) -> Classes:
-        assert self.model.specification.classes is not None
-        return self.model.specification.classes
+        assert isinstance(self.model.tastes, Classes)
+        return self.model.tastes
 
     @property
     def _one(self) -> Model:

@@ -32,7 +32,6 @@ from smnp_jax.model.posterior.base import (
     Point,
     Posterior,
 )
-from smnp_jax.model.posterior.market_shares import log_shares
 from smnp_jax.model.posterior.market_sites import basis
 from smnp_jax.model.posterior.sites import Conditional, Sites, applied, times, turned
 from smnp_jax.model.small import host, product
@@ -90,8 +89,8 @@ class MarketPosterior(Posterior):
 
     @property
     def _shocks(self) -> Shocks:
-        assert self.model.specification.shocks is not None
-        return self.model.specification.shocks
+        assert isinstance(self.model.tastes, Shocks)
+        return self.model.tastes
 
     @property
     def _sites(self) -> Markets:
@@ -101,7 +100,7 @@ class MarketPosterior(Posterior):
     @property
     def latent_shape(self) -> tuple[int, int]:
         """Those of the markets are followed by those of their groups."""
-        return self.design.layout.dimension, len(self.design.households) + self._shocks.groups
+        return self.design.layout.dimension, len(self.design.households) + self._shocks.shared
 
     @property
     def lattice_dimension(self) -> int:
@@ -129,7 +128,7 @@ class MarketPosterior(Posterior):
         g *= counting
         seen = applied(turned(g), centre - mean) + sites.residuals * counting
         given = normal.given(Sites(times(g, turned(g)), applied(g, seen)))
-        if self._shocks.groups:
+        if self._shocks.shared:
             wider = _Normal.of(sd.shared_sd)
             shared, more = self._shared(given, normal.precision, wider, latents[:, count:])
             mean, seen, log_prior = (
@@ -154,7 +153,7 @@ class MarketPosterior(Posterior):
         Let Q be the `precision` of those, and C their covariance given w and the counts. Then a
         market has the information Q - QCQ on w.
         """
-        group, count = self._sites.group, self._shocks.groups
+        group, count = self._sites.group, self._shocks.shared
 
         def by_group(x: Array) -> Array:
             return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(x, -1, 0), group, count), 0, -1)
@@ -189,7 +188,7 @@ class MarketPosterior(Posterior):
 
         def total(mean: Array, errors: Array, counts: Array, available: Array | None) -> Array:
             given = mean.astype(dtype), errors.astype(dtype), available, rule
-            return (counts * jnp.where(counts > 0, log_shares(self.model.errors, *given), 0)).sum()
+            return (counts * jnp.where(counts > 0, self.model.errors.log_shares(*given), 0)).sum()
 
         offered = jax.tree.map(lambda x: tiled(x, "edge"), self.markets.cases.event.available)
         totals, (by_mean, by_errors) = lax.map(

@@ -4,30 +4,43 @@ A household's class is never drawn. It is summed out of its likelihood, or out o
 own coefficients. The shares have a Dirichlet prior, and are a softmax of zero-sum logits.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import special
 
 from smnp_jax.model import flow
-from smnp_jax.model.design import Layout
-from smnp_jax.model.draws import Draws
+from smnp_jax.model.design import Layout, Origin
+from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw, Variables
 from smnp_jax.model.error_terms.factors import zero_sum_basis
-from smnp_jax.model.tastes.common import Tastes, Variables
+from smnp_jax.model.random import Source
+from smnp_jax.model.relisting import Relisting
+from smnp_jax.model.rows import Rows
+from smnp_jax.model.small import host
+from smnp_jax.model.tastes.common import Points, Tastes
+from smnp_jax.model.tastes.groups import Drawn, Group
 from smnp_jax.model.tastes.normal import RandomTerms
+from smnp_jax.model.tastes.relabelling import numbering, ordered
 
 Anywhere = Float[Array | np.ndarray, " D"]  # a position in a program, or on the host
 MOST_CLASSES = 6  # every order of them is tried, when optima and draws are matched up
 CONCENTRATION = 2.0  # of the Dirichlet. Above one, it keeps a class's logit from drifting off.
+_STARTS_A_CLASS = 5
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
+_APART = 0.4  # the sd of a start's standardised coefficients about the pooled ones
 
 
 @dataclass(frozen=True, kw_only=True)
 class Segmented(Tastes):
     """What both kinds share. The spread begins with the logits."""
+
+    varied: ClassVar[bool] = True
 
     count: int
 
@@ -39,6 +52,43 @@ class Segmented(Tastes):
         logits = position[-self.free :][: self.count - 1]
         every, xp = zero_sum_basis(self.count - 1) @ logits, flow.namespace(position)
         return jax.nn.log_softmax(every) if xp is jnp else every - np.logaddexp.reduce(every)
+
+    def of_class(self, draws: Draws, number: int, origin: Origin | None) -> tuple[Tastes, Draws]:
+        """Return the tastes and the draws of one class's population."""
+        assert draws.classes is not None
+        theta = draws.theta._replace(beta=draws.classes.beta[..., number, :])
+        return Tastes(money=self.money), draws._replace(theta=theta, households=None, classes=None)
+
+    def log_joint(self, drawn: Drawn) -> Float[np.ndarray, "S C H"]:
+        """Return the log probability of each class with what each household has of its own."""
+        return drawn.own.astype(float)
+
+    def _by_class(
+        self, drawn: Drawn, rows: Rows, places: np.ndarray, log_weights: Float[np.ndarray, "S C #n"]
+    ) -> Iterator[Group]:
+        strangers = rows.take(places)._replace(household=np.full(len(places), -1))
+        for number in range(self.count):
+            tastes, draws = self.of_class(drawn.draws, number, drawn.origin)
+            for group in tastes.groups(drawn._replace(draws=draws), strangers):
+                yield group.weighted(log_weights[:, number], places)
+
+    def relabelled(self, draws: Draws) -> Draws:
+        assert draws.classes is not None
+        orders = numbering(draws.classes)
+        classes = ClassDraw(*(ordered(x, orders) for x in draws.classes))
+        return self._renumbered(draws._replace(classes=classes), orders)
+
+    def _renumbered(self, draws: Draws, orders: np.ndarray) -> Draws:
+        """Put anything else that goes by class into those orders."""
+        return draws
+
+    def relisted(
+        self, draws: Draws, products: Relisting, residual: Float[np.ndarray, "*draws old"]
+    ) -> tuple[Self, Draws]:
+        tastes, draws = super().relisted(draws, products, residual)
+        assert draws.classes is not None
+        beta = host(products.coefficients(np.asarray(draws.classes.beta)))
+        return tastes, draws._replace(classes=draws.classes._replace(beta=beta))
 
     def distinct(self, draws: Draws) -> Float[np.ndarray, "*draws C P"]:
         """Return what differs between classes, apart from their shares."""
@@ -89,8 +139,15 @@ class Segmented(Tastes):
 class Classes(Segmented):
     """A position's b is the first class's. After the logits comes that of each other class."""
 
+    left_out: ClassVar[str | None] = "household"
+    has_modes: ClassVar[bool] = True
+
     coefficients: int
     households: int = field(compare=False, repr=False)
+
+    @property
+    def units(self) -> int:
+        return self.households
 
     @property
     def free(self) -> int:
@@ -129,6 +186,50 @@ class Classes(Segmented):
         logits = log_shares @ zero_sum_basis(self.count - 1)
         return np.concatenate([apart[0], logits, apart[1:, -self.coefficients :].ravel()])
 
+    def scattered(self, source: Source, best: Float[np.ndarray, " D"]) -> Points:
+        """Return positions with equal shares, whose classes lie about the best one's first."""
+        shape = _STARTS_A_CLASS * self.count, self.count, self.coefficients
+        noise, same = _APART * source.normal(*shape), self.apart(best)[0]
+        noise -= noise.mean(axis=1, keepdims=True)
+        apart = same + np.pad(noise, ((0, 0), (0, 0), (len(same) - self.coefficients, 0)))
+        return np.array([self.joined(x, np.zeros(self.count)) for x in apart])
+
+    def matched(self, optima: Points, best: Float[np.ndarray, " D"]) -> Points:
+        orders = np.array(list(itertools.permutations(range(self.count))))
+
+        def one(position: np.ndarray) -> np.ndarray:
+            apart = self.apart(position)
+            gaps = ((apart[:, None] - self.apart(best)) ** 2).sum(axis=2)
+            order = orders[gaps[orders, np.arange(self.count)].sum(axis=1).argmin()]
+            return self.joined(apart[order], self.log_shares(position)[order])
+
+        return np.array([one(x) for x in optima])
+
+    def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
+        assert drawn.draws.classes is not None
+        weights = np.log(drawn.draws.classes.shares)[..., None]
+        if (known := drawn.known(rows)).any():
+            own = special.log_softmax(drawn.own[..., rows.household].astype(float), axis=1)
+            weights = np.where(known, own, weights)
+        return self._by_class(drawn, rows, np.arange(len(known)), weights)
+
+    def own_coefficients(self, drawn: Drawn) -> tuple[Int[np.ndarray, " R"], np.ndarray]:
+        """Under each draw, a household is in a class that is drawn by its own chances."""
+        chances = special.softmax(self.log_joint(drawn), axis=1).cumsum(axis=1)
+        turns = (np.arange(len(chances)) * _GOLDEN % 1)[:, None, None]
+        member = (chances[:, :-1] < turns).sum(axis=1)
+        values = self.distinct(drawn.draws)
+        return np.arange(values.shape[2]), np.take_along_axis(values, member[..., None], 1)
+
+    def household_logs(self, drawn: Drawn) -> Float[np.ndarray, "S H"]:
+        return special.logsumexp(self.log_joint(drawn), axis=1)
+
+    def _renumbered(self, draws: Draws, orders: np.ndarray) -> Draws:
+        if (own := draws.households) is None:
+            return draws
+        joint = ordered(own.deviations, orders[:, draws.own_numbers])
+        return draws._replace(households=own._replace(deviations=joint))
+
     def to_json(self) -> dict[str, object]:
         return super().to_json() | {"households": self.households}
 
@@ -140,6 +241,8 @@ class MixedTerms(Segmented, RandomTerms):
     After the logits come the classes' means, as zero-sum contrasts, and then each one's Λ.
     """
 
+    entangled: ClassVar[bool] = True
+
     @property
     def _each(self) -> int:
         return super().free
@@ -147,6 +250,43 @@ class MixedTerms(Segmented, RandomTerms):
     @property
     def free(self) -> int:
         return (self.count - 1) * (1 + self.size) + self.count * self._each
+
+    @property
+    def conjugate(self) -> bool:
+        return False
+
+    def of_class(self, draws: Draws, number: int, origin: Origin | None) -> tuple[Tastes, Draws]:
+        assert draws.classes is not None
+        whole, own = np.asarray(draws.theta.beta), super().of_class(draws, number, origin)[1]
+        if origin is not None:
+            beta = whole + (own.theta.beta - whole) @ origin.units.T
+            own = own._replace(theta=own.theta._replace(beta=host(beta)))
+        none = host(np.zeros((*whole.shape[:-1], self.size, 0)))
+        households = HouseholdDraw(draws.classes.covariance[..., number, :, :], none)
+        tastes = RandomTerms(**{x: y for x, y in vars(self).items() if x != "count"})
+        return tastes, own._replace(households=households)
+
+    def log_joint(self, drawn: Drawn) -> Float[np.ndarray, "S C H"]:
+        assert drawn.draws.classes is not None
+        shares, beta, covariance = map(np.asarray, drawn.draws.classes)
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+        offsets = (beta - drawn.beta[:, None])[..., self.places, None]
+        each = (whiten[:, c] @ (drawn.own - offsets[:, c]) for c in range(self.count))
+        squares = np.stack([(x**2).sum(axis=1) for x in each], 1)
+        return (np.log(shares) + np.linalg.slogdet(whiten)[1])[..., None] - 0.5 * squares
+
+    def _strangers(self, drawn: Drawn, rows: Rows, where: np.ndarray) -> Iterator[Group]:
+        assert drawn.draws.classes is not None
+        weights = np.log(drawn.draws.classes.shares)[..., None]
+        return self._by_class(drawn, rows, np.flatnonzero(where), weights)
+
+    def relisted(
+        self, draws: Draws, products: Relisting, residual: Float[np.ndarray, "*draws old"]
+    ) -> tuple[Self, Draws]:
+        tastes, draws = super().relisted(draws, products, residual)
+        assert draws.classes is not None
+        covariance = self._copied(draws.classes.covariance, products)
+        return tastes, draws._replace(classes=draws.classes._replace(covariance=covariance))
 
     def contrasts(self, position: Float[Array, " D"]) -> Float[Array, "C-1 R"]:
         entries = position[-self.free : -self.count * self._each][self.count - 1 :]

@@ -3,24 +3,52 @@
 The tastes own the last entries of a position, their *spread*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from smnp_jax.errors import InputError
 from smnp_jax.model.design import Layout
-from smnp_jax.model.draws import Draws
+from smnp_jax.model.draws import Draws, Variables
+from smnp_jax.model.random import Source
+from smnp_jax.model.relisting import Relisting
+from smnp_jax.model.rows import Rows
+from smnp_jax.model.tastes.groups import Drawn, Group
 
-# Draws by name, each with its dimensions after those of chains and draws; and those's labels.
-Variables = tuple[dict[str, tuple[tuple[str, ...], np.ndarray]], dict[str, list[str]]]
+Points = Float[np.ndarray, "S D"]
 
 
 @dataclass(frozen=True)
 class Tastes:
-    """`money` is the place of a price in β. That is negative, and the rest are stated over it."""
+    """`money` is the place of a price in β. That is negative, and the rest are stated over it.
+
+    Attributes:
+        unit: What has any tastes of its own.
+        varied: Whether shoppers differ in their coefficients.
+        hidden: Whether demand has a part that the data's variables do not show.
+        left_out: What cross-validation can leave out, given the draws: a case, a household or
+            nothing.
+        has_modes: Whether they give the posterior several modes, which differ in any coordinate.
+        has_latents: Whether HMC moves something of each unit's own.
+        entangled: Whether those, held still, would nearly fix the population's parameters.
+        tether: How near to neutral the search must keep the errors' shape, if it must.
+        fixed_points: Whether the errors' integral must be free of random shifts.
+    """
+
+    unit: ClassVar[str] = "household"
+    varied: ClassVar[bool] = False
+    hidden: ClassVar[bool] = False
+    left_out: ClassVar[str | None] = "case"
+    has_modes: ClassVar[bool] = False
+    has_latents: ClassVar[bool] = False
+    entangled: ClassVar[bool] = False
+    tether: ClassVar[float] = 0.0
+    fixed_points: ClassVar[bool] = False
 
     money: int | None = field(default=None, kw_only=True)
 
@@ -33,6 +61,21 @@ class Tastes:
     def free(self) -> int:
         """The length of the spread."""
         return 0
+
+    @property
+    def units(self) -> int | None:
+        """How many households or markets have something of their own."""
+        return None
+
+    @property
+    def places(self) -> Int[np.ndarray, " R"]:
+        """The coefficients of which each household has its own, which the sampler moves."""
+        return np.zeros(0, int)
+
+    @property
+    def conjugate(self) -> bool:
+        """Whether the population can be drawn given those, with no change to any utility."""
+        return False
 
     @property
     def own_size(self) -> int:
@@ -66,6 +109,58 @@ class Tastes:
 
     def _signs(self, count: int) -> Float[np.ndarray, " k"]:
         return -1.0 * (np.arange(count) == self.money)
+
+    def utilities(
+        self,
+        layout: Layout,
+        beta: Float[Array, " k"],
+        features: Float[Array, "M n"],
+        deviations: Float[Array, "R n"] | None,
+        offset: Float[Array, " M"] | None,
+    ) -> Float[Array, "J n"]:
+        """Return the mean utilities less the base's, given each case's household's `deviations`."""
+        # The barrier keeps the gradient from recomputing the slopes in each term's sum.
+        return lax.optimization_barrier(layout.utilities(beta, features))
+
+    # The search.
+
+    def scattered(self, source: Source, best: Float[np.ndarray, " D"]) -> Points | None:
+        """Return any positions about an optimum from which other ones may be reached."""
+        return None
+
+    def matched(self, optima: Points, best: Float[np.ndarray, " D"]) -> Points:
+        """Put optima that differ only in their labels into the best one's form."""
+        return optima
+
+    # The analyses.
+
+    def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
+        """Yield the shoppers of some rows: a known unit's own, and otherwise the population."""
+        yield Group.of(drawn, rows)
+
+    def own_coefficients(self, drawn: Drawn) -> tuple[Int[np.ndarray, " R"], np.ndarray]:
+        """Return the coefficients that differ by household, and their reported values (S, H, R)."""
+        raise InputError(
+            "Everyone has the same coefficients in this fit. Read the data with panel=, and fit "
+            'with random=, as in random="1 + log(price)".'
+        )
+
+    def household_logs(self, drawn: Drawn) -> Float[np.ndarray, "S H"]:
+        """Return each household's log likelihood, where that is what is `left_out`."""
+        raise NotImplementedError
+
+    def relabelled(self, draws: Draws) -> Draws:
+        """Return draws in which the same name means the same thing throughout."""
+        return draws
+
+    def relisted(
+        self, draws: Draws, products: Relisting, residual: Float[np.ndarray, "*draws old"]
+    ) -> tuple[Self, Draws]:
+        """Restate them, and their parts of the draws, for other products. See `Drawn.residual`."""
+        money = None if self.money is None else int(np.argmax(products.sources == self.money))
+        return replace(self, money=money), draws
+
+    # What the user reads.
 
     def reporting_units(self, beta: Float[np.ndarray, "*draws k"]) -> Float[np.ndarray, "*draws k"]:
         """Return what turns each coefficient into the figure that is reported."""

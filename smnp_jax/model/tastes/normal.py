@@ -1,9 +1,9 @@
 """Which coefficients differ between households, and how."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +11,26 @@ from jaxtyping import Array, Float, Int
 
 from smnp_jax.errors import listing
 from smnp_jax.model.design import Layout
-from smnp_jax.model.draws import Draws
+from smnp_jax.model.draws import Draws, HouseholdDraw, Variables
 from smnp_jax.model.parameters import outer
+from smnp_jax.model.relisting import Relisting
+from smnp_jax.model.rows import Rows
 from smnp_jax.model.small import diagonal, host
-from smnp_jax.model.tastes.common import Tastes, Variables
+from smnp_jax.model.tastes.common import Tastes
+from smnp_jax.model.tastes.groups import Drawn, Fitted, Group, Spread
 from smnp_jax.model.triangles import cholesky_entries, cholesky_factor
 
 DISTRIBUTIONS = {"normal": 0, "lognormal": 1, "+lognormal": 1, "-lognormal": -1}
+_JITTER = 1e-9  # of a variance, so that a copied coefficient leaves Λ positive definite
+
+
+def _rows(table: Float[Array, "M n"], index: np.ndarray) -> Float[Array, "#J n"]:
+    """Return `table[index]`, with zeros past the last row. Slices vectorise, unlike gathers."""
+    if index.max() < len(table) and (index == index[0]).all():
+        return table[index[0], None]
+    if index.max() < len(table) and (np.diff(index) == 1).all():
+        return table[index[0] : index[-1] + 1]
+    return jnp.pad(table, ((0, 1), (0, 0)))[index]
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,9 @@ class RandomTerms(Tastes):
         households: How many there are. Kernels take H from the design, which pads it, so
             that it is no part of a compiled program.
     """
+
+    varied: ClassVar[bool] = True
+    has_latents: ClassVar[bool] = True
 
     coefficients: tuple[int, ...]
     signs: tuple[int, ...]
@@ -52,6 +68,15 @@ class RandomTerms(Tastes):
     def free(self) -> int:
         """How many free entries Λ has."""
         return math.comb(self.size + 1, 2) if self.correlated else self.size
+
+    @property
+    def units(self) -> int:
+        return self.households
+
+    @property
+    def conjugate(self) -> bool:
+        """A new scale would change every utility."""
+        return not self.is_scale.any()
 
     @property
     def own_size(self) -> int:
@@ -97,6 +122,78 @@ class RandomTerms(Tastes):
     def entries(self, root: Float[Array, "R R"]) -> Float[Array, " spread"]:
         """Undo `root`."""
         return cholesky_entries(root) if self.correlated else jnp.log(diagonal(root))
+
+    def utilities(
+        self,
+        layout: Layout,
+        beta: Float[Array, " k"],
+        features: Float[Array, "M n"],
+        deviations: Float[Array, "R n"] | None,
+        offset: Float[Array, " M"] | None,
+    ) -> Float[Array, "J n"]:
+        mean = super().utilities(layout, beta, features, deviations, offset)
+        if deviations is None or offset is None:
+            return mean
+        coefficient, feature = layout.by_row
+        place = np.full(layout.coefficients + 1, self.size)
+        place[self.places] = np.arange(self.size)
+        scale = None
+        if self.is_scale.any():
+            place[self.money] = self.size
+            scale = 1 + deviations[int(self.is_scale.argmax())] / beta[self.money]
+        plain = features + offset.astype(mean.dtype)[:, None]
+        for own, rows in zip(place[coefficient], feature, strict=True):
+            if (own < self.size).any():
+                mean += _rows(deviations, own) * _rows(plain, rows)
+        return mean if scale is None else scale * mean
+
+    def _spread(self, drawn: Drawn) -> Spread:
+        assert drawn.draws.households is not None
+        moments = drawn.beta[:, self.places], np.asarray(drawn.draws.households.covariance)
+        return Spread(
+            drawn.layout, drawn.origin, self.places, self.lognormal, self.is_scale, *moments
+        )
+
+    def _strangers(self, drawn: Drawn, rows: Rows, where: np.ndarray) -> Iterator[Group]:
+        yield replace(Group.of(drawn, rows, where), spread=self._spread(drawn))
+
+    def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
+        if (known := drawn.known(rows)).any():
+            own, plain = drawn.own[..., rows.household[known]].mT, Group.of(drawn, rows, known)
+            yield Fitted(**vars(plain), population=self._spread(drawn), deviations=own)
+        if not known.all():
+            yield from self._strangers(drawn, rows, ~known)
+
+    def own_coefficients(self, drawn: Drawn) -> tuple[Int[np.ndarray, " R"], np.ndarray]:
+        own, places = drawn.own, self.places
+        if drawn.origin is not None:  # a household's slope on a logarithm moves its intercepts too
+            own = drawn.origin.units[np.ix_(places, places)].astype(own.dtype) @ own
+        values = (own + drawn.beta[:, places, None].astype(own.dtype)).mT
+        return places, values * self.reporting_units(drawn.beta)[:, None, places].astype(own.dtype)
+
+    def _copies(self, products: Relisting) -> tuple[np.ndarray, np.ndarray]:
+        """Return the new places of the random coefficients, and the fitted row of each."""
+        places = np.flatnonzero(np.isin(products.sources, self.places))
+        return places, np.searchsorted(self.places, products.sources[places])
+
+    def _copied(self, covariance: Array, products: Relisting) -> Array:
+        rows = self._copies(products)[1]
+        jitter = 1 + _JITTER * np.eye(len(rows))
+        return host(np.asarray(covariance)[..., rows[:, None], rows] * jitter)
+
+    def relisted(
+        self, draws: Draws, products: Relisting, residual: Float[np.ndarray, "*draws old"]
+    ) -> tuple[Self, Draws]:
+        (tastes, draws), (places, rows) = (
+            super().relisted(draws, products, residual),
+            self._copies(products),
+        )
+        own = draws.households
+        assert own is not None
+        own = HouseholdDraw(self._copied(own.covariance, products), own.deviations[:, :, rows])
+        signs = tuple(self.signs[r] for r in rows)
+        tastes = replace(tastes, coefficients=tuple(places.tolist()), signs=signs)
+        return tastes, draws._replace(households=own)
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
         return [coefficients[place] for place in self.coefficients]

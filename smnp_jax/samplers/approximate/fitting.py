@@ -117,7 +117,7 @@ def approximate(
 ) -> Approximation:
     """Call this under `jax.enable_x64`, with a standardised design."""
     rest: tuple[Any, ...] = ()
-    if model.random is None:
+    if not model.tastes.has_latents:
         target = BlockPosterior(design, model, seed)
         mixture, bend, found, rule = fit_pooled(target, np.random.default_rng(seed), report)
         sites, rest = None, (target, rule)

@@ -58,13 +58,12 @@ class HouseholdTarget:
     """Evaluates positions with fresh latents, and refits the sites to what it has seen."""
 
     def __init__(self, design: Design, model: Model, generator: np.random.Generator) -> None:
-        assert model.random is not None
         self._padding = padding = Padding.of(model.specification, len(design.choice))
         self._target = jax.device_put((padding.design(design), padding.model(model)))
         self._generator = generator
         self.start = np.asarray(model.coordinates.neutral())
         self.misfit, self.points, self._weight = np.inf, _SIZES[0], np.asarray(design.households)
-        self.households = sites.Households.first(host(np.zeros(model.random.size)), design)
+        self.households = sites.Households.first(host(np.zeros(model.tastes.own_size)), design)
         example = (
             self._target,
             padding.widened(self.start),

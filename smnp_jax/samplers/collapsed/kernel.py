@@ -18,14 +18,12 @@ def kernel(
     specification: Specification, start: Start = "dispersed", points: int | None = None
 ) -> Kernel:
     """Return the sampler for one specification. `points` fixes the lattice's size."""
-    latents, tuned = specification.random or specification.shocks, points is None
+    tuned = points is None and specification.shifted
     return Kernel(
         steps=Collapsed,
         blank=lambda key, design, model: blank_state(Source(key), design, model),
         start=partial(start_chains, start=start, points=points),
-        adapt=partial(
-            adapt, specification=specification, tune_lattice=tuned and not specification.shocks
-        ),
+        adapt=partial(adapt, specification=specification, tune_lattice=tuned),
         length=partial(revised_length, specification=specification),
         round=ROUND,
         warmup=partial(default_length, specification=specification),
@@ -34,5 +32,5 @@ def kernel(
         capacity=capacity,
         padding=Padding.of,
         probes=True,
-        restart=restart_chains if latents is None else None,
+        restart=None if specification.tastes.has_latents else restart_chains,
     )

@@ -46,7 +46,7 @@ class Labelling(NamedTuple):
             return cls(0, 0)
         coordinates = specification.coordinates
         skewness, shape = coordinates.skewness_size, coordinates.shape_size
-        if specification.classes is not None:
+        if specification.tastes.has_modes:
             return cls(skewness, coordinates.size)
         return cls(skewness, skewness if skewness and shape > _MOST_LABELLING else shape)
 

@@ -60,7 +60,7 @@ def moves_jointly(specification: Specification) -> bool:
     Given them, the errors' shape is some eight times narrower than its posterior, so it needs that.
     So do the classes of a mixture.
     """
-    tied = specification.errors.shape_size > 0 or "classes" in specification.features
+    tied = specification.errors.shape_size > 0 or specification.tastes.entangled
     return tied and not specification.observation.weighted
 
 

@@ -21,13 +21,11 @@ def population_move(
     The result can be recorded, but its density and its gradient are those of the old point.
     """
     model = posterior.model
-    if model.random is None or model.random.is_scale.any():  # a new scale changes every utility
-        return here
-    if "classes" in model.specification.features:  # a mixture has no such conditional
+    if not model.tastes.conjugate:
         return here
     values, population = here.parameters.tree
     given = model.placed(here.point.position), values, population, here.units.effects
-    chance, noise = random.Noise.of(key, 1 + noise_size(model.random), stream).split(1)
+    chance, noise = random.Noise.of(key, 1 + noise_size(population.terms), stream).split(1)
     proposal, population = model.redrawn_population(noise, *given, posterior.design)
     moved = model.coordinates.with_coefficients(values, proposal)
     gain = model.log_coefficients(moved) - model.log_coefficients(values)

@@ -17,7 +17,6 @@ from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
-from smnp_jax.model.posterior.market_shares import rule_for
 from smnp_jax.model.posterior.pooled import PooledPosterior
 from smnp_jax.model.random import Source
 from smnp_jax.model.specification import Model
@@ -34,25 +33,19 @@ _DISPERSION = 1.2  # chains start wider than the posterior, so that R-hat means 
 _UNSEARCHED_SPREAD = 0.4  # without a search, that must reach different directions of skewness
 # On a normal posterior HMC's best step falls as D^(-1/4). These give a path of 1.5 sds.
 _STEP_SIZE, _LEAPFROG_STEPS = 0.6, 2.5
-# Markets' sites hold only near the errors' neutral shape, and have false optima far from it. So the
-# search keeps the shape about this close, and warm-up finds the rest.
-_TETHER = 0.07
 _SEARCH, _SHIFT, _CHAINS = range(3)  # the parts of a posterior's random numbers
 
 
 def _tuning(modes: Modes, model: Model, points: int | None, usual: int) -> Tuning:
     xp, (slots, size), errors = flow.namespace(modes), modes.centre.shape, model.errors
-    rule, fine = (
-        lattice(x if errors.lattice_dimension else 1, errors.lattice_dimension)
-        for x in (points or usual, _FINE_POINTS)
-    )
+    fine = lattice(_FINE_POINTS if errors.lattice_dimension else 1, errors.lattice_dimension)
     return Tuning(
         modes,
         family=xp.arange(slots, dtype="int32"),
         inverse_mass_root=modes.factor,
         step_size=xp.full(slots, _STEP_SIZE * size**-0.25, float),
         leapfrog_steps=xp.asarray(_LEAPFROG_STEPS * size**0.25, float),
-        rule=rule if model.specification.shocks is None else rule_for(errors, points),
+        rule=model.specification.rule(points, usual),
         fine_rule=fine,
         attempts=xp.ones((), "int32"),
         jump_period=xp.asarray(xp.isfinite(modes.log_weight).sum() > 1, "int32"),
@@ -79,8 +72,8 @@ def blank_state(source: Source, design: Design, model: Model) -> State:
     modes = _modes(Optima.about(position[None], xp.eye(len(position))), model)
     shift = np.empty((posterior.lattice_dimension, len(logs)), logs.dtype)
     households = shocks = None
-    if (terms := model.random) is not None:
-        households = Households.first(xp.zeros(terms.size), design)
+    if len(model.tastes.places):
+        households = Households.first(xp.zeros(len(model.tastes.places)), design)
     elif posterior.latent_shape is not None:
         shocks = xp.zeros(posterior.latent_shape)
     return State(
@@ -111,12 +104,12 @@ def _searched(
     """
     parts, neutral = model.specification, np.asarray(model.coordinates.neutral())
     surface = Surface(parts, design.mask.sum(), design.counted.sum(), order, objective)
-    if parts.shocks is not None:
+    if tether := parts.tastes.tether:
 
         def tethered(order: Any, position: Vector) -> tuple[Any, Vector]:
             value, gradient = objective(order, position)
             gap = (position - neutral) * (np.arange(len(neutral)) < parts.errors.shape_size)
-            return value - 0.5 * gap @ gap / _TETHER**2, gradient - gap / _TETHER**2
+            return value - 0.5 * gap @ gap / tether**2, gradient - gap / tether**2
 
         surface = surface._replace(objective=tethered, observations=4 * design.households.sum())
     elif not (parts.has_modes or parts.starts_at_peak):
@@ -133,7 +126,7 @@ def _position(
     noise = source.normal(2, len(position))
     if start != "paper":
         position = position + _DISPERSION * modes.factor[mode] @ noise[0]
-        if not (parts.has_modes or parts.shocks):
+        if not (parts.has_modes or parts.tastes.tether):
             shape = np.arange(len(position)) < parts.errors.shape_size
             position += _UNSEARCHED_SPREAD * shape * noise[1]
     if model.skewed and start != "dispersed":
@@ -164,8 +157,8 @@ def _chain(
             return (moved := model.errors.with_skewness(position, shrunk)), theta_at(moved)
 
         position, theta = flow.branch(model.allows(theta), lambda x: (position, x), inside, theta)
-    if (terms := model.random) is not None:
-        households = Households.first(position[model.errors.shape_size + terms.places], design)
+    if len(places := model.tastes.places):
+        households = Households.first(position[model.errors.shape_size + places], design)
         noise = source.part(1).normal(*households.effects.shape[::-1]).T
         spread = (1 + households.sites.precision[0, 0]) ** -0.5
         households = households._replace(effects=households.effects + spread * noise)

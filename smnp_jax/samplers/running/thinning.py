@@ -3,12 +3,7 @@
 They are every draw, or every second, fourth and so on from the first: as many as fit the limits.
 """
 
-import math
-
-import numpy as np
-from jaxtyping import Int
-
-from smnp_jax.model.draws import Draws
+from smnp_jax.model.draws import Draws, stride
 from smnp_jax.samplers.running.run import join
 
 _MOST_DRAWS = 800  # over all chains. Half of it, the least that is left, is what predictions use.
@@ -19,17 +14,6 @@ _LEAST_DRAWS = 200  # whatever they take, since intervals from under half of the
 def most_numbers(each: int) -> int:
     """Return how many numbers are kept at the most, if one draw has `each`."""
     return each * min(max(_MOST_NUMBERS // each, _LEAST_DRAWS), _MOST_DRAWS)
-
-
-def _stride(kept: int, room: int) -> int:
-    return 2 ** math.ceil(math.log2(max(kept / room, 1)))
-
-
-def numbers(draws: Draws) -> Int[np.ndarray, " stored"]:
-    """Return the draws of a chain to which its stored deviations belong."""
-    assert draws.households is not None
-    kept = draws.theta.beta.shape[1]
-    return np.arange(0, kept, _stride(kept, draws.households.deviations.shape[1]))
 
 
 def extended(pieces: tuple[Draws, ...], kept: int, new: Draws) -> tuple[Draws, ...]:
@@ -44,7 +28,7 @@ def extended(pieces: tuple[Draws, ...], kept: int, new: Draws) -> tuple[Draws, .
 
     chains, count, size, households = new.households.deviations.shape
     room = max(most_numbers(size * households) // (size * households * chains), 2)
-    before, after = _stride(kept, room), _stride(kept + count, room)
+    before, after = stride(kept, room), stride(kept + count, room)
     if pieces and after > before:
         pieces = (every(join(pieces), 0, after // before),)
     return *pieces, every(new, -kept % after, after)

@@ -32,7 +32,7 @@ _NORMAL_ROWS = 10_000  # a smaller sample's posterior is less normal, and takes 
 def default_length(rows: int, specification: Specification) -> int:
     if not specification.has_modes:
         plain = specification.errors.shape_size <= 1 and not specification.skewed
-        plain &= "classes" not in specification.features
+        plain &= not specification.tastes.entangled
         return _PLAIN_LENGTH if plain or specification.starts_at_peak else _UNSEARCHED_LENGTH
     return 100 * min(max(_NORMAL_ROWS // rows, 2), 8)
 

@@ -7,12 +7,10 @@ found again, as in k-means. The largest class comes first.
 import itertools
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from smnp_jax.model.draws import ClassDraw, Draws
+from smnp_jax.model.draws import ClassDraw
 from smnp_jax.model.small import host
-from smnp_jax.model.specification import Specification
-from smnp_jax.samplers.running import thinning
 
 _MOST_ROUNDS = 20
 
@@ -32,21 +30,15 @@ def _orders(values: Float[np.ndarray, "S C P"]) -> Int[np.ndarray, "S C"]:
     return orders[:, np.argsort(-centre[:, 0])]
 
 
-def relabelled(draws: Draws, specification: Specification) -> Draws:
-    if draws.classes is None:
-        return draws
-    shares, beta, covariance = map(np.asarray, draws.classes)
+def numbering(classes: ClassDraw) -> Int[np.ndarray, "chains draws C"]:
+    """Return each draw's classes in their common order."""
+    shares, beta, covariance = map(np.asarray, classes)
     variances = np.diagonal(covariance, axis1=-2, axis2=-1)
     values = np.concatenate([shares[..., None], beta, np.sqrt(variances)], axis=-1)
     values = values[..., np.append(True, np.ptp(values[..., 1:], axis=2).any(axis=(0, 1)))]
-    orders = _orders(values.reshape(-1, *values.shape[2:])).reshape(shares.shape)
+    return _orders(values.reshape(-1, *values.shape[2:])).reshape(shares.shape)
 
-    def ordered(x: np.ndarray, orders: np.ndarray = orders) -> np.ndarray:
-        return np.take_along_axis(x, np.expand_dims(orders, tuple(range(3, x.ndim))), 2)
 
-    own = draws.households
-    if specification.classes is not None and own is not None:
-        joint = ordered(np.asarray(own.deviations), orders[:, thinning.numbers(draws)])
-        own = own._replace(deviations=host(joint))
-    classes = ClassDraw(*(host(ordered(x)) for x in (shares, beta, covariance)))
-    return draws._replace(classes=classes, households=own)
+def ordered(values: Array, orders: Int[np.ndarray, "chains draws C"]) -> Array:
+    places = np.expand_dims(orders, tuple(range(3, values.ndim)))
+    return host(np.take_along_axis(np.asarray(values), places, 2))
