@@ -22,7 +22,6 @@ import smnp_jax as smnp
 from smnp_jax.inference.chains import diagnose
 from smnp_jax.model.design import Layout
 from smnp_jax.model.error_terms.full import FullErrors
-from smnp_jax.model.error_terms.sequential import for_observation
 from smnp_jax.model.integration.lattice import lattice
 from smnp_jax.model.integration.tiling import tile_width
 from smnp_jax.model.observations import UNSHOWN, Event, Observation
@@ -82,8 +81,8 @@ def skewness(options):
 
 def _gradient(items, shown):
     """Return a compiled gradient of one tile of tasks, the seconds that took, and their number."""
-    errors = for_observation(
-        FullErrors(Layout(items - 1), False), Observation(shown=shown, tied=True)
+    errors = FullErrors(Layout(items - 1), False).for_observation(
+        Observation(shown=shown, tied=True)
     )
     random, count = np.random.default_rng(0), tile_width(errors.entries)
     task = np.int8([0, *[1] * (shown - 2), 2, *[UNSHOWN] * (items - shown)])

@@ -173,7 +173,7 @@ def fit(
 
     Args:
         formula: "generic | individual | alternative-specific", as in "log(price) | income".
-        model: "smnp" or "mnp".
+        model: "smnp", "mnp" or "logit".
         random: The terms whose coefficients differ between households, as in "1 + log(price)",
             where 1 is the intercepts. A mapping gives each a distribution: "normal", "lognormal"
             or "-lognormal". It needs data read with `panel=`.
@@ -196,7 +196,7 @@ def fit(
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
             has converged only if its own check passes. "auto" is "collapsed", except that it
             says so and approximates with factors and over 12 alternatives.
-        prior: By default `Prior()`, the paper's. With `random`, `factors`, or iid or equal errors
+        prior: By default `Prior()`, the paper's. For any other model than the paper's
             it is `ExchangeablePrior()`, under which the alternatives' order makes no difference.
         chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
             are judged by the nested R-hat.

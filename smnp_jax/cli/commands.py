@@ -67,7 +67,7 @@ def _finish(fitted: "smnp.Fit", out: Path | None) -> None:
 @o.taking(o.MODEL, o.TABLE, o.FILE, o.SAMPLING, o.BUDGET)
 def fit(
     data: o.Data,
-    model: Annotated[str, typer.Option(help="smnp or mnp.")] = "smnp",
+    model: Annotated[str, typer.Option(help="smnp, mnp or logit.")] = "smnp",
     out: Annotated[Path | None, typer.Option(help="Where to save the fit.")] = None,
     **given: Any,
 ) -> None:

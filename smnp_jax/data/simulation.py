@@ -19,10 +19,12 @@ from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import InputError, listing, require_count
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws, HouseholdDraw
+from smnp_jax.model.error_terms import MODELS, family_of
+from smnp_jax.model.error_terms.base import ErrorTerms
 from smnp_jax.model.parameters import Parameters
 from smnp_jax.model.probabilities import check_errors
 from smnp_jax.model.random import make_key
-from smnp_jax.model.simulate import draw_choices
+from smnp_jax.model.simulate import choose, standard_normals
 from smnp_jax.model.small import host
 from smnp_jax.model.tastes.normal import RandomTerms
 
@@ -35,6 +37,7 @@ class Truth(NamedTuple):
     delta: Float[np.ndarray, " J"]
     covariance: Float[np.ndarray, "R R"] | None
     terms: RandomTerms | None
+    errors: ErrorTerms
 
     @classmethod
     def of(
@@ -42,11 +45,20 @@ class Truth(NamedTuple):
         regressors: Regressors,
         terms: RandomTerms | None,
         beta: ArrayLike | Mapping[str, float],
-        sigma: ArrayLike,
+        sigma: ArrayLike | None,
         delta: ArrayLike | None,
         covariance: ArrayLike | None,
+        model: str = "smnp",
     ) -> "Truth":
         names, size = regressors.coefficients, regressors.layout.dimension
+        family_of(model)
+        errors = MODELS[model](regressors.layout, True)
+        if (sigma is None) == errors.dense or (delta is not None and model != "smnp"):
+            raise InputError(
+                'A probit needs sigma, and only model="smnp" takes delta. For a logit, give '
+                'neither and pass model="logit".'
+            )
+        sigma = np.eye(size) if sigma is None else sigma
         if hasattr(beta, "items"):
             given = {labels.find("coefficient", name, names): x for name, x in beta.items()}
             beta = [given[name] for name in names if name in given]
@@ -59,7 +71,7 @@ class Truth(NamedTuple):
             )
         skew = np.zeros(size) if delta is None else np.atleast_1d(np.asarray(delta, float))
         check_errors(host(scale), host(skew))
-        return cls(mean, scale, skew, _spread(terms, covariance, names), terms)
+        return cls(mean, scale, skew, _spread(terms, covariance, names), terms, errors)
 
     def deviations(self, key: np.ndarray) -> Float[np.ndarray, "R H"]:
         """Draw each household's coefficients less β."""
@@ -79,11 +91,19 @@ class Truth(NamedTuple):
                 features = np.pad(np.asarray(design.features) - origin, ((0, 1), (0, 0)))
                 columns = features[design.layout.columns(self.terms.coefficients)]
                 mean += np.einsum("rjn,rn->jn", columns, self.deviations(key)[:, design.household])
-            return np.asarray(draw_choices(key, mean, self.sigma, self.delta, design.available))
+            shape = self.errors.normals_needed, mean.shape[1]
+            normals = np.asarray(standard_normals(key, shape, "float64"))[None]
+            draws = jax.tree.map(lambda x: x[None], self.draw(key))
+            own = self._scale * self.errors.drawn(draws, np.zeros((1, len(mean) + 1)), normals)[0]
+            return np.asarray(choose(mean + own[:-1] - own[-1], design.available))
+
+    @property
+    def _scale(self) -> float:
+        return float(np.sqrt(self.sigma[0, 0]))
 
     def draw(self, key: np.ndarray) -> Draws:
         """Return them as a fit would, rescaled so that Σ₁₁ = 1, which changes no probability."""
-        scale, households = np.sqrt(self.sigma[0, 0]), None
+        scale, households = self._scale, None
         sigma_u = (self.sigma - np.outer(self.delta, self.delta)) / scale**2
         theta = Parameters.from_sigma_u(
             *map(host, (self.beta / scale, self.delta / scale, sigma_u))
@@ -117,8 +137,9 @@ def simulate(
     formula: str,
     *,
     beta: ArrayLike | Mapping[str, float],
-    sigma: ArrayLike,
+    sigma: ArrayLike | None = None,
     delta: ArrayLike | None = None,
+    model: str = "smnp",
     seed: int = 0,
     random: Random = None,
     random_covariance: ArrayLike | None = None,
@@ -129,6 +150,7 @@ def simulate(
         beta: The coefficients in the variables' own units: intercepts then slopes, or by label.
         sigma: The scale matrix Σ of the utilities relative to the base, (J, J).
         delta: The skewness δ, (J,). None gives MNP.
+        model: "logit" draws Gumbel errors, and takes neither of those.
         random: As in `fit`.
         random_covariance: The covariance of those coefficients over households. For a lognormal
             one, it is that of the logarithm of its size.
@@ -139,7 +161,7 @@ def simulate(
         raise InputError("simulate draws one choice for each case. Read the data without counts=.")
     regressors = Regressors.learn(parse_formula(formula), data)
     regressors, terms = with_origins(regressors, data), read_random(random, True, regressors, data)
-    truth = Truth.of(regressors, terms, beta, sigma, delta, random_covariance)
+    truth = Truth.of(regressors, terms, beta, sigma, delta, random_covariance, model)
     choice = truth.choices(raw_design(regressors, data, terms is not None), make_key(seed))
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
     recipe = data._recipe | {column: data._recipe[column] or "choice", "by_order": False}

@@ -116,7 +116,7 @@ class Study:
         )
 
     def table(self) -> HeadedTable:
-        """Return the mean scores in the paper's form, with tests of the differences.
+        """Return the mean scores in the paper's form, with each model tested against the first.
 
         p_gw is the Giacomini-White test over splits. The splits overlap, so it overstates
         significance, and p_corrected is Nadeau and Bengio's remedy. That is blank in sample, where
@@ -133,26 +133,40 @@ class Study:
                 columns |= {
                     (sample, f"p_gw {model}"): p_value(x - oracle) for model, x in by_model.items()
                 }
-            elif len(by_model) == 2:
-                differences = np.subtract(*by_model.values())
-                columns[sample, "p_gw"] = p_value(differences)
-                corrected = p_value(differences, self._about["overlap"])
-                if "p_cases" in self._results:
-                    corrected = self._results["p_cases"].to_numpy()
-                columns[sample, "p_corrected"] = corrected * (
-                    np.nan if sample == "in-sample" else 1
-                )
+            else:
+                columns |= self._tests(sample, by_model)
         table = pd.DataFrame(columns, self._results.indexes["score"])
-        lines = [self._headline(), *([_BLANK] if ("in-sample", "p_corrected") in columns else [])]
+        lines = [self._headline(), *[_BLANK] * any("p_corrected" in x for _, x in columns)]
         return HeadedTable.of(table, "\n".join(lines), decimals=4)
 
+    def _tests(
+        self, sample: str, scores: dict[str, np.ndarray]
+    ) -> dict[tuple[str, str], np.ndarray]:
+        """Test each model against the first."""
+        (first, *rivals), columns = scores, {}
+        for place, name in enumerate(rivals):
+            differences, suffix = scores[first] - scores[name], f" {name}" * (len(rivals) > 1)
+            corrected = p_value(differences, self._about["overlap"])
+            if "p_cases" in self._results:
+                corrected = np.atleast_2d(self._results["p_cases"])[place]
+            columns[sample, f"p_gw{suffix}"] = p_value(differences)
+            columns[sample, f"p_corrected{suffix}"] = corrected * (
+                np.nan if sample == "in-sample" else 1
+            )
+        return columns
+
     def recovery(self) -> pd.DataFrame:
-        """Return each parameter's bias, root mean square error and 95% interval coverage."""
+        """Return each parameter's bias, root mean square error and 95% interval coverage.
+
+        A logit's are on another scale than a probit's, so only the truth's own family is given.
+        """
         if "truth" not in self._results:
             raise InputError(
                 "Only a simulation study knows the truth. See smnp_jax.simulation_study."
             )
         found = self.estimates
+        if (kin := self._about.get("recovered")) is not None:
+            found = found[found.index.isin(kin, "model")]
         truth = (
             self._results["truth"].to_series()[found.index.get_level_values("parameter")].to_numpy()
         )
@@ -190,6 +204,15 @@ def load_study(path: PathLike) -> Study:
     )
 
 
+def parameter_names(job: Job) -> list[str]:
+    """Return those of all the models, with a skew's in their place even if none has one."""
+    regressors, names = job.prepared.regressors, []
+    for settings in job.settings:
+        own = with_skewness(settings.specification)
+        names += own.free_names(regressors.coefficients, regressors.alternatives)
+    return list(dict.fromkeys(names))
+
+
 def with_skewness(specification: Specification) -> Specification:
     """Return the model whose parameters include those of both MNP and SMNP."""
     return replace(specification, errors=replace(specification.errors, skewed=True))
@@ -200,7 +223,7 @@ def assemble(
     results: dict[str, Arrays],
     overlap: float,
     oracle: np.ndarray | None = None,
-    truth: np.ndarray | None = None,
+    truth: pd.Series | None = None,
 ) -> Study:
     """Label a job's results, and warn of fits that did not converge."""
     data, regressors = job.prepared[:2]
@@ -211,7 +234,7 @@ def assemble(
         "statistic": list(STATISTICS),
     }
     labels = regressors.coefficients, regressors.alternatives
-    every = with_skewness(job.settings[0].specification).free_names(*labels)
+    every = parameter_names(job)
     dimensions = {
         "scores": ("sample", "score"),
         "diagnostics": ("diagnostic",),
@@ -235,9 +258,11 @@ def assemble(
         split=np.arange(joined.sizes["split"])
     )
     held_out = [each["held_out"][0] for each in results.values() if "held_out" in each]
-    if len(held_out) == 2 and oracle is None:
-        test = mean_over(np.subtract(*held_out), data.take(~job.trial(0).train))
-        joined = joined.assign(p_cases=("score", test.p_value))
+    if len(held_out) > 1 and oracle is None:
+        cases = data.take(~job.trial(0).train)
+        tests = [mean_over(held_out[0] - x, cases).p_value for x in held_out[1:]]
+        against = ("rival", "score")[len(tests) == 1 :]
+        joined = joined.assign(p_cases=(against, tests if len(tests) > 1 else tests[0]))
     about = {"formula": regressors.formula.text, "cases": len(data), "dropped": data.dropped}
     about |= {"floor": job.floor, "overlap": overlap, "design": job.identity, "until": job.until}
     about["settings"] = [settings.to_json() for settings in job.settings]
@@ -247,7 +272,11 @@ def assemble(
         for index in range(len(each["scores"]))
     ]
     about["inexact"] = sum(x is not None and not x.passed for x in audits)
-    study = Study(joined if truth is None else joined.assign(truth=("parameter", truth)), about)
+    if truth is not None:  # whose name is its family. The others' parameters are on another scale.
+        joined = joined.assign(truth=("parameter", truth.reindex(every).to_numpy()))
+        kin = [x.model_name for x in job.settings if x.specification.errors.family == truth.name]
+        about["recovered"] = kin
+    study = Study(joined, about)
     if study.unconverged.any():
         remedy = "Allow more draws" if job.settings[0].sampler.exact else 'Use sampler="collapsed"'
         warn(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from smnp_jax.analysis.integration.sample import Sample
@@ -14,7 +15,6 @@ from smnp_jax.data.simulation import Truth, simulate
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.files import PathLike
 from smnp_jax.inference.options import Options, taking_options
-from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.probabilities import DEFAULT_POINTS
 from smnp_jax.model.random import make_key
 from smnp_jax.model.small import host
@@ -31,8 +31,9 @@ def simulation_study(
     formula: str,
     *,
     beta: ArrayLike | Mapping[str, float],
-    sigma: ArrayLike,
+    sigma: ArrayLike | None = None,
     delta: ArrayLike | None = None,
+    model: str = "smnp",
     random_covariance: ArrayLike | None = None,
     models: Sequence[str] = ("mnp", "smnp"),
     datasets: int = 100,
@@ -48,8 +49,8 @@ def simulation_study(
     """Simulate many sets of choices for the variables in `data`, and fit each model to each.
 
     The result's scores include the "oracle", which knows the parameters, and any households' own.
-    `recovery()` gives bias and coverage. The parameters are as in `simulate`, and the rest as in
-    `split_study`.
+    `recovery()` gives bias and coverage. The parameters and their `model` are as in `simulate`, and
+    the rest as in `split_study`.
     """
     require_count("datasets", datasets)
     given = Options(seed=seed, **options).resuming(checkpoint)
@@ -65,6 +66,7 @@ def simulation_study(
         beta=beta,
         sigma=sigma,
         delta=delta,
+        model=model,
         seed=seed,
         random=given.random,
         random_covariance=random_covariance,
@@ -73,7 +75,9 @@ def simulation_study(
     # The choices of each trial travel with it, so the shared copy needs none.
     design = replace(prepared.design, choice=host(np.zeros(len(prepared.data), np.int32)))
     settings = study_settings(prepared, models, given)
-    truth = Truth.of(prepared.regressors, prepared.random, beta, sigma, delta, random_covariance)
+    truth = Truth.of(
+        prepared.regressors, prepared.random, beta, sigma, delta, random_covariance, model
+    )
     train = splitter(np.arange(len(prepared.data)), "random", datasets, test_size, seed)
 
     def trial(index: int) -> Trial:
@@ -93,8 +97,11 @@ def simulation_study(
         batch_size,
     )
     results = job.run(checkpoint, progress)
-    fitted = with_skewness(settings[0].specification)
-    known = replace(fitted, errors=FullErrors(fitted.layout, skewed=True))
+    known = replace(settings[0].specification, errors=truth.errors)
+    kin = (
+        x.specification for x in settings if x.specification.errors.family == truth.errors.family
+    )
+    fitted = with_skewness(next(kin, known))
 
     def oracle(index: int) -> np.ndarray:
         drawn = jax.tree.map(lambda x: x[None, None], truth.draw(make_key(seed, index, 1)))
@@ -107,4 +114,6 @@ def simulation_study(
     oracles = np.stack([*map(oracle, range(len(results[settings[0].model_name]["scores"])))])
     values = truth.draw(make_key(seed))
     values = values._replace(factors=fitted.errors.matching(values.theta))
-    return assemble(job, results, 0.0, oracles, fitted.free_values(values))
+    names = fitted.free_names(prepared.regressors.coefficients, prepared.data.alternatives)
+    true = pd.Series(fitted.free_values(values), names, name=truth.errors.family)
+    return assemble(job, results, 0.0, oracles, true)

@@ -29,13 +29,12 @@ def _rows(table: HeadedTable, cell: Callable[[str, bool, bool, bool], str]) -> d
             own = values[sample]
             rivals = [own[name] for _, name in _columns(table) if name != "oracle"]
             best = model != "oracle" and own[model] == max(rivals) > min(rivals)
-            star = own.get(f"p_gw {model}", own.get("p_gw", 1) if best else 1) < _LEVEL
-            cells.append(
-                cell(
-                    f"{own[model]:.4f}",
-                    *map(bool, (best, star, best and own.get("p_corrected", 1) < _LEVEL)),
-                )
+            # With two models the better one is marked, and with more, any that differs.
+            marks = (
+                own.get(f"{test} {model}", own.get(test, 1) if best else 1) < _LEVEL
+                for test in ("p_gw", "p_corrected")
             )
+            cells.append(cell(f"{own[model]:.4f}", *map(bool, (best, *marks))))
         rows[str(score)] = cells
     return rows
 
@@ -44,8 +43,10 @@ def _legend(table: HeadedTable) -> tuple[str, str]:
     """Return the notes for the star and the dagger."""
     if "oracle" in table.columns.get_level_values(1):
         return "differs from the oracle at 5% by the Giacomini-White test.", ""
+    several = "p_gw" not in table.columns.get_level_values(1)
+    found = "differs from the first model" if several else "significant"
     return (
-        "significant at 5% by the Giacomini-White test;",
+        f"{found} at 5% by the Giacomini-White test;",
         "by Nadeau and Bengio's corrected test.",
     )
 

@@ -64,7 +64,7 @@ def on_market(
             warn(
                 "The alternatives have no names, but this fit has intercepts or a covariance for "
                 "the rows' positions. So these shares depend on the order of each case's products. "
-                'Fit with errors="iid" and a formula that ends in "| 0".'
+                'Fit a logit or errors="iid", with a formula that ends in "| 0".'
             )
         return fit, conform(new, fit.data, choices, options)
     source = new if isinstance(new, ChoiceData) else table_like(new, fit.data, options)

@@ -119,9 +119,7 @@ def assumptions(entrants: Mapping[str, Entrant], fit: Estimate) -> list[str]:
     return [
         f"{name} has an error of its own."
         if is_anonymous(fit) and not kin.similarity
-        else f"{name} has the intercept and tastes of {kin.like}, and the same ties to the other "
-        f"products. The part of its error that is its own correlates {kin.similarity:g} with "
-        f"{kin.like}'s."
+        else structure.errors.kinship(name, kin.like, kin.similarity)
         for name, (kin, _) in entrants.items()
     ] + unseen * bool(entrants and structure.hidden)
 

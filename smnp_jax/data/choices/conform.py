@@ -40,7 +40,7 @@ def _require_known(names: Sequence[str], known: Sequence[str], fitted: Sequence[
         raise InputError(
             f"The new data have the alternative {listing(unseen)}, which the model has never "
             f"seen. It knows {listing(fitted, 12)}. To add it, use 'launch' in a scenario. Or "
-            "fit with errors='iid' and no intercepts, which takes any products."
+            "fit a logit or errors='iid' with no intercepts, which takes any products."
         )
 
 

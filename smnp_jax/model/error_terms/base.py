@@ -304,6 +304,10 @@ class ErrorTerms(ABC):
     def relisted(self, draws: Draws, products: Relisting) -> tuple["ErrorTerms", Draws]:
         """Restate them, and their parts of the chains' draws, for other products."""
 
+    @abstractmethod
+    def kinship(self, name: str, like: str, similarity: float) -> str:
+        """Say what an entrant is taken to share with a fitted product."""
+
     @property
     def most_products(self) -> int:
         """How many alternatives the analyses can take."""

@@ -59,7 +59,8 @@ class IndependentErrors(NormalErrors):
     def prior_variances(self, skewness_share: float) -> Float[np.ndarray, " shape"]: ...
 
     def density(self, prior: base.BasePrior) -> base.Density:
-        return base.shape_density(prior, self.layout, self.name, self.prior_variances)
+        argument = ", ".join(f"{x}={y!r}".replace("'", '"') for x, y in self.to_json().items())
+        return base.shape_density(prior, self.layout, argument, self.prior_variances)
 
     def at(self, position: Position) -> Errors:
         raw = self.unscaled(position)

@@ -127,6 +127,13 @@ class NormalErrors(ErrorTerms):
         errors = replace(self._full(), layout=products.layout)
         return errors, draws._replace(theta=theta, factors=None)
 
+    def kinship(self, name: str, like: str, similarity: float) -> str:
+        return (
+            f"{name} has the intercept and tastes of {like}, and the same ties to the other "
+            f"products. The part of its error that is its own correlates {similarity:g} with "
+            f"{like}'s."
+        )
+
     @property
     def most_products(self) -> int:
         return MOST_FULL

@@ -71,8 +71,9 @@ class BasePrior(ABC):
         """Fill in the prior for a design, refusing settings that no prior can have."""
 
     def _shape_density(self, layout: Layout, errors: str, variances: Variances) -> Density:
+        """`errors` is the argument that chose them."""
         raise InputError(
-            f"The {self.name} prior is on a full covariance. With {_argument(errors)}, leave prior "
+            f"The {self.name} prior is on a full covariance. With {errors}, leave prior "
             "out, or give smnp_jax.ExchangeablePrior()."
         )
 
@@ -111,10 +112,6 @@ def density(prior: BasePrior, layout: Layout, skewed: bool) -> Density:
 
 def shape_density(prior: BasePrior, layout: Layout, errors: str, variances: Variances) -> Density:
     return prior._shape_density(layout, errors, variances)
-
-
-def _argument(errors: str) -> str:
-    return "factors=" if errors == "factors" else f'errors="{errors}"'
 
 
 def by_name(name: str, **settings: object) -> BasePrior:

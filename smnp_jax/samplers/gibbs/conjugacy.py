@@ -10,6 +10,7 @@ REFUSES = {
     "factors": "has no steps for factors",
     "iid": "has no steps for iid errors",
     "equal": "has no steps for equal, independent errors",
+    "logit": "has no steps for a logit",
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
     "dual": "has no steps for a dual response",
     "ranks": "has no steps for rankings",
