@@ -154,6 +154,7 @@ def fit(
     money: str | None = None,
     errors: str | None = None,
     factors: int | None = None,
+    nests: Mapping[str, Sequence[str]] | None = None,
     sampler: str = "auto",
     prior: BasePrior | None = None,
     chains: int | None = None,
@@ -193,6 +194,8 @@ def fit(
             makes that option's error like the others' too, as conjoint tools do, and is quicker.
         factors: Make the errors' covariance this many factors plus a diagonal, for many
             alternatives. It takes the exchangeable prior.
+        nests: For a logit, the products that are closer substitutes than others, by the name of
+            their nest, as in {"ground": ["bus", "train"]}. A product in no nest stands alone.
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
             has converged only if its own check passes. "auto" is "collapsed", except that it
             says so and approximates with factors and over 12 alternatives.

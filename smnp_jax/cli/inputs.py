@@ -138,9 +138,11 @@ def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
         )
     prior = options["prior"] and by_name(options["prior"])
     shocks, instruments = options["shocks"] or "no", options["instruments"]
+    nests = pairs("nests", options["nests"] or (), "ground=bus,train")
     return {
         "shocks": {"yes": True, "true": True, "no": False}.get(shocks.lower(), shocks),
         "instruments": instruments and pairs("instruments", [instruments], "price=cost"),
+        "nests": {name: items([x]) for name, x in nests.items()} or None,
         "prior": prior,
         "random": random or None,
         **pick(options, "correlated", "classes", "money", "errors", "factors"),

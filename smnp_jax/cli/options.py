@@ -40,6 +40,7 @@ MODEL = {
         Text, "full; equal, for independent errors of one variance; or iid, which frees none's."
     ),
     "factors": _model(Count, "A covariance of this many factors, for many alternatives."),
+    "nests": _model(Several, 'For a logit, a nest, as in "ground=bus,train". Repeatable.'),
     "correlated": _model(bool, "Let the random coefficients be correlated.", True),
 }
 TABLE = {

@@ -55,6 +55,7 @@ class Options:
     money: str | None = None
     errors: str | None = None
     factors: int | None = None
+    nests: Mapping[str, Sequence[str]] | None = None
     sampler: str = "auto"
     prior: BasePrior | None = None
     chains: int | None = None

@@ -11,12 +11,13 @@ from smnp_jax.model.error_terms.factors import FactorErrors
 from smnp_jax.model.error_terms.full import FullErrors
 from smnp_jax.model.error_terms.gumbel import GumbelErrors
 from smnp_jax.model.error_terms.iid import IidErrors
+from smnp_jax.model.error_terms.nested import NestedErrors
 
 Kind = type[ErrorTerms]
 # What `model=` gives by default, what `errors=` chooses, and the kinds with an option of their own.
 MODELS: dict[str, Kind] = {"smnp": FullErrors, "mnp": FullErrors, "logit": GumbelErrors}
 KINDS: dict[str, Kind] = {"full": FullErrors, "iid": IidErrors, "equal": EqualErrors}
-BY_OPTION: dict[str, Kind] = {"factors": FactorErrors}
+BY_OPTION: dict[str, Kind] = {"factors": FactorErrors, "nests": NestedErrors}
 OPTIONS = "errors", *BY_OPTION
 
 
