@@ -19,7 +19,7 @@ _ARGUMENT = re.compile(
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
     r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank|"""
     r"""ranks|worst|classes|shocks|instruments|market_size|"""
-    r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money)"""
+    r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money|nests|errors)"""
     r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 

@@ -13,6 +13,8 @@ GOODS = ["a", "b", "c"]
 HOUSEHOLDS, CASES = 16, 4
 COST = {"log(price)": "log(cost)"}
 SLOPES = "1 + log(price)"
+LOGIT = {"model": "logit"}
+NESTED = LOGIT | {"nests": {"ac": ["a", "c"]}}
 
 
 class Kind(NamedTuple):
@@ -121,8 +123,24 @@ KINDS = {
     ),
     "instruments": Kind({"model": "mnp", "instruments": COST, "random": "1"}, outside=True),
     "shocks": Kind({"model": "mnp", "shocks": "household", "instruments": COST}, gaps=True),
+    "logit": Kind(LOGIT, outside=True, gaps=True),
+    "logit, dual, with households": Kind(LOGIT | {"random": SLOPES}, True, True, dual=True),
+    "lognormal logit": Kind(LOGIT | {"random": {"log(price)": "-lognormal"}}, outside=True),
+    "logit in money": Kind(
+        LOGIT | {"random": "1 + price", "money": "price"}, formula="price + feat | income"
+    ),
+    "logit of rankings": Kind(LOGIT, gaps=True, ranked=True),
+    "logit with classes": Kind(LOGIT | {"classes": 2}, outside=True),
+    "logit with classes of normals": Kind(LOGIT | {"classes": 2, "random": "log(price)"}),
+    "logit with shocks": Kind(LOGIT | {"shocks": True, "instruments": COST}, gaps=True),
+    "nested logit, dual, with households": Kind(NESTED | {"random": SLOPES}, True, True, dual=True),
+    "nested logit, lognormal": Kind(NESTED | {"random": {"log(price)": "-lognormal"}}),
+    "nested logit with classes": Kind(NESTED | {"classes": 2}, outside=True, gaps=True),
+    "nested logit with instruments": Kind(NESTED | {"instruments": COST}, outside=True),
+    "nested logit with shocks": Kind(NESTED | {"shocks": "household"}, gaps=True),
 }
 QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
+QUICK |= {"nested logit, dual, with households"}
 
 
 def market(table):

@@ -162,14 +162,15 @@ class Posterior:
 
         def wanted(point):
             theta, _, own, factors, classes, shocks, control, kept = other.draw(point)
-            with jax.enable_x64(True):
-                sigma, delta = (
-                    contrast @ np.asarray(theta.sigma) @ contrast.T,
-                    contrast @ theta.delta,
-                )
-                scale = sigma[0, 0] ** -0.5
-                sigma_u = scale**2 * (sigma - np.outer(delta, delta))
-                theta = Parameters.from_sigma_u(scale * turn @ theta.beta, scale * delta, sigma_u)
+            scale = 1
+            if self.settings.specification.errors.family == "logit":
+                theta = theta._replace(beta=turn @ theta.beta)
+            else:
+                with jax.enable_x64(True):
+                    sigma = contrast @ np.asarray(theta.sigma) @ contrast.T
+                    scale, delta = sigma[0, 0] ** -0.5, contrast @ theta.delta
+                    moments = scale * delta, scale**2 * (sigma - np.outer(delta, delta))
+                    theta = Parameters.from_sigma_u(scale * turn @ theta.beta, *moments)
             if classes is not None:
                 means, spread = scale * classes.beta @ turn.T, scale**2 * classes.covariance
                 classes = classes._replace(beta=means, covariance=spread)

@@ -11,18 +11,41 @@ SHOPPERS = 400_000
 STEP = 0.05  # in log price, each way
 
 
-def shoppers(fit, table):
-    """Return a function from a case to the shares, over shoppers who are drawn once."""
-    random, names = np.random.default_rng(0), list(fit.alternatives)
-    draw = fit.posterior.isel(chain=0, draw=0)
-    beta = draw["beta"].to_series().to_dict()
+def probit_errors(random, draw):
     sigma, delta = draw["sigma"].to_numpy(), draw["delta"].to_numpy()
     errors = random.multivariate_normal(0 * delta, sigma - np.outer(delta, delta), SHOPPERS)
-    errors = np.pad(errors + np.abs(random.normal(size=(SHOPPERS, 1))) * delta, ((0, 0), (0, 1)))
+    return np.pad(errors + np.abs(random.normal(size=(SHOPPERS, 1))) * delta, ((0, 0), (0, 1)))
+
+
+def logit_errors(random, draw, names):
+    """A nest's errors are -λ log Dⱼ - log R, with D uniform on the simplex and R a mixed gamma."""
+    errors = random.gumbel(size=(SHOPPERS, len(names)))
+    if "dissimilarity" in draw:
+        power, nest = draw["dissimilarity"].item(), [j for j, x in enumerate(names) if x in "ac+"]
+        three = [(1 - power) * (2 - power) / 2, 1.5 * power * (1 - power), power**2]
+        weights = [1 - power, power] if len(nest) == 2 else three
+        radius = random.gamma(1 + random.choice(len(nest), SHOPPERS, p=weights))
+        simplex = random.dirichlet(np.ones(len(nest)), SHOPPERS)
+        errors[:, nest] = -power * np.log(simplex) - np.log(radius)[:, None]
+    return errors
+
+
+def shoppers(fit, table, entrant=False):
+    """Return a function from a case to the utilities of shoppers who are drawn once.
+
+    Any entrant comes last, and is like a.
+    """
+    random, names = np.random.default_rng(0), [*fit.alternatives, *"+" * entrant]
+    draw = fit.posterior.isel(chain=0, draw=0)
+    beta = draw["beta"].to_series().to_dict()
+    errors = (
+        logit_errors(random, draw, names) if fit.model == "logit" else probit_errors(random, draw)
+    )
     own, slope, scale = {}, "price" if "price" in beta else "log(price)", 1
     first = fit.summary()["mean"]
     spread = sum(draw[x].to_numpy() ** 2 for x in ("shock_sd", "shared_sd") if x in draw)
-    spread = spread + first.get("residual[log(price)]", 0) ** 2 * np.isin(names, GOODS)
+    spread = np.resize(spread, len(names))  # an entrant has a's
+    spread = spread + first.get("residual[log(price)]", 0) ** 2 * np.isin(names, [*GOODS, "+"])
     errors += np.sqrt(spread) * random.normal(size=errors.shape)
     if "class" in draw.dims:
         member = random.choice(2, SHOPPERS, p=draw["class_share"])
@@ -44,29 +67,52 @@ def shoppers(fit, table):
     stocked = table.filter(like="stocked").to_numpy() == 1
     typical = np.log(table.filter(like="price").to_numpy()[stocked]).mean()
 
-    def shares(case):
+    def utilities(case):
         utility = np.zeros_like(errors)
-        for j, x in enumerate(names):
+        for j, name in enumerate(names):
+            x = name.replace("+", "a")
             utility[:, j] += beta.get(f"intercept[{x}]", 0) + own.get(f"intercept[{x}]", 0)
             utility[:, j] += beta.get(f"income[{x}]", 0) * case["income"]
             if x in GOODS:
-                price = np.log(case[f"price.{x}"])
-                utility[:, j] += beta[slope] * (case[f"price.{x}"] if slope == "price" else price)
+                price = np.log(paid := case[f"price.{name}"])
+                utility[:, j] += beta[slope] * (paid if slope == "price" else price)
                 utility[:, j] += beta["feat"] * case[f"feat.{x}"]
                 utility[:, j] += own.get("log(price)", 0) * (price - typical)
                 utility[:, j] -= 1e9 * (1 - case[f"stocked.{x}"])
-        return (
-            np.bincount((scale * utility + errors).argmax(axis=1), minlength=len(names)) / SHOPPERS
-        )
+        return scale * utility + errors
 
-    return shares, beta
+    return utilities, beta
+
+
+def shares_of(utilities):
+    return np.bincount(utilities.argmax(axis=1), minlength=utilities.shape[1]) / SHOPPERS
+
+
+def market_of(table):
+    new = table[5:6].drop(columns=["choice", "household", *table.filter(like="cost")])
+    return new, new.iloc[0].to_dict()
+
+
+def test_ranks_and_a_logits_launch_are_those_of_simulated_shoppers(name):
+    fit, table = plain(name)[1], KINDS[name].table()
+    new, case = market_of(table)
+    order = np.argsort(-shoppers(fit, table)[0](case), axis=1)
+    ranks = (order[:, None] == np.arange(order.shape[1])[:, None]).mean(axis=0)
+    np.testing.assert_allclose(fit.rank_probabilities(data=new)["mean"], ranks, atol=0.012)
+    if fit.model == "logit":  # a probit's entrant is held to them in tests/analysis
+        after = shares_of(shoppers(fit, table, entrant=True)[0](case | {"price.+": 0.9}))
+        found = fit.scenario({"launch": {"+": {"like": "a", "price": 0.9}}}, data=new, points=251)
+        shares = found["mean"]["scenario"][[*fit.alternatives, "+"]]
+        np.testing.assert_allclose(shares, after, atol=0.004)
 
 
 def test_the_analyses_are_what_simulated_shoppers_do(name):
     fit, table = plain(name)[1], KINDS[name].table()
-    new = table[5:6].drop(columns=["choice", "household", *table.filter(like="cost")])
-    case, at = new.iloc[0].to_dict(), {"data": new, "points": 251}
-    (shares, beta), price = shoppers(fit, table), case["price.a"]
+    (new, case), (utilities, beta) = market_of(table), shoppers(fit, table)
+    price, at = case["price.a"], {"data": new, "points": 251}
+
+    def shares(case):
+        return shares_of(utilities(case))
 
     def at_price(value):
         return shares(case | {"price.a": value})

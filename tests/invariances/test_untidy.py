@@ -46,7 +46,8 @@ def unnamed(kind):
     """Return the kind's model for products with no names, one of which is free and plain."""
     random = {"random": "price"} if "random" in kind.options else {}
     costs = {"instruments": {"price": "cost"}} if "instruments" in kind.options else {}
-    options = kind.options | random | costs | {"errors": "iid", "factors": None, "points": None}
+    options = kind.options | random | costs | dict.fromkeys(["factors", "nests", "points"])
+    options |= {"errors": None if options["model"] == "logit" else "iid"}
     table = untidy(kind)
     table.loc[::3, ["price.a", "feat.a"]] = 0
     return kind._replace(
@@ -229,6 +230,7 @@ OPTIONS = {
     "money": ({}, "price", "feat"),
     "errors": ({}, "iid", "equal"),
     "factors": ({}, 1),
+    "nests": ({"model": "logit"}, {"x": ["a", "b"]}, {"x": ["a", "c"]}),
     "sampler": ({"prior": smnp.Prior(), "warmup": 9, "thin": 1}, "gibbs"),
     "prior": ({"prior": None}, smnp.ExchangeablePrior(), smnp.Prior(autoscale=False)),
     "chains": ({}, 2, 3),
@@ -239,7 +241,7 @@ OPTIONS = {
     "points": ({}, 7, 11),
     "precision": ({}, "float64"),
     "draws": ({}, 10, 20),
-    "model": ({}, "mnp"),
+    "model": ({}, "mnp", "logit"),
 }
 
 
