@@ -8,7 +8,7 @@
   held_out      Yogurt's log score on each household's last fifth
   ketchup, Cracker, Yogurt    default SMNP fits
   bayesm        effective draws a second on Cracker, and on a conjoint without and with a none
-                option. --data picks among them. Run it under taskset -c 0.
+                option. --data and --errors pick among them. Run it under taskset -c 0.
   margarine     held-out scores with ten products. --margarine is a CSV of that table in bayesm.
   scale         time a step and memory, up to 10,000 households
 """
@@ -197,12 +197,13 @@ def bayesm(options):
     prices, terms = np.log(cracker.varying["price"]), " + ".join(survey.varying)
     brands = np.dstack([np.tile(np.eye(4, 3), (len(prices), 1, 1)), prices])
     for name, data, columns, formula, random, kinds in (
-        ("Cracker", cracker, brands, "log(price)", RANDOM["random"], ("iid", "full")),
-        ("conjoint", survey, x, f"{terms} | 0", terms, ("iid",)),
-        ("none", offers, rows, f"{attributes} | 0", f"1 + {attributes}", ("equal", "iid")),
+        ("Cracker", cracker, brands, "log(price)", RANDOM["random"], ("logit", "iid", "full")),
+        ("conjoint", survey, x, f"{terms} | 0", terms, ("logit", "iid")),
+        ("none", offers, rows, f"{attributes} | 0", f"1 + {attributes}", ("logit", "equal", "iid")),
     ):
         if name not in options.data:
             continue
+        kinds = [x for x in kinds if x in options.errors]
         ids = {"id": pd.factorize(data.panel)[0], "y": data.choice + 1}
         table = pd.DataFrame({key: each.repeat(columns.shape[1]) for key, each in ids.items()})
         table = table.join(pd.DataFrame(np.concatenate(columns)))
@@ -213,7 +214,8 @@ def bayesm(options):
             rates["bayesm"].append(ess / float(seconds))
             for kind in kinds:
                 run = {"chains": 2, "draws": options.draws, "seed": seed, "progress": False}
-                fit = smnp.fit(data, formula, "mnp", random=random, errors=kind, **run)
+                run |= {"model": kind} if kind == "logit" else {"model": "mnp", "errors": kind}
+                fit = smnp.fit(data, formula, random=random, **run)
                 rates[kind].append(describe(f"  {name}, {kind}", fit))
         rate = pd.DataFrame(rates).median()
         print(
@@ -277,6 +279,7 @@ if __name__ == "__main__":
         margarine="",
         datasets=20,
         data="Cracker,conjoint,none",
+        errors="logit,equal,iid,full",
         people=300,
         draws=1000,
         seeds=3,

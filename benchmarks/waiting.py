@@ -11,6 +11,7 @@ Run it under taskset -c 0. --commit "" times this code alone.
   study               Table 2 on ketchup, with so many --splits; use --seeds 1
   yogurt              MNP with price, and then in the same process with feat too
   households          the same, with errors="iid" and random="1 + price"
+  probit, logit       MNP and a logit on 5,000 simulated cases of four products
   cracker, panel      SMNP with random="1 + log(price)", on Cracker and on ketchup
   thirty              SMNP with iid errors, 30 products and none
 --compiling stops each fit after a few steps, so that only the time to compile means anything.
@@ -80,6 +81,12 @@ data = smnp.ChoiceData.from_wide(dict(zip(["p1", "p2", "p3"], prices)), None, {"
 truth = {"beta": [-0.5, -0.8, -0.3], "sigma": [[1, 1.04], [1.04, 1.79]], "delta": [0.8, 1.3]}
 data = smnp.simulate(data, "log(price)", **truth)
 """
+POOLED = """
+import numpy as np
+prices = np.random.default_rng(0).lognormal(0, 0.3, (4, 5000))
+data = smnp.ChoiceData.from_wide(dict(zip("abcd", prices)), None, {"price": "{alt}"})
+data = smnp.simulate(data, "log(price)", beta=[0.3, 0, -0.3, -2], sigma=(1 + np.eye(3)) / 2)
+"""
 
 
 def setups(options):
@@ -93,6 +100,8 @@ def setups(options):
         "study": options.splits,
         "yogurt": YOGURT + TWO_FORMULAS + EXCHANGEABLE,
         "households": YOGURT + TWO_FORMULAS + 'options = {"errors": "iid", "random": "1 + price"}',
+        "probit": POOLED + 'model = "mnp"',
+        "logit": POOLED + 'model = "logit"',
         "cracker": CRACKER + RANDOM,
         "panel": 'data = smnp.datasets.load("ketchup", panel=True)\n' + RANDOM,
         "thirty": THIRTY,
@@ -119,6 +128,8 @@ def measure(name, setup, packages, folder, options):
     rows, more = {}, {"warmup": 0, "draws": 8} if options.compiling else {}
     for seed in range(options.seeds):
         for version, package in packages.items():
+            if name == "logit" and version == "earlier":  # which has none
+                continue
             script = (STUDY if name == "study" else SCRIPT).format(
                 setup=setup, seed=seed, more=more
             )
@@ -130,7 +141,7 @@ def measure(name, setup, packages, folder, options):
     table = pd.DataFrame(rows.values(), index, FIGURES, float).sort_index()
     medians = table.drop(columns="converged").groupby(["version", "formula"]).median()
     print(f"\n{name}\n{table.round(2)}\nmedians\n{medians.round(2)}", flush=True)
-    if "earlier" in packages:
+    if "earlier" in medians.index:
         print(
             f"now over earlier\n{(medians.loc['now'] / medians.loc['earlier']).round(2)}",
             flush=True,

@@ -13,6 +13,8 @@ FEATURES = {
     "factors": "`factors=`",
     "iid": '`errors="iid"`',
     "equal": '`errors="equal"`',
+    "logit": '`model="logit"`',
+    "nests": "`nests=`",
     "random": "`random=`",
     "weights": "weights or counts",
     "dual": "a dual response",

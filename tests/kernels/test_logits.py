@@ -17,7 +17,7 @@ UNIT = np.pi / np.sqrt(3)
 
 
 def draw_everything(random, design, model):
-    """Return the quantities that are ranked, and choices, from the prior as the manual states it."""
+    """Return the quantities that are ranked, and choices, from the prior in the manual."""
     beta = UNIT * random.multivariate_normal(np.zeros(3), 0.64 * LAYOUT.exchangeable_covariance())
     mean, power = beta[:2, None] + beta[2] * design.features[1:], 1
     if model.tastes.varied:

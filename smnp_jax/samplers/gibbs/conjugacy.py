@@ -11,6 +11,7 @@ REFUSES = {
     "iid": "has no steps for iid errors",
     "equal": "has no steps for equal, independent errors",
     "logit": "has no steps for a logit",
+    "nests": "has no steps for a nested logit",
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
     "dual": "has no steps for a dual response",
     "ranks": "has no steps for rankings",
