@@ -18,7 +18,7 @@ if (given[1] == "glmer") {
   cat(system.time(capture.output(fit <- rmnlIndepMetrop(
     list(p = size, y = table$y[seq(1, nrow(table), size)], X = as.matrix(table[-(1:2)])),
     Mcmc = list(R = as.integer(given[4]), keep = 5, nprint = 0)
-  )))[["elapsed"]])
+  )))[["user.self"]])
   found <- unclass(fit$betadraw)
 } else {
   suppressMessages(library(bayesm))
@@ -30,7 +30,7 @@ if (given[1] == "glmer") {
   seconds <- system.time(capture.output(fit <- rhierMnlRwMixture(
     list(p = size, lgtdata = people), list(ncomp = 1),
     list(R = as.integer(given[4]), keep = 5, nprint = 0)
-  )))[["elapsed"]]
+  )))[["user.self"]]
   found <- t(sapply(fit$nmix$compdraw, function(draw) {
     covariance <- solve(tcrossprod(draw[[1]]$rooti))
     c(draw[[1]]$mu, sqrt(diag(covariance)), cov2cor(covariance)[lower.tri(covariance)])

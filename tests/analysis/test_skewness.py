@@ -32,5 +32,5 @@ def test_symmetric_draws_have_no_clear_skewness(rich, rich_mnp):
     signs = np.resize([1, -1], theta.delta.shape[:2])[..., None]
     mirrored = rich._draws._replace(theta=theta._replace(delta=signs * theta.delta))
     assert findings(replace(rich, _draws=mirrored)).answer.startswith("There is no clear")
-    with refused("MNP fit"):
+    with refused('"mnp" has no skewness'):
         rich_mnp.pairwise_skewness()

@@ -34,7 +34,9 @@ def _best_assortment(fit, unit):
 
 
 def _curve(curve, unit):
-    return curve("price", "a", unit * np.array([0.8, 1.3]), **FINE)["mean"].reset_index(drop=True)
+    return curve("price", "a", unit * np.array([0.8, 1.3]), points=509)["mean"].reset_index(
+        drop=True
+    )
 
 
 def _pointwise_total(fit):

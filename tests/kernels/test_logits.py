@@ -18,8 +18,10 @@ UNIT = np.pi / np.sqrt(3)
 
 def draw_everything(random, design, model):
     """Return the quantities that are ranked, and choices, from the prior in the manual."""
-    beta = UNIT * random.multivariate_normal(np.zeros(3), 0.64 * LAYOUT.exchangeable_covariance())
-    mean, power = beta[:2, None] + beta[2] * design.features[1:], 1
+    power = 1 if model.tastes.varied else random.random()
+    unit = UNIT * np.sqrt((2 + power**2) / 3)  # one pair in three is within the nest
+    beta = unit * random.multivariate_normal(np.zeros(3), 0.64 * LAYOUT.exchangeable_covariance())
+    mean = beta[:2, None] + beta[2] * design.features[1:]
     if model.tastes.varied:
         covariance = UNIT**2 * spread.draw(random, 0.7, LAYOUT, model.tastes)
         own = random.multivariate_normal(np.zeros(3), covariance, len(SIZES)).T
@@ -27,7 +29,7 @@ def draw_everything(random, design, model):
         mean = mean + mine[:2] + mine[2] * (design.features[1:] + design.offset[1:, None])
         more = [*np.sqrt(np.diag(covariance)), *own[:, 0], *own[:, -1]]
     else:
-        more = [power := random.random()]
+        more = [power]
     buys, first = (
         special.expit(power * special.logsumexp(mean / power, 0)),
         special.softmax(mean / power, 0)[0],

@@ -2,7 +2,6 @@
 
 import pickle
 from dataclasses import replace
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from scipy import stats
 
 from smnp_jax.model.design import Design, Layout
+from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms import deterministic
 from smnp_jax.model.error_terms.deterministic import BLOCK, by_quadrature
 from smnp_jax.model.error_terms.full import FullErrors
@@ -17,6 +17,7 @@ from smnp_jax.model.error_terms.iid import IidErrors
 from smnp_jax.model.error_terms.sequential import in_turn
 from smnp_jax.model.merging import merged
 from smnp_jax.model.observations import UNSHOWN, Event
+from smnp_jax.model.parameters import Parameters
 from tests.references import PROBABILITIES
 
 NODES = 6
@@ -26,7 +27,9 @@ def setting(sigma, delta=None, shown=0):
     errors = FullErrors(Layout(len(sigma)), delta is not None)
     errors = by_quadrature(replace(errors, shown=shown), NODES)
     delta = np.zeros(len(sigma)) if delta is None else np.array(delta)
-    return errors, errors.inputs_of(SimpleNamespace(sigma=sigma[None], delta=delta[None]))[0]
+    with jax.enable_x64(True):
+        theta = Parameters.from_sigma_u(np.zeros(0), delta, sigma - np.outer(delta, delta))
+    return errors, errors.inputs_of(Draws(jax.tree.map(lambda x: np.array(x)[None], theta), {}))[0]
 
 
 def integral(errors, mean, inputs, event, weight=None, dtype="float64"):

@@ -83,7 +83,14 @@ class NestedErrors(GumbelErrors):
 
     def at(self, position: Position) -> Errors:
         dissimilarity = _LEAST + (1 - _LEAST) * ndtr(position[: self.shape_size])
-        return super().at(position)._replace(inputs=dissimilarity, kept=ErrorDraw(dissimilarity))
+        plain, shrink = super().at(position), jnp.sqrt(self._variance_ratio(dissimilarity))
+        sizes = {"units": plain.units * shrink, "scale": plain.scale * shrink}
+        return plain._replace(**sizes, inputs=dissimilarity, kept=ErrorDraw(dissimilarity))
+
+    def _variance_ratio(self, dissimilarity: Any) -> Any:
+        """Return the variance of a difference over a plain logit's, averaged over all pairs."""
+        sizes, count = self._members.sum(axis=1), len(self.nest)
+        return 1 - (1 - dissimilarity**2) @ (sizes * (sizes - 1) / (count * (count - 1)))
 
     def log_probabilities(self, mean: Every, inputs: Array, available: Offers | None) -> Every:
         gaps = below_best(mean, available)
@@ -127,9 +134,7 @@ class NestedErrors(GumbelErrors):
         return scales[:, self.nest] * gumbels(own) + shared[:, self.nest]
 
     def variance(self, draws: Draws) -> Float[np.ndarray, " S"]:
-        sizes, count = self._members.sum(axis=1), len(self.nest)
-        pairs = sizes * (sizes - 1) / (count * (count - 1))
-        return super().variance(draws) * (1 - (1 - self.free_values(draws) ** 2) @ pairs)
+        return super().variance(draws) * self._variance_ratio(self.free_values(draws))
 
     def relisted(self, draws: Draws, products: Relisting) -> tuple[ErrorTerms, Draws]:
         errors, draws = super().relisted(draws, products)
