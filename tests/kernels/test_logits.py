@@ -13,7 +13,7 @@ from tests.kernels.joint import FALSE_ALARM, run, uniformity
 from tests.kernels.test_independent_errors import LAYOUT, PRIOR, SIZES, problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.long]
-UNIT = np.pi / np.sqrt(3)
+UNIT = np.pi / 3**0.5
 
 
 def draw_everything(random, design, model):

@@ -2,6 +2,8 @@
 
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,7 +11,6 @@ import pytest
 from scipy import stats
 
 from smnp_jax.model.design import Design, Layout
-from smnp_jax.model.draws import Draws
 from smnp_jax.model.error_terms import deterministic
 from smnp_jax.model.error_terms.deterministic import BLOCK, by_quadrature
 from smnp_jax.model.error_terms.full import FullErrors
@@ -17,7 +18,6 @@ from smnp_jax.model.error_terms.iid import IidErrors
 from smnp_jax.model.error_terms.sequential import in_turn
 from smnp_jax.model.merging import merged
 from smnp_jax.model.observations import UNSHOWN, Event
-from smnp_jax.model.parameters import Parameters
 from tests.references import PROBABILITIES
 
 NODES = 6
@@ -27,9 +27,9 @@ def setting(sigma, delta=None, shown=0):
     errors = FullErrors(Layout(len(sigma)), delta is not None)
     errors = by_quadrature(replace(errors, shown=shown), NODES)
     delta = np.zeros(len(sigma)) if delta is None else np.array(delta)
-    with jax.enable_x64(True):
-        theta = Parameters.from_sigma_u(np.zeros(0), delta, sigma - np.outer(delta, delta))
-    return errors, errors.inputs_of(Draws(jax.tree.map(lambda x: np.array(x)[None], theta), {}))[0]
+    draws = SimpleNamespace(theta=SimpleNamespace(delta=delta[None]))
+    with mock.patch.object(type(errors), "scale_matrices", return_value=sigma[None]):  # any Σ₁₁
+        return errors, errors.inputs_of(draws)[0]
 
 
 def integral(errors, mean, inputs, event, weight=None, dtype="float64"):

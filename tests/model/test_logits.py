@@ -95,3 +95,10 @@ def test_nested_choices_dual_responses_and_ties_follow_from_the_generating_funct
     ties = NESTED.ties(shares[:, None], DISSIMILARITY[:, None])[:, 1, 0]
     slopes = (nested_shares(mean + 1e-3 * np.eye(5)[1], offered) - shares) / 1e-3
     np.testing.assert_allclose(np.delete(ties + slopes, 1), 0, atol=1e-4)
+
+
+def test_a_markets_shares_sum_to_one_in_double_precision():
+    """Ten million units would turn float32's rounding into noise that stops a chain."""
+    mean = np.random.default_rng(0).normal(-4, 1, (24, 50)).astype("float32")
+    logs = GumbelErrors(Layout(24), False).log_shares(mean, np.zeros(0, "float32"), None, None)
+    np.testing.assert_allclose(np.exp(np.asarray(logs, float)).sum(axis=0), 1, rtol=1e-12)

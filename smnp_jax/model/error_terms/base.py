@@ -240,7 +240,7 @@ class ErrorTerms(ABC):
             )
         shift = jnp.broadcast_to(shift.astype(mean.dtype), (len(shift), mean.shape[1]))
         logs = self._log_shares(mean, inputs, offers, rule, shift)
-        logs = logs.astype(jnp.result_type(float, logs.dtype))
+        logs = logs.astype(jnp.promote_types(jnp.result_type(float), logs.dtype))
         return jax.nn.log_softmax(jnp.where(offers, logs, -jnp.inf), axis=0)
 
     def _log_shares(

@@ -136,7 +136,7 @@ class GumbelErrors(ErrorTerms):
         wanted: Wanted = SLOPES,
     ) -> Integral:
         each = jnp.broadcast_to(inputs[:, None], (len(inputs), mean.shape[1]))
-        logs, pull_back = jax.vjp(lambda *x: self._log_events(*x, event), mean, each)
+        logs, pull_back = jax.vjp(lambda x, y: self._log_events(x, y, event), mean, each)
         by_mean, by_inputs = lax.optimization_barrier(pull_back(jnp.ones_like(logs)))
         return Integral(logs, by_mean, by_inputs if weight is None else (by_inputs * weight).sum(1))
 

@@ -84,8 +84,8 @@ class NestedErrors(GumbelErrors):
     def at(self, position: Position) -> Errors:
         dissimilarity = _LEAST + (1 - _LEAST) * ndtr(position[: self.shape_size])
         plain, shrink = super().at(position), jnp.sqrt(self._variance_ratio(dissimilarity))
-        sizes = {"units": plain.units * shrink, "scale": plain.scale * shrink}
-        return plain._replace(**sizes, inputs=dissimilarity, kept=ErrorDraw(dissimilarity))
+        plain = plain._replace(units=plain.units * shrink, scale=plain.scale * shrink)
+        return plain._replace(inputs=dissimilarity, kept=ErrorDraw(dissimilarity))
 
     def _variance_ratio(self, dissimilarity: Any) -> Any:
         """Return the variance of a difference over a plain logit's, averaged over all pairs."""
@@ -94,7 +94,7 @@ class NestedErrors(GumbelErrors):
 
     def log_probabilities(self, mean: Every, inputs: Array, available: Offers | None) -> Every:
         gaps = below_best(mean, available)
-        within, upper, alone = 0 * gaps, gaps, ~self._members.any(axis=0)[:, None]
+        within, upper, alone = 0 * gaps, gaps, np.array(self.nest)[:, None] < 0
         total = (jnp.exp(gaps) * alone).sum(axis=0)
         for members, dissimilarity in zip(self._members[..., None], inputs, strict=True):
             best = lax.stop_gradient(jnp.where(members, gaps, -jnp.inf).max(axis=0))
