@@ -82,6 +82,7 @@ class ErrorTerms(ABC):
         has_modes: Whether the posterior may have several modes that are worth a search and jumps.
         family: "probit" or "logit". Coefficients can be compared only within a family.
         anonymous: Whether nothing in them is tied to a product's name or position.
+        closed_form: Whether a probability needs no integral.
         refuses: Why they cannot go with some other `Specification.features`.
         share_cost: The work of one alternative in `shares_at`, in normal CDFs.
         most_exact: The most alternatives that a chain can take.
@@ -94,6 +95,7 @@ class ErrorTerms(ABC):
     has_modes: ClassVar[bool] = False
     family: ClassVar[str]
     anonymous: ClassVar[bool] = False
+    closed_form: ClassVar[bool] = False
     refuses: ClassVar[Mapping[str, str]] = {}
     share_cost: ClassVar[int] = 1
     most_exact: ClassVar[int] = MOST_FULL

@@ -64,6 +64,7 @@ class GumbelErrors(ErrorTerms):
     name: ClassVar[str] = "logit"
     family: ClassVar[str] = "logit"
     anonymous: ClassVar[bool] = True
+    closed_form: ClassVar[bool] = True
     most_exact: ClassVar[int] = MOST_ALTERNATIVES
 
     def __post_init__(self) -> None:

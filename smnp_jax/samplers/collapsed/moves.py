@@ -58,9 +58,11 @@ def moves_jointly(specification: Specification) -> bool:
     """Whether the households' latents turn during θ's trajectory too.
 
     Given them, the errors' shape is some eight times narrower than its posterior, so it needs that.
-    So do the classes of a mixture.
+    So do the classes of a mixture. With a closed form the longer trajectory is cheap, and it about
+    doubles the slowest parameter's effective draws a second.
     """
-    tied = specification.errors.shape_size > 0 or specification.tastes.entangled
+    errors = specification.errors
+    tied = errors.shape_size > 0 or errors.closed_form or specification.tastes.entangled
     return tied and not specification.observation.weighted
 
 
