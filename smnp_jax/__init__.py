@@ -1,4 +1,4 @@
-"""Bayesian skewed and ordinary multinomial probit models.
+"""Bayesian skewed and ordinary multinomial probit models, and logits to set beside them.
 
 Names load on first use, so that `smnp --help` does not wait for JAX.
 """
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from smnp_jax.model.priors.exchangeable import ExchangeablePrior
     from smnp_jax.model.priors.paper import Prior
     from smnp_jax.model.probabilities import choice_probabilities
+    from smnp_jax.report.estimates import table
     from smnp_jax.report.page import write_report
     from smnp_jax.studies.result import Study, load_study
     from smnp_jax.studies.simulations import simulation_study
@@ -47,6 +48,7 @@ __all__ = [
     "simulate",
     "simulation_study",
     "split_study",
+    "table",
     "write_report",
 ]
 _HOMES = {
@@ -65,6 +67,7 @@ _HOMES = {
     "simulate": "data.simulation",
     "simulation_study": "studies.simulations",
     "split_study": "studies.splits",
+    "table": "report.estimates",
     "write_report": "report.page",
 }
 

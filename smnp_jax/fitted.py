@@ -19,6 +19,7 @@ from smnp_jax.analysis import (
     shock_checks,
     signs,
 )
+from smnp_jax.analysis.checking import check
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.economics.importance import importance
@@ -83,19 +84,20 @@ class Fit(Estimate):
     nearest_rivals = products.nearest_rivals
     part_worths = households.part_worths
     importance = importance
-    best_assortment = for_any_market(best_assortment, priced=True)
+    check = check
+    best_assortment = best_assortment
     panel_effects = households.panel_effects
-    elasticities = for_any_market(effects.elasticities)
-    marginal_effects = for_any_market(effects.marginal_effects)
-    diversion_ratios = for_any_market(effects.diversion_ratios)
-    willingness_to_pay = for_any_market(willingness.willingness_to_pay, priced=True)
-    scenario = for_any_market(changes.scenario)
-    scenarios = for_any_market(simulator.scenarios, priced=True)
-    asymmetry = for_any_market(changes.asymmetry)
-    probability_curve = for_any_market(changes.probability_curve)
-    elasticity_curve = for_any_market(changes.elasticity_curve)
-    optimal_price = for_any_market(pricing.optimal_price, priced=True)
-    rank_probabilities = for_any_market(rank_probabilities)
+    elasticities = effects.elasticities
+    marginal_effects = effects.marginal_effects
+    diversion_ratios = effects.diversion_ratios
+    willingness_to_pay = willingness.willingness_to_pay
+    scenario = changes.scenario
+    scenarios = simulator.scenarios
+    asymmetry = changes.asymmetry
+    probability_curve = changes.probability_curve
+    elasticity_curve = changes.elasticity_curve
+    optimal_price = pricing.optimal_price
+    rank_probabilities = rank_probabilities
     class_shares = segments.class_shares
     class_coefficients = segments.class_coefficients
     class_membership = segments.class_membership

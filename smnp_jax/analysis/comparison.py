@@ -52,8 +52,12 @@ def _are_same(readings: Iterable[ChoiceData]) -> bool:
     return all(all(map(np.array_equal, first, other)) for other in others)
 
 
+def are_same_choices(fits: Mapping[str, Estimate]) -> bool:
+    return _are_same(_aligned(fit.data) for fit in fits.values())
+
+
 def _require_same_choices(fits: Mapping[str, Estimate]) -> None:
-    if not _are_same(_aligned(fit.data) for fit in fits.values()):
+    if not are_same_choices(fits):
         raise InputError(
             f"The fits {listing(fits)} were made on different cases, so their in-sample scores "
             "cannot be compared. Fit them to the same data, or pass new data to score them on."
@@ -160,6 +164,22 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
             "for known households. Standard errors are clustered by household."
         )
     return table, lines
+
+
+def loo_of_each(fits: Mapping[str, Estimate]) -> tuple[dict[str, float], list[str]]:
+    """Return the total of each fit that has one, all of the same kind, and what to say of them."""
+    obstacles = {name: _loo_obstacle({name: fit}) for name, fit in fits.items()}
+    able = {name: fit for name, fit in fits.items() if obstacles[name] is None}
+    joint = _loo_obstacle(able)
+    lines = [x.split(". ")[0] + "." for x in dict.fromkeys([*obstacles.values(), joint]) if x]
+    if joint or not able:
+        return {}, lines
+    groups = [able] if are_same_choices(able) else [{name: fit} for name, fit in able.items()]
+    table, unit = pd.concat(map(_loo_table, groups)), "household" if _by_household(able) else "case"
+    lines.append(f"LOO is the total log score with each {unit} left out in turn. Larger is better.")
+    if count := table["unreliable_cases"].max():
+        lines.append(f"It is unreliable for up to {count} of the {unit}s.")
+    return table["elpd"].to_dict(), lines
 
 
 def convergence_lines(fits: Mapping[str, Estimate]) -> list[str]:

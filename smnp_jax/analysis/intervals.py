@@ -8,15 +8,8 @@ from jaxtyping import Float
 
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import require_fraction
-from smnp_jax.inference.captions import HeadedTable
-from smnp_jax.inference.estimate import Estimate, caveats, model_of
 
 STATISTICS = ("mean", "lower", "upper")
-POPULATION = "Integrated over the population of households."
-_UNOBSERVED = (
-    "What the data do not show of demand stays as it is when a price moves. In fitted cases it is "
-    "their own, and in a typical or new one it is averaged over."
-)
 
 
 def summarise(
@@ -47,14 +40,3 @@ def table(
 
 def named(name: str | None, values: Sequence[Label] | np.ndarray) -> pd.Index:
     return pd.Index(list(values), name=name)
-
-
-def noted(
-    fit: Estimate, table: pd.DataFrame, *more: str, households: str = POPULATION
-) -> pd.DataFrame:
-    """Head an economic result with what its reader must know of it, if there is anything."""
-    structure = model_of(fit).specification
-    lines = [*more, households] if structure.tastes.varied else [*more]
-    lines += [_UNOBSERVED] if structure.hidden else []
-    lines += caveats(fit)
-    return HeadedTable.of(table, "\n".join(lines)) if lines else table

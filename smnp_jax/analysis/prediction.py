@@ -136,7 +136,7 @@ def _precise(fit: Estimate, sample: Sample, rows: Rows) -> Sample:
     """Take enough points for each draw's own probabilities."""
     pilot = rows_of(fit, fit.data.take(slice(None, None, 1 + len(fit.data) // _PILOT_ROWS)))
     distinct = len(distinct_rows(*rows)[0])
-    return refined(sample, lambda draws: by_row(draws, pilot, np.exp), distinct, None, POINTS)
+    return refined(sample, lambda draws: by_row(draws, pilot, np.exp), distinct)
 
 
 def predict(

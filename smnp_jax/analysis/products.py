@@ -8,8 +8,8 @@ import pandas as pd
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.covariates import At
 from smnp_jax.analysis.economics.effects import diversion_ratios
-from smnp_jax.analysis.markets.any_market import for_any_market
 from smnp_jax.errors import InputError, require_count
+from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, model_of
 
 _ALIGNMENTS = 5  # of the draws to their own mean, which settles in two or three
@@ -57,6 +57,5 @@ def nearest_rivals(
     The other arguments are as in `diversion_ratios`.
     """
     require_count("count", count)
-    return intervals.noted(
-        fit, nearest(for_any_market(diversion_ratios)(fit, variable, at, **options), count)
-    )
+    ratios: Any = diversion_ratios(fit, variable, at, **options)
+    return HeadedTable.of(nearest(ratios, count), ratios.headline)

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.covariates import At, situation
+from smnp_jax.analysis.economics.covariates import At
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.integration.shoppers import simulated_utilities
-from smnp_jax.analysis.prediction import rows_of
-from smnp_jax.data.choices.cases import case_weights
+from smnp_jax.analysis.market import Market
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.inference.estimate import Estimate
 
@@ -17,27 +16,32 @@ _ENTRIES = 2**22  # utilities that are held at once
 
 
 def rank_probabilities(
-    fit: Estimate, at: At = "sample", *, data: NewData = None, interval: float = 0.95
+    fit: Estimate,
+    at: At = "sample",
+    *,
+    data: NewData = None,
+    conditional: bool | None = None,
+    interval: float = 0.95,
 ) -> pd.DataFrame:
     """Return each alternative's probability of each rank, where 1 is best, by simulation.
 
     Ranks are among what a case offers, so a row sums to the share of cases that offer it. With
     at="means", one case offers everything. The arguments are as in `elasticities`.
     """
-    cases, size = situation(fit, at, data), len(fit.alternatives)
-    weights = np.ones(len(cases)) if (given := case_weights(cases)) is None else given
-    turns = (np.arange(_SHOPPERS) + 0.5) / _SHOPPERS * weights.sum()
-    rows, sample = rows_of(fit, cases), sample_of(fit, _DRAWS)
+    market = Market.of(fit, data, at, conditional).named()
+    fit, size = market.fit, len(market.fit.alternatives)
+    rows, sample = market.evenly(_SHOPPERS), sample_of(fit, _DRAWS, own=market.own_tastes)
     counts, random = np.zeros(len(sample) * size * size), np.random.default_rng(0)
     cells = size * size * np.arange(len(sample))[:, None, None] + np.arange(size)[:, None]
-    shoppers = np.searchsorted(weights.cumsum(), turns)
-    for tile in np.array_split(shoppers, 1 + len(sample) * size * _SHOPPERS // _ENTRIES):
+    for tile in np.array_split(
+        np.arange(_SHOPPERS), 1 + len(sample) * size * _SHOPPERS // _ENTRIES
+    ):
         order = np.argsort(
             -simulated_utilities(sample, own := rows.take(tile), random, True), axis=1
         )
         ranked = np.arange(size)[:, None] < own.available.sum(axis=0)
         counts += np.bincount((cells + size * order)[:, ranked].ravel(), minlength=len(counts))
     axes = intervals.named("alternative", fit.alternatives), pd.RangeIndex(1, size + 1, name="rank")
-    return intervals.noted(
-        fit, intervals.table(counts.reshape(-1, size, size) / _SHOPPERS, interval, *axes)
+    return market.noted(
+        intervals.table(counts.reshape(-1, size, size) / _SHOPPERS, interval, *axes)
     )

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from smnp_jax.data.choices import ids
-from smnp_jax.data.choices.cases import Cases, case_weights
+from smnp_jax.data.choices.cases import Cases, weights_of
 
 
 def standard_error(
@@ -42,7 +42,7 @@ class Mean(NamedTuple):
 
 def mean_over(values: Float[np.ndarray, "n M"], data: Cases) -> Mean:
     """Allow for the cases' weights and counts, and cluster by household, or else by market."""
-    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    weights = weights_of(data)
     mean = np.average(values, 0, weights)
     parts = (values - mean) * (weights / weights.sum())[:, None]
     clusters = ids.markets(data) if data.panel is None else ids.households(data)[0]

@@ -9,9 +9,8 @@ from scipy.special import gammaln
 
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
-from smnp_jax.analysis.prediction import rows_of
-from smnp_jax.analysis.products import has_loadings
-from smnp_jax.data.choices.cases import case_weights, offered
+from smnp_jax.analysis.prediction import household_log_likelihood, rows_of
+from smnp_jax.data.choices.cases import offered, weights_of
 from smnp_jax.data.design.preparation import raw_design
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
@@ -21,6 +20,8 @@ from smnp_jax.samplers.approximate.optima import choose_points, find_optima, max
 
 _SIZES = (13, 61, 251, 1021)  # the last leaves an error of about 0.01 in the total
 _WORK = 3e7  # normal CDFs in one evaluation: a tenth of a second
+_DRAWS, _MEAN_WORK = (16, 400), 5e8  # with all of those, a mean log likelihood is good to about 0.2
+_MEAN = "averaged over the posterior"
 
 
 def _points(fit: Estimate) -> int:
@@ -47,31 +48,36 @@ def _maximum(fit: Estimate) -> float:
 def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
     """Return the log likelihood, that of equal shares, McFadden's ρ², and the model's size.
 
-    The series' name says where the log likelihood was taken. With random coefficients it is
-    conditional on each household's own, and so cannot be set beside a pooled model's.
+    The log likelihood is its mean over the posterior, which is safe to compare between models. It
+    lies below the maximum by about half the number of parameters. The series' name says which
+    figure it is. With random coefficients or shocks it is conditional on each household's or
+    market's own, and so cannot be set beside a pooled model's.
 
     Args:
-        maximum: Find the maximum, in place of the value at the posterior mean. That is the
-            default for approximate fits and factors, unless there are random coefficients.
+        maximum: Find the maximum instead. That is the default for approximate fits, unless there
+            are random coefficients.
     """
     structure, data = model_of(fit).specification, fit.data
     own = structure.households is not None
     simple = not own and structure.control is None
     if maximum is None:
-        maximum = simple and (not model_of(fit).settings.sampler.exact or has_loadings(fit))
+        maximum = simple and not model_of(fit).settings.sampler.exact
     if maximum and not simple:
         raise InputError(
             "With random coefficients, classes, shocks or instruments there is no maximum here. "
             "Leave maximum out."
         )
-    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    weights = weights_of(data)
     if maximum:
-        value, where = _maximum(fit), "the maximum"
+        value, where = _maximum(fit), "at the maximum"
+    elif structure.tastes.left_out == "household":
+        value, where = household_log_likelihood(fit).sum(axis=1).mean(), _MEAN
     else:
-        sample = sample_of(fit, None, _points(fit), own=True).averaged()
+        work = len(data) * len(fit.alternatives) * (points := min(_points(fit), _SIZES[2]))
+        sample = sample_of(fit, int(np.clip(_MEAN_WORK / work, *_DRAWS)), points, own=True)
         rows = rows_of(fit, data, conditional=True)._replace(turn=np.arange(len(data)))
-        value = seen_logs(sample, rows, seen_in(data))[0] @ weights
-        where = "the posterior mean" + f", given each {structure.tastes.unit}'s own" * own
+        value = seen_logs(sample, rows, seen_in(data)).mean(axis=0) @ weights
+        where = _MEAN + f", given each {structure.tastes.unit}'s own" * own
     null = -weights @ np.log(offered(data).sum(axis=1))
     if data.runner_up is not None:
         null -= weights @ np.log(np.where(data.runner_up < 0, 1, offered(data).sum(axis=1) - 1))
@@ -87,7 +93,7 @@ def statistics(fit: Estimate, *, maximum: bool | None = None) -> pd.Series:
         + structure.errors.identified,
         "cases": weights.sum().round(6),
     }
-    return pd.Series(figures, name=f"log likelihood at {where}")
+    return pd.Series(figures, name=f"log likelihood {where}")
 
 
 def standard_errors(fit: Estimate) -> pd.DataFrame:

@@ -7,16 +7,19 @@ import typer
 
 import smnp_jax as smnp
 from smnp_jax.cli import options as o
-from smnp_jax.cli.inputs import items, numbers, pairs, require_output
+from smnp_jax.cli.inputs import items, number_list, numbers, pairs, require_output
 from smnp_jax.cli.outputs import FORMATS, flat, say, write_csv, write_table
 from smnp_jax.cli.scenario_files import read_scenarios
 from smnp_jax.errors import InputError, require_option
-from smnp_jax.files import PathLike
+from smnp_jax.files import PathLike, write_text
 
 app = typer.Typer()
-At = Annotated[str, typer.Option(help="means for one typical case, or sample for all of them.")]
-MarketFile = Annotated[Path | None, typer.Option(help="A market, in place of the fitted cases.")]
 Variable = Annotated[o.Text, typer.Option(help="The variable. By default the price.")]
+Fits = Annotated[list[Path], typer.Argument(help="A fit, or several to set side by side.")]
+Attributes = Annotated[
+    o.Several,
+    typer.Option("--attribute", "--attributes", help='As in "brand=canon,sony". Repeatable.'),
+]
 _TABLES = (
     *("rank-probabilities", "class-shares", "class-coefficients"),
     *("class-membership", "first-stage"),
@@ -25,7 +28,7 @@ _TABLES = (
 
 def _open(path: Path, given: dict[str, Any], *inputs: PathLike | None) -> "smnp.Fit":
     require_option("format", given.get("form", "text"), FORMATS)
-    require_output(given.get("out"), path, *inputs)
+    require_output(given.get("out"), path, given.get("data"), *inputs)
     fitted = smnp.load(path)
     if not fitted.predictions_converged:
         say(
@@ -35,11 +38,37 @@ def _open(path: Path, given: dict[str, Any], *inputs: PathLike | None) -> "smnp.
     return fitted
 
 
-def _price(fitted: "smnp.Fit", variable: str | None) -> str:
+def _open_all(
+    paths: list[Path], given: dict[str, Any], *inputs: PathLike | None
+) -> dict[str, "smnp.Fit"]:
+    """Name each fit after its file."""
+    stems = [path.stem for path in paths]
+    names = stems if len(set(stems)) == len(stems) else map(str, paths)
+    return {x: _open(path, given, *paths, *inputs) for x, path in zip(names, paths, strict=True)}
+
+
+def _asked(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that every analysis takes."""
+    return {x: given[x] for x in ("data", "at", "conditional", "interval") if x in given}
+
+
+def _attributes(given: list[str] | None) -> dict[str, list[str]] | None:
+    found = pairs("attribute", given or (), "brand=canon,sony")
+    return {name: items([x]) for name, x in found.items()} or None
+
+
+def _write(table: Any, given: dict[str, Any], cell: str = "") -> None:
+    """Write a result, with a row for each cell if it is rows by columns."""
+    long = table.stack(1, future_stack=True) if table.columns.nlevels > 1 else table
+    long = long.rename_axis([x or cell or None for x in long.index.names])
+    write_table(flat(long, table), given["form"], given["out"])
+
+
+def _price(fitted: "smnp.Fit", variable: str | None, flag: str = "variable") -> str:
     from smnp_jax.analysis.economics.covariates import require_price
     from smnp_jax.analysis.markets.any_market import as_product
 
-    return require_price(as_product(fitted), variable, "variable")
+    return require_price(as_product(fitted), variable, flag)
 
 
 def _market(
@@ -71,43 +100,36 @@ def summary(fit: o.FitFile, **given: Any) -> None:
 
 
 @app.command()
-@o.taking(o.OUTPUT)
+@o.taking(o.where("means"), o.OUTPUT)
 def elasticities(
     fit: o.FitFile,
     variable: Variable = None,
-    at: At = "means",
     of_class: Annotated[o.Count, typer.Option(help="One class alone, counted from 1.")] = None,
     **given: Any,
 ) -> None:
     """Print how each share responds to each price."""
     fitted = _open(fit, given)
     whose = fitted if of_class is None else fitted.of_class(of_class)
-    table = whose.elasticities(variable or _price(fitted, None), at, interval=given["interval"])
-    long = flat(table.stack(1, future_stack=True), table)
-    write_table(long, given["form"], given["out"])
+    _write(whose.elasticities(variable or _price(fitted, None), **_asked(given)), given)
 
 
 @app.command()
-@o.taking(o.MARKET, o.OUTPUT)
+@o.taking(o.MARKET, o.where("sample"), o.OUTPUT)
 def scenario(
     fit: o.FitFile,
     file: Annotated[Path | None, typer.Argument(help="A TOML or JSON file of scenarios.")] = None,
     variable: Variable = None,
-    at: At = "sample",
-    data: MarketFile = None,
     **given: Any,
 ) -> None:
     """Print shares, revenue and profit under some changes."""
     import pandas as pd
 
-    fitted = _open(fit, given, file, data)
+    fitted = _open(fit, given, file)
     named, options = _market(fitted, file, given)
     if not named:
         raise InputError('Give a file of scenarios, or a change such as --set "price.A=-10%".')
     price = _price(fitted, variable)
-    table = fitted.scenarios(
-        named, price=price, at=at, data=data, interval=given["interval"], **options
-    )
+    table = fitted.scenarios(named, price=price, **_asked(given), **options)
     parts = {
         quantity: table.xs(quantity, axis=1, level=1)[["mean", "lower", "upper"]]
         .join(
@@ -123,7 +145,7 @@ def scenario(
 
 
 @app.command()
-@o.taking({"cost": o.MARKET["cost"]}, o.OUTPUT)
+@o.taking({"cost": o.MARKET["cost"]}, o.where("sample"), o.OUTPUT)
 def price(
     fit: o.FitFile,
     owner: Annotated[
@@ -134,7 +156,6 @@ def price(
     ] = None,
     bounds: Annotated[o.Text, typer.Option(help="The prices to search, as in 0.5,2.")] = None,
     variable: Variable = None,
-    at: At = "means",
     **given: Any,
 ) -> None:
     """Print the prices that maximise profit."""
@@ -150,55 +171,110 @@ def price(
         costs,
         owners=owners,
         bounds=None if bounds is None else (low, high),
-        at=at,
-        interval=given["interval"],
+        **_asked(given),
     )
-    write_table(flat(table, table), given["form"], given["out"])
+    _write(table, given)
 
 
 @app.command()
-@o.taking({name: o.MARKET[name] for name in ("cost", "market_size")}, o.OUTPUT)
+@o.taking({name: o.MARKET[name] for name in ("cost", "market_size")}, o.where("sample"), o.OUTPUT)
 def assortment(
     fit: o.FitFile,
     candidates: Annotated[Path, typer.Argument(help="A table with a row for each product.")],
     size: Annotated[int, typer.Option(help="How many to offer.")],
-    data: MarketFile = None,
+    own: Annotated[
+        o.Several, typer.Option(help='Your products on the market, with costs: "Acme=1.15".')
+    ] = None,
     variable: Variable = None,
     **given: Any,
 ) -> None:
     """Print the best sets of products to launch."""
-    table = _open(fit, given, candidates, data).best_assortment(
+    costed = any("=" in x for x in own or ())
+    table = _open(fit, given, candidates).best_assortment(
         candidates,
         size,
         costs=numbers("cost", given["cost"]),
-        data=data,
+        own=numbers("own", own) if costed else items(own or ()) or None,
         price=variable,
         market_size=1.0 if given["market_size"] is None else given["market_size"],
-        interval=given["interval"],
+        **_asked(given),
     )
     names = ["_".join(filter(None, (x, kind))).removesuffix("_mean") for kind, x in table.columns]
     write_table(flat(table.set_axis(names, axis=1), table), given["form"], given["out"])
 
 
 @app.command()
-@o.taking(o.OUTPUT)
-def importance(fit: o.FitFile, **given: Any) -> None:
+@o.taking(o.where("means"), o.OUTPUT)
+def importance(fit: o.FitFile, attributes: Attributes = None, **given: Any) -> None:
     """Print how much each attribute matters."""
-    table = _open(fit, given).importance(interval=given["interval"])
-    write_table(flat(table, table), given["form"], given["out"])
+    _write(_open(fit, given).importance(attributes=_attributes(attributes), **_asked(given)), given)
 
 
 @app.command()
-@o.taking(o.OUTPUT)
+@o.taking(o.where("means"), o.OUTPUT)
+def wtp(
+    fit: o.FitFile,
+    variable: Annotated[str, typer.Argument(help="A variable, or a name in the summary.")],
+    price: Annotated[o.Text, typer.Option(help="The price, if more than one could be.")] = None,
+    quantiles: Annotated[o.Text, typer.Option(help="Over households, as in 0.1,0.5,0.9.")] = None,
+    **given: Any,
+) -> None:
+    """Print the willingness to pay for a change in a variable."""
+    fitted, levels = _open(fit, given), quantiles and number_list("quantiles", quantiles, "0.1,0.9")
+    table = fitted.willingness_to_pay(
+        variable, _price(fitted, price, "price"), quantiles=levels or None, **_asked(given)
+    )
+    _write(table, given, "change")
+
+
+@app.command()
+@o.taking(o.where(None), o.OUTPUT)
+def check(
+    fit: o.FitFile,
+    variable: Variable = None,
+    bins: Annotated[
+        o.Text, typer.Option(help="How many ranges, or the values between them.")
+    ] = None,
+    **given: Any,
+) -> None:
+    """Print observed shares beside predicted ones, by range of price."""
+    ranges = bins and (int(bins) if bins.isdecimal() else number_list("bins", bins, "1.5,2"))
+    _write(_open(fit, given).check(variable, bins=ranges or None, **_asked(given)), given)
+
+
+@app.command()
+def table(
+    fits: Fits,
+    form: Annotated[str, typer.Option("--format", help="text, latex, markdown or csv.")] = "text",
+    interval: Annotated[float | None, typer.Option(help="Such as 0.95, in place of sds.")] = None,
+    decimals: Annotated[int, typer.Option(help="The fewest to show.")] = 3,
+    out: Annotated[Path | None, typer.Option(help="A file. By default, standard output.")] = None,
+) -> None:
+    """Print fits' estimates side by side."""
+    require_option("format", form, ("text", "latex", "markdown", "csv"))
+    typeset = form if form in ("latex", "markdown") else None
+    found = smnp.table(_open_all(fits, {"out": out}), typeset, interval=interval, decimals=decimals)
+    if typeset is None:
+        return write_table(found, form, out)
+    return say(found.rstrip()) if out is None else write_text(out, found)
+
+
+@app.command()
+@o.taking(o.where("sample"), o.OUTPUT)
 def show(
     fit: o.FitFile, table: Annotated[str, typer.Argument(help=", ".join(_TABLES))], **given: Any
 ) -> None:
     """Print a table of ranks, of classes or of a first stage."""
     require_option("table", table, _TABLES)
     method = getattr(_open(fit, given), table.replace("-", "_"))
-    found = method() if table == "class-membership" else method(interval=given["interval"])
-    long = found.stack(1, future_stack=True) if found.columns.nlevels > 1 else found
-    write_table(flat(long, found), given["form"], given["out"])
+    asked = _asked(given)
+    if table != "rank-probabilities":
+        if asked["data"] or asked["at"] != "sample" or asked["conditional"] is not None:
+            raise InputError(
+                f"{table} is about no market. Leave out --data, --at and --conditional."
+            )
+        asked = {} if table == "class-membership" else {"interval": given["interval"]}
+    _write(method(**asked), given)
 
 
 @app.command()
@@ -215,14 +291,12 @@ def score(
     **given: Any,
 ) -> None:
     """Print a fit's hit rate and log scores, or test several fits against the first."""
-    stems = [path.stem for path in fits]
-    names = stems if len(set(stems)) == len(stems) else map(str, fits)
-    loaded = {name: _open(path, given, *fits, data) for name, path in zip(names, fits, strict=True)}
+    loaded = _open_all(fits, given, data)
     if len(fits) > 1:
         table = smnp.compare(loaded, data, floor=floor, conditional=conditional)
     else:
-        scores = loaded[stems[0]].score(data, floor=floor, conditional=conditional)
-        table = scores.rename_axis("score").to_frame(stems[0])
+        scores = loaded[fits[0].stem].score(data, floor=floor, conditional=conditional)
+        table = scores.rename_axis("score").to_frame(fits[0].stem)
     write_table(flat(table, table), given["form"], given["out"])
 
 
@@ -238,19 +312,26 @@ def part_worths(
 
 
 @app.command()
-@o.taking(o.MARKET)
+@o.taking(o.MARKET, o.where("sample"))
 def report(
     fits: Annotated[list[Path], typer.Argument(help="A fit, or two to compare.")],
     out: Annotated[Path, typer.Option(help="The HTML file.")] = Path("report.html"),
     variable: Variable = None,
     title: Annotated[str, typer.Option(help="The page's heading.")] = "Demand report",
     scenarios: Annotated[Path | None, typer.Option(help="A file, as for smnp scenario.")] = None,
+    candidates: Annotated[
+        Path | None, typer.Option(help="A table, as for smnp assortment.")
+    ] = None,
+    size: Annotated[int, typer.Option(help="How many of the candidates to offer.")] = 1,
+    attributes: Attributes = None,
     **given: Any,
 ) -> None:
     """Write one self-contained HTML page."""
-    require_output(out, *fits, scenarios)
+    require_output(out, *fits, scenarios, candidates, given["data"])
     loaded = [smnp.load(path) for path in fits]
     named, options = _market(loaded[-1], scenarios, given)
+    options |= {"candidates": candidates, "size": size, "attributes": _attributes(attributes)}
+    options |= _asked(given)
     smnp.write_report(
         loaded, out, variable=variable, title=title, scenarios=named or None, **options
     )

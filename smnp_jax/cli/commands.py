@@ -17,7 +17,7 @@ from smnp_jax.cli.outputs import in_flags, say, write_csv, write_table
 from smnp_jax.errors import InputError, require_option
 
 app = typer.Typer(
-    help="Bayesian skewed and ordinary multinomial probit models.",
+    help="Bayesian choice models: skewed and ordinary probits, and logits.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -47,6 +47,13 @@ def numbers(flag: str, given: Iterable[str] | None) -> dict[str, float]:
         raise InputError(f'--{flag} needs a number for each name, as in "hunts=0.8".') from None
 
 
+def number_list(flag: str, text: str, example: str) -> list[float]:
+    try:
+        return [*map(float, text.split(","))]
+    except ValueError:
+        raise InputError(f"--{flag} must be numbers, as in {example}, not {text!r}.") from None
+
+
 def _columns(flag: str, text: str) -> str | dict[str, str]:
     """Read one column, a pattern, or a column for each alternative."""
     return pairs(flag, items([text]), "Acme=x1,Bolt=x2") if "=" in text and "," in text else text

@@ -134,6 +134,16 @@ MARKET = {
 }
 
 
+def where(at: str | None) -> Group:
+    """Return the options that say which market an answer is for, given the default of --at."""
+    group = {
+        "data": _market(Path | None, "A market, in place of the fitted cases."),
+        "at": _market(str, "means for one typical case, or sample for all of them.", at),
+        "conditional": _market(bool | None, "Give the fitted households their own tastes."),
+    }
+    return {name: x for name, x in group.items() if at or name != "at"}
+
+
 def taking(*groups: Group) -> Callable[[Any], Any]:
     """Give a command these groups of options, which arrive in its **given."""
 

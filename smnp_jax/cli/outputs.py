@@ -19,7 +19,8 @@ _ARGUMENT = re.compile(
     r"""panel|outside|codes|weights|counts|subset|available|random|header_rows|holdout|group|points|"""
     r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank|"""
     r"""ranks|worst|classes|shocks|instruments|market_size|"""
-    r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money|nests|errors)"""
+    r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money|nests|errors|"""
+    r"""data|at|price|own|bins|quantiles)"""
     r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 
@@ -54,6 +55,8 @@ def in_flags(message: object) -> str:
         .replace("shocks=True", "--shocks yes")
         .replace("alternative=None", "--unlabelled")
         .replace("correlated=False", "--no-correlated")
+        .replace("conditional=False", "--no-conditional")
+        .replace("conditional=True", "--conditional")
         .replace("max_seconds", "--max-seconds")
     )
     text = re.sub(r"unshown=\{'(.*?)': '?(.*?)'?\}", r'--unshown "\1=\2"', text)

@@ -7,14 +7,25 @@ from typing import Any
 import pandas as pd
 
 _MOST_ROWS, _MOST_COLUMNS = 400, 40  # to print. The table itself keeps them all.
+_LEAST_P = 1e-4  # no test here is accurate that far into its tail
+
+
+def is_p_value(column: object) -> bool:
+    name = column[-1] if isinstance(column, tuple) else column
+    return str(name).startswith(("p_gw", "p_corrected", "p_value"))
+
+
+def p_value(value: float) -> str:
+    return f"< {_LEAST_P:.4f}" if value < _LEAST_P else "-" if pd.isna(value) else f"{value:.4f}"
 
 
 class HeadedTable(pd.DataFrame):
     """A DataFrame that prints its `headline` above itself. Slices of it are plain DataFrames."""
 
-    _metadata = ["headline", "decimals", "loo"]  # noqa: RUF012 - pandas reads this list
+    _metadata = ["headline", "decimals", "loo", "market"]  # noqa: RUF012 - pandas reads this list
     headline: str = ""
     decimals: int = 3
+    market: str = ""  # that it is about, in a few words
 
     @classmethod
     def of(cls, table: pd.DataFrame, headline: str, decimals: int = 3) -> "HeadedTable":
@@ -27,12 +38,17 @@ class HeadedTable(pd.DataFrame):
             plain = value == 0 or 10.0 ** (1 - self.decimals) <= abs(value) < 1e6
             return f"{value:.{self.decimals}f}" if plain else f"{value:.2g}"
 
-        counts = {name: "{:.0f}".format for name in self.columns if str(name).startswith("ess_")}
+        counts = {
+            name: "{:.0f}".format
+            for name in self.columns
+            if str(name).startswith(("ess_", "cases"))
+        }
+        tests = {name: p_value for name in self.columns if is_p_value(name)}
         return {
             "max_rows": _MOST_ROWS,
             "max_cols": _MOST_COLUMNS,
             "float_format": number,
-            "formatters": counts,
+            "formatters": counts | tests,
             "na_rep": "-",
         }
 

@@ -3,6 +3,7 @@
 Where a plot takes `fits`, give one fit, or several by name to overlay them.
 """
 
+from smnp_jax.plots.checks import check
 from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
 from smnp_jax.plots.intervals import classes, panel_effects, scenarios
 from smnp_jax.plots.summaries import (
@@ -16,6 +17,7 @@ from smnp_jax.plots.summaries import (
 __all__ = [
     "asymmetry",
     "calibration",
+    "check",
     "classes",
     "delta",
     "elasticity_curve",

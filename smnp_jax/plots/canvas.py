@@ -1,5 +1,6 @@
 """What all plots share: axes, colours, and labels that show as typed."""
 
+import textwrap
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
@@ -31,12 +32,11 @@ def flag(fit: Fit) -> str:
     return f" ({', '.join(words)})" if words else ""
 
 
-def averaged(*fits: Fit) -> str:
-    """Return what an axis of shares must add about the fits."""
-    return (
-        ", over all households"
-        if any({"random_sd", "class_share"} & {*x.posterior} for x in fits)
-        else ""
+def say_market(ax: Axes, *results: Any) -> None:
+    """Title a plot with the market that its results are for."""
+    longest = max((x.market for x in results), key=len)
+    ax.set_title(
+        textwrap.fill(f"For {longest}", 80), loc="left", size="small", color="0.3", **LITERAL
     )
 
 

@@ -29,11 +29,11 @@ def _curves(
     options: Any,
 ) -> Axes:
     named, legend = canvas.named(fits), []
-    known = next(iter(named.values())).alternatives
+    tables = [method(fit, *arguments, **options) for fit in named.values()]
+    known = list(tables[0]["mean"])
     wanted = known if shares is None else shares if isinstance(shares, list | tuple) else [shares]
     shown = [labels.find("alternative", name, known) for name in wanted]
-    tables = [method(fit, *arguments, **options) for fit in named.values()]
-    ax = canvas.axes(ax)
+    canvas.say_market(ax := canvas.axes(ax), *tables)
     for (name, fit), table, styles in zip(
         named.items(), tables, canvas.styles(len(named), len(shown)), strict=True
     ):
@@ -41,9 +41,7 @@ def _curves(
             line = _band(ax, table.index, table.xs(share, axis=1, level=1).to_numpy(), style)
             legend.append((line, canvas.series_label(name, fit, share, len(named), len(shown))))
     what = f"{quantity} of {shown[0]}" if len(shown) == 1 else quantity
-    return canvas.finish(
-        ax, str(tables[0].index.name) + canvas.averaged(*named.values()), what, legend
-    )
+    return canvas.finish(ax, str(tables[0].index.name), what, legend)
 
 
 def probability_curve(
@@ -105,7 +103,7 @@ def asymmetry(
     """
     named, sizes, legend = canvas.named(fits), np.linspace(0, change, 16), []
     tables = [fit.asymmetry(variable, alternative, sizes, **options) for fit in named.values()]
-    own = labels.find("alternative", alternative, next(iter(named.values())).alternatives)
+    own = labels.find("alternative", alternative, tables[0].index.unique(1))
     relative = options.get("relative", True)
     x, ax = sizes * (100 if relative else 1), canvas.axes(ax)
     for name, table, (style,) in zip(named, tables, canvas.styles(len(named), 1), strict=True):
@@ -117,5 +115,6 @@ def asymmetry(
         mirror = ax.plot(x, np.abs(cut[:, 0]), color=style["color"], linewidth=0.8, alpha=0.6)[0]
         legend.append((mirror, f"{name}, cuts mirrored"))
     ax.set_ylim(bottom=0)
-    moved = f"change in {variable} of {own}" + " (%)" * relative + canvas.averaged(*named.values())
+    canvas.say_market(ax, *tables)
+    moved = f"change in {variable} of {own}" + " (%)" * relative
     return canvas.finish(ax, moved, f"absolute change in probability of {own}", legend)

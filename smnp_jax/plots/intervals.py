@@ -71,7 +71,7 @@ def scenarios(
         alternative: Whose. By default your own products together, or else everyone's.
         options: Passed to `Fit.scenarios`, such as `costs` and `market_size`.
     """
-    table = fit.scenarios(changes, **options).drop(index=BASELINE, level="scenario")
+    table = (result := fit.scenarios(changes, **options)).drop(index=BASELINE, level="scenario")
     known, sellers = list(table["p_better"].columns), list(table.index.unique("alternative"))
     what = known[-1] if quantity is None else labels.find("quantity", quantity, known)
     whose = TOTAL if alternative is None else labels.find("alternative", alternative, sellers)
@@ -88,5 +88,6 @@ def scenarios(
     ticks = [f"{name}\nP(gain) = {p:.2f}" for name, p in zip(names, chances, strict=True)]
     ax.set_yticks(places, ticks, **LITERAL)
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    canvas.say_market(ax, result)
     owner = {TOTAL: " of own products"}.get(whose, f" of {whose}") if whose in sellers else ""
-    return canvas.finish(ax, f"change in {what}{owner}{canvas.averaged(fit)}{canvas.flag(fit)}", "")
+    return canvas.finish(ax, f"change in {what}{owner}{canvas.flag(fit)}", "")

@@ -11,7 +11,7 @@ from scipy import stats
 from smnp_jax.analysis.skewness import CLEAR
 from smnp_jax.analysis.unobserved import cases_for
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import case_weights, offered
+from smnp_jax.data.choices.cases import offered, weights_of
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.labels import Label
 from smnp_jax.errors import InputError, require_count
@@ -90,10 +90,11 @@ def pairwise_skewness(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
-    table: Any = fit.elasticities(variable, **options)["mean"]
+    table: Any = (result := fit.elasticities(variable, **options))["mean"]
     _heatmap(ax := canvas.axes(ax), table, CenteredNorm())
+    canvas.say_market(ax, result)
     moved = f"1% rise in {table.columns.name or variable}{canvas.flag(fit)}"
-    return canvas.finish(ax, moved, f"% change in share{canvas.averaged(fit)}")
+    return canvas.finish(ax, moved, "% change in share")
 
 
 def calibration(
@@ -102,6 +103,7 @@ def calibration(
     *,
     alternative: Label = None,
     bins: int = 10,
+    conditional: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot how often alternatives were chosen against their predicted probability.
@@ -119,8 +121,8 @@ def calibration(
                 np.array(fit.alternatives)
                 == labels.find("alternative", alternative, fit.alternatives)
             )
-        predicted = fit.predict(data).to_numpy()[used]
-        weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+        predicted = fit.predict(data, conditional=conditional).to_numpy()[used]
+        weights = weights_of(data)
         weights = np.broadcast_to(weights[:, None], used.shape)[used]
         chosen = np.equal.outer(np.asarray(data.choice), range(used.shape[1]))[used]
         # Cutting by value keeps equal predictions together, whatever the order of the rows.

@@ -1,94 +1,67 @@
-"""Each part of the report: its tables, and its findings in plain words."""
+"""The sections about the fit itself: its tables, and its findings in plain words."""
 
 import base64
 import io
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.covariates import Changes, goods, observed
-from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
-from smnp_jax.analysis.products import nearest
 from smnp_jax.analysis.skewness import findings
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.fitted import Fit
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
-from smnp_jax.report.sliders import slider
-
-Section = dict[str, Any]
-_MOST_TOLD = 4  # products that the opening findings name
-_MOST_CROSSED = 12  # products in a table of each against each, and products with a slider
-_LIKELY = 0.9  # the probability from which a gain, or a loss, is called likely
+from smnp_jax.report.brief import Brief, Section
+from smnp_jax.report.demand import MOST_CROSSED
 
 
-def _own_responses(elasticities: pd.DataFrame, diversion: pd.DataFrame) -> tables.Table:
-    """Return a row for each product, where a table of each against each would be too large."""
-    rivals, rows = None if diversion is None else nearest(diversion, 3)["mean"], []
-    for name in elasticities["mean"].columns:
-        mean, lower, upper = (elasticities[x].loc[name, name] for x in intervals.STATISTICS)
-        takers = () if rivals is None else (f"{x} {share:.0%}" for x, share in rivals[name].items())
-        rows.append(
-            (name, [tables.ranged(mean, lower, upper, "{:+.2f}".format), ", ".join(takers)])
-        )
-    return tables.Table("", ["Own elasticity", "Nearest rivals, by diversion"], rows)
+def _png(draw: Callable[[Any], object], height: float) -> str:
+    from matplotlib.figure import Figure  # slow to import
+
+    figure, image = Figure(figsize=(7, height), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(image, format="png", dpi=130)
+    return base64.b64encode(image.getvalue()).decode()
 
 
 def product_map(main: Fit) -> Section:
-    from matplotlib.figure import Figure  # slow to import
-
     from smnp_jax import plots
 
-    figure, image = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
-    plots.product_map(main, ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=130)
-    return {"findings": [], "png": base64.b64encode(image.getvalue()).decode()}
+    return {"findings": [], "png": _png(lambda ax: plots.product_map(main, ax=ax), 5)}
 
 
-def responses(main: Fit, others: Mapping[str, Fit], variable: str, size: float) -> Section:
-    elasticities = main.elasticities(variable)
-    responsive = [x for x in goods(main) if elasticities["mean"].loc[x, x]]
-    diversion = main.diversion_ratios(variable, "means") if responsive == goods(main) else None
-    shares = main.data.describe()["share"][responsive].sort_values(ascending=False, kind="stable")
-    told, many = [], len(main.alternatives) > _MOST_CROSSED
-    for name in shares.index[:_MOST_TOLD]:
-        mean, lower, upper = (elasticities[x].loc[name, name] for x in ("mean", "lower", "upper"))
-        sentence = (
-            f"A 1% rise in the {variable} of {name} changes its sales by {mean:+.1f}% "
-            f"({lower:+.1f}% to {upper:+.1f}%)."
+def check(brief: Brief) -> Section:
+    from smnp_jax.plots.checks import draw_check
+
+    found: Any = brief.main.check(brief.price, conditional=brief.where["conditional"])
+    rows = [
+        (
+            f"{who}, {span}",
+            [
+                f"{row['cases']:,.0f}",
+                f"{row['observed']:.1%}",
+                tables.ranged(row["predicted"], row["lower"], row["upper"], "{:.1%}".format),
+                "miss" * row["miss"],
+            ],
         )
-        if diversion is not None and mean < 0:
-            gains = diversion["mean"][name]
-            taker = (
-                "buy nothing" if gains.idxmax() == main.data.outside else f"go to {gains.idxmax()}"
-            )
-            sentence += f" Of the customers that it loses, {gains.max():.0%} {taker}."
-        told.append(sentence)
-    places = [main.alternatives.index(name) for name in shares.index]
-    moving = [place for place in places if np.ptp(observed(main, variable, place))]
-    others = {name: fit for name, fit in others.items() if variable in fit.data.varying}
+        for (who, span), row in found.iterrows()
+    ]
     return {
-        "variable": variable,
-        "findings": told,
-        "own": many and _own_responses(elasticities, diversion),
-        "table": not many and tables.with_intervals(elasticities, f"Share of ↓, {variable} of →"),
-        "diversion": diversion is not None
-        and not many
-        and tables.with_intervals(diversion, "To ↓, from →", "{:.0%}".format),
-        "sliders": [
-            slider(main, others, variable, place, size) for place in moving[:_MOST_CROSSED]
-        ],
-        "others": list(others),
+        "findings": [],
+        "verdict": " ".join(found.attrs["verdict"]),
+        "misses": bool(found["miss"].any()),
+        "png": _png(lambda ax: draw_check(found, None, ax), 4),
+        "table": tables.Table(f"By {brief.price}", ["Offers", "Observed", "Predicted", ""], rows),
     }
 
 
 def skewness(main: Fit) -> Section:
     found = findings(main)
     pairs = main.pairwise_skewness()
-    if len(main.alternatives) > _MOST_CROSSED:  # the market leader stands for all rivals
+    if len(main.alternatives) > MOST_CROSSED:  # the market leader stands for all rivals
         pairs = pairs.loc[:, (slice(None), [main.data.describe()["share"].idxmax()])]
     table = tables.with_intervals(pairs, "Skewness of ↓, against →")
     return {"findings": [found.answer], "table": table}
@@ -108,54 +81,13 @@ def households(main: Fit) -> Section:
     for name, cells in table.rows:
         cells.append(" to ".join(map(tables.number, own[name].quantile([0.1, 0.9]))))
     table.columns.append("Middle 80% of households' own estimates")
-    told = (
-        f"The {len(own):,} households each have their own tastes. Every share and elasticity "
-        "here is integrated over the population of households."
-    )
-    return {"findings": [told], "table": table}
+    liking = any(x.startswith("intercept[") for x in names)
+    return {"findings": [], "table": table, "count": len(own), "intercepts": liking}
 
 
-def _outcomes(result: pd.DataFrame, name: str) -> tables.Table:
-    """Return one scenario's table, with the changes unless it is the baseline."""
-    texts: dict[str, tables.Format] = {}
-    for quantity in result["p_better"].columns:
-        texts[quantity] = "{:.1%}".format if quantity == "share" else tables.number
-        if name != BASELINE:
-            change = (lambda x: f"{100 * x:+.1f}") if quantity == "share" else tables.signed
-            texts[f"{quantity}_change"] = change
-    rows = [
-        (
-            str(seller),
-            [
-                tables.ranged(row["mean", x], row["lower", x], row["upper", x], text)
-                for x, text in texts.items()
-            ],
-        )
-        for seller, row in result.loc[name].iterrows()
-    ]
-    return tables.Table("", [x.split("_")[-1].capitalize() for x in texts], rows)
-
-
-def scenarios(main: Fit, changes: Mapping[str, Changes], options: Mapping[str, Any]) -> Section:
-    result, told = main.scenarios(changes, **options), []
-    quantity, names = result["p_better"].columns[-1], result.index.unique("scenario")
-    for name in (x for x in names[1:] if (x, TOTAL) in result.index):
-        row = result.loc[(name, TOTAL)]
-        mean, lower, upper = map(tables.signed, row.xs(f"{quantity}_change", level=1))
-        chance = row["p_better", quantity]
-        verdict = "a likely gain" if chance > 0.5 else "a likely loss"
-        verdict = verdict if max(chance, 1 - chance) >= _LIKELY else "too close to call"
-        odds = "above 99%" if chance > 0.99 else "below 1%" if chance < 0.01 else f"{chance:.0%}"
-        told.append(
-            f"“{name}” is {verdict}: "
-            f"your {quantity} changes by {mean} ({lower} to {upper}) over "
-            f"{options['market_size']:,.0f} choices, and rises with probability {odds}."
-        )
-    return {"findings": told, "tables": {name: _outcomes(result, name) for name in names}}
-
-
-def cautions(main: Fit) -> list[str]:
+def cautions(brief: Brief) -> list[str]:
     """Say what the figures take for granted."""
+    main = brief.main
     lines = ["Each range holds the true value with 95% probability, if the model is right."]
     if main.sampler == "approximate":
         lines.append(
@@ -180,9 +112,14 @@ def cautions(main: Fit) -> list[str]:
             f"Which alternative looks skewed can depend on which is listed first, here {first}. "
             "Fit with the exchangeable prior before acting on that."
         )
+    if brief.is_survey and not structure.hidden:
+        lines.append(
+            "Shares are of people who see every product, as in the data. Real ones also depend on "
+            "who knows of a product, and where it is sold."
+        )
     lines.append(
         "These are effects of price only if prices did not respond to something that the model "
-        "leaves out, such as advertising."
+        "leaves out, such as advertising." + " A survey's random prices do not." * brief.is_survey
         if structure.control is None
         else "These are effects of price only if the instrument moves demand through the price "
         "alone. No test can show that."

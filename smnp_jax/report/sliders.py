@@ -1,21 +1,21 @@
 """Each product's response curves, drawn as SVG and kept as data for its slider."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.covariates import changed, observed, situation
-from smnp_jax.analysis.economics.response import Market
-from smnp_jax.analysis.economics.scenarios import usual_range
+from smnp_jax.analysis.economics.anchoring import response_of
+from smnp_jax.analysis.economics.covariates import tested
+from smnp_jax.analysis.economics.scenarios import along, usual_range
 from smnp_jax.analysis.integration.sample import DRAWS
-from smnp_jax.fitted import Fit
+from smnp_jax.analysis.market import Market
 from smnp_jax.report.tables import number
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 308, 10, 150  # of a chart's plot, in its own units
 _MOST_ROWS = 8  # in a slider's table
-_EFFORT = 0.05  # of an analysis's, since there may be a dozen sliders and the eye is forgiving
+_NOISE = 0.15  # of a posterior sd, which the eye cannot see, since there may be a dozen sliders
 _PRICES = 20  # on each curve, besides the mean
 
 
@@ -65,28 +65,29 @@ def _chart(
 
 
 def _curves(
-    fit: Fit, price: str, product: str, grid: np.ndarray, order: tuple[str, ...]
+    market: Market, price: str, product: str, grid: np.ndarray, order: tuple[str, ...]
 ) -> np.ndarray:
     """Return the summary (3, prices, alternatives, 2) of shares and revenues."""
-    typical = situation(fit, "means", None)
-    market = Market(fit, [changed(fit, typical, {price: {product: x}}) for x in grid], price=price)
-    own = fit.alternatives.index(product)
-    response = market.respond(market.sample(lambda x: x.shares[..., own], None, DRAWS, _EFFORT))
+    names, demand = market.fit.alternatives, along(market, price, product, grid, price=price)
+    response = response_of(
+        demand, lambda x: x.shares[..., names.index(product)], None, DRAWS, _NOISE
+    )
     summary = intervals.summarise(np.stack([response.shares, response.revenues], axis=3), 0.95)
-    return summary[:, :, [fit.alternatives.index(name) for name in order]]
+    return summary[:, :, [names.index(name) for name in order]]
 
 
 def slider(
-    main: Fit, others: Mapping[str, Fit], price: str, place: int, size: float
+    markets: Sequence[Market], price: str, product: str, centre: float, size: float
 ) -> dict[str, Any]:
-    """Return one product's charts, and the text of every cell at every price."""
-    product, seen = main.alternatives[place], observed(main, price, place)
-    centre = situation(main, "means", None).varying[price][0, place]
-    grid = np.union1d(usual_range(seen, _PRICES), centre)
-    own, *rest = (
-        _curves(fit, price, product, grid, main.alternatives) * [1, size]
-        for fit in (main, *others.values())
-    )
+    """Return one product's charts, and the text of every cell at every price.
+
+    The first of the markets is the main fit's.
+    """
+    main = markets[0].fit
+    place = main.alternatives.index(product)
+    grid = usual_range(tested(main, price, place), _PRICES)
+    grid = np.union1d(grid[~np.isclose(grid, centre)], centre)
+    own, *rest = (_curves(x, price, product, grid, main.alternatives) * [1, size] for x in markets)
     # Among many products, the table keeps this one and those that it moves most.
     moved = np.ptp(own[0, :, :, 0], axis=0) + (np.arange(own.shape[2]) == place)
     shown = np.sort(np.argsort(-moved)[:_MOST_ROWS])

@@ -1,10 +1,12 @@
 """Tables as the text that the report shows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from smnp_jax.inference.captions import is_p_value, p_value
 
 Format = Callable[[float], str]
 
@@ -29,6 +31,8 @@ def plain(
     def cell(column: str, value: float) -> str:
         if np.isnan(value):
             return "-"
+        if is_p_value(column):
+            return p_value(value)
         return format(value, formats[column]) if column in formats else usual(value)
 
     rows = [
@@ -43,6 +47,12 @@ def ranged(mean: float, lower: float, upper: float, text: Format) -> tuple[str, 
     if np.isnan(mean) or lower == upper == 0:
         return "-"
     return text(mean), f"{text(lower)} to {text(upper)}"
+
+
+def spanned(figures: Iterable[float], text: Format) -> tuple[str, str] | str:
+    """Return the cell of a mean and its interval's ends."""
+    mean, lower, upper = figures
+    return ranged(mean, lower, upper, text)
 
 
 def with_intervals(frame: pd.DataFrame, corner: str, text: Format = "{:+.2f}".format) -> Table:

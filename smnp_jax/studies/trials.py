@@ -8,7 +8,7 @@ from jaxtyping import Bool, Int
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.analysis.integration.tiles import seen_in
 from smnp_jax.analysis.scores import scored
-from smnp_jax.data.choices.cases import case_weights, offered
+from smnp_jax.data.choices.cases import offered, weights_of
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.preparation import Prepared
 from smnp_jax.model.rows import Rows
@@ -46,5 +46,5 @@ def trial_scores(
 
 def mean_scores(scores: np.ndarray, trial: Trial, data: ChoiceData) -> np.ndarray:
     """Return the mean scores in and out of sample."""
-    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    weights = weights_of(data)
     return np.stack([np.average(scores[x], 0, weights[x]) for x in (trial.train, ~trial.train)])

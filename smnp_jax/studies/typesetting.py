@@ -1,19 +1,11 @@
 """A study's table as Markdown and LaTeX, with users' text escaped."""
 
-import re
 from collections.abc import Callable
 
+from smnp_jax import escaping
 from smnp_jax.inference.captions import HeadedTable
 
 _LEVEL = 0.05
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
 
 
 def _columns(table: HeadedTable) -> list[tuple[str, str]]:
@@ -52,26 +44,24 @@ def _legend(table: HeadedTable) -> tuple[str, str]:
 
 
 def markdown(table: HeadedTable) -> str:
-    def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|$&~#])", r"\\\1", text)
-
     def cell(number: str, best: bool, star: bool, dagger: bool) -> str:
         return (f"**{number}**" if best else number) + r" \*" * star + "†" * dagger
 
     heads = [f"{model.upper()} {sample}" for sample, model in _columns(table)]
     rows = [["Score", *heads], [":--", *["--:"] * len(heads)]]
-    rows += [[escape(score), *cells] for score, cells in _rows(table, cell).items()]
+    rows += [[escaping.markdown(score), *cells] for score, cells in _rows(table, cell).items()]
     star, dagger = _legend(table)
     note = " ".join(
-        [*map(escape, table.headline.splitlines()), rf"\* {star}", f"† {dagger}" * bool(dagger)]
+        [
+            *map(escaping.markdown, table.headline.splitlines()),
+            rf"\* {star}",
+            f"† {dagger}" * bool(dagger),
+        ]
     )
     return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{note.strip()}\n"
 
 
 def latex(table: HeadedTable) -> str:
-    def escape(text: str) -> str:
-        return text.translate(str.maketrans(_LATEX))
-
     def cell(number: str, best: bool, star: bool, dagger: bool) -> str:
         marks = "*" * star + r"\dagger" * dagger
         return (
@@ -91,13 +81,13 @@ def latex(table: HeadedTable) -> str:
         " & ".join(["Score", *(model.upper() for _, model in columns)]) + r" \\",
         r"\midrule",
         *(
-            " & ".join([escape(score), *cells]) + r" \\"
+            " & ".join([escaping.latex(score), *cells]) + r" \\"
             for score, cells in _rows(table, cell).items()
         ),
         r"\bottomrule",
         r"\end{tabular}",
         "",
-        rf"{{\footnotesize {escape(table.headline)}",
-        f"$^*$ {escape(star)}" + rf" $^\dagger$ {dagger}" * bool(dagger) + "}",
+        rf"{{\footnotesize {escaping.latex(table.headline)}",
+        f"$^*$ {escaping.latex(star)}" + rf" $^\dagger$ {dagger}" * bool(dagger) + "}",
     ]
     return "\n".join(lines) + "\n"

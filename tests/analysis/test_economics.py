@@ -5,10 +5,10 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.economics import pricing
-from smnp_jax.analysis.economics.covariates import situation
-from smnp_jax.analysis.economics.response import Market, Slope
+from smnp_jax.analysis.economics.demand import Demand, Slope
 from smnp_jax.analysis.economics.scenarios import usual_range
 from smnp_jax.analysis.integration.sample import sample_of
+from smnp_jax.analysis.market import Market
 from tests.helpers import (
     BETA,
     BRANDS,
@@ -101,8 +101,8 @@ def test_willingness_to_pay_says_where_no_price_offsets_the_change():
 
 
 def test_slopes_keep_their_signs_symmetry_and_zero_sums_in_every_draw(rich_mnp):
-    cases = situation(rich_mnp, {"price": 1.0}, None)
-    shares, slopes, _ = Market(rich_mnp, [cases], Slope("price")).respond(
+    market = Market.of(rich_mnp, None, {"price": 1.0}, None)
+    shares, slopes, _ = Demand(market, [market.cases], Slope("price")).respond(
         sample_of(rich_mnp, points=3)
     )
     effects = shares[:, 0, :, None] * slopes[:, 0]

@@ -8,7 +8,7 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.analysis.markets import sifting
-from tests.helpers import fit_at, long_table, refused, run_command, wide_table
+from tests.helpers import fit_at, long_table, read_long, refused, run_command, wide_table
 
 pytestmark = pytest.mark.xdist_group("markets")
 WIDE = wide_table(60).filter(regex="choice|price|feat|household")
@@ -154,7 +154,9 @@ def test_the_command_line_predicts_launches_and_picks(survey, tmp_path, capsys):
     assert "The best for share" in run_command(capsys, "assortment", fit, market, "--size", 2).out
     assert "feat" in run_command(capsys, "importance", fit).out
     assert run_command(capsys, "part-worths", fit).out.startswith("household,purchase,price,feat")
-    run_command(capsys, "report", fit, "--scenarios", plans, "--out", page := tmp_path / "r.html")
+    report = "report", fit, "--scenarios", plans, "--out", (page := tmp_path / "r.html")
+    assert "Give a market with --data" in run_command(capsys, *report, status=2).err
+    run_command(capsys, *report, "--data", market)
     assert "dune" in page.read_text("utf-8")
 
 
@@ -171,11 +173,13 @@ def test_importance_and_a_brands_worth_are_the_textbook_ones():
 def test_sets_are_valued_as_by_plain_enumeration_however_large(size):
     random = np.random.default_rng(0)
     gains, margins = random.normal(-1, 1, (9, 2000)).astype("f"), random.random(9).astype("f")
-    values = {}
+    values, otherwise = {}, random.choice(np.float32([0, 0.4, 0.9]), 2000)
     for subset in itertools.combinations(range(9), size):
         own = gains[[*subset]]
-        values[subset] = (margins[[*subset]][own.argmax(axis=0)] * (own.max(axis=0) > 0)).mean()
-    shoppers = sifting.Shoppers(gains, margins)
+        values[subset] = np.where(
+            own.max(axis=0) > 0, margins[[*subset]][own.argmax(axis=0)], otherwise
+        ).mean()
+    shoppers = sifting.Shoppers(gains, margins, otherwise)
     assert sifting.every_subset(shoppers, size) == pytest.approx(values, abs=1e-5)
     if size < 9:
         found = sifting.searched(shoppers, size)
@@ -201,3 +205,80 @@ def test_entrants_count_towards_the_limit_and_an_array_need_not_cover_them(surve
     }
     shares = survey.scenarios(plans)["mean"]["share"]
     np.testing.assert_allclose(shares["array"], shares["function"])
+
+
+def test_a_markets_product_column_names_its_products_in_every_result(survey):
+    plain, names = products(4), ["Acme", "Bolt", "Core", "Dune"]
+    market = plain.assign(product=names)
+    shares = survey.predict(market, points=1021)
+    assert list(shares) == [*names, "none"]
+    np.testing.assert_allclose(shares, survey.predict(plain, points=1021))
+    found, numbered = (survey.elasticities("price", data=x)["mean"] for x in (market, plain))
+    assert list(found) == names
+    np.testing.assert_allclose(found, numbered)
+    assert list(survey.optimal_price("price", {"bolt": 0.5}, data=market).index) == ["Bolt"]
+    assert list(survey.willingness_to_pay("feat", data=market).index) == names
+    labels = smnp.plots.probability_curve(survey, "price", "Core", data=market).get_legend()
+    assert [x.get_text().split(",")[0] for x in labels.get_texts()] == [*names, "none"]
+    # Two shops, which list their products in different orders, and of which one lacks Acme.
+    shops = pd.concat([market, market[:0:-1].assign(id=1)], ignore_index=True)
+    second = survey.predict(market[1:], points=1021).iloc[0]
+    np.testing.assert_allclose(
+        survey.predict(shops, points=1021).loc[1][second.index], second, atol=2e-3
+    )
+    with refused("'product' is missing"):
+        survey.predict(market.assign(product=["Acme", None, "Core", "Dune"]))
+
+
+def test_named_products_take_their_brands_intercepts():
+    fit = fit_at(read_long(LONG), "price", [0.6, -0.3, -1])
+    market = pd.DataFrame({"alt": [*"caab"], "product": [*"WXYZ"], "price": [1, 1.2, 0.8, 1]})
+    found = fit.predict(market, points=4093).iloc[0][[*"WXYZ"]]
+    utilities = [0, 0.6, 0.6, -0.3] - market["price"].to_numpy()
+    utilities = utilities + np.random.default_rng(0).normal(0, 0.5**0.5, (500_000, 4))
+    np.testing.assert_allclose(found, np.bincount(utilities.argmax(axis=1)) / 5e5, atol=0.003)
+
+
+def test_a_question_about_a_position_asks_for_a_market(survey, tmp_path):
+    with refused("positions on a screen", "data="):
+        survey.optimal_price("price", {"1": 0.5})
+    with pytest.warns(smnp.DataWarning, match="Give a market"):
+        survey.elasticities("price")
+    smnp.write_report(survey, path := tmp_path / "report.html")
+    page = path.read_text("utf-8")
+    assert all(x in page for x in ("What matters most", "Part-worths", "Willingness to pay"))
+    assert not any(x in page for x in ("1% rise", "Elasticities", "Diversion", "<th>1</th>"))
+    market = products(3).assign(product=["Acme", "Bolt", "Core"])
+    options = {"costs": {"Acme": 0.5}, "candidates": products(4).assign(cost=0.4), "size": 2}
+    smnp.write_report(survey, path, data=market, **options)
+    page = path.read_text("utf-8")
+    assert all(x in page for x in ("price of Acme", "best price for Acme", "products to launch"))
+
+
+def test_an_assortment_counts_what_it_takes_from_the_sellers_own_products(survey):
+    market = pd.DataFrame({"product": ["Acme", "Bolt"], "price": [1.4, 1.0], "feat": [1, 0]})
+    candidates = pd.DataFrame({"price": np.linspace(0.7, 1.9, 7), "feat": 1, "cost": 0.3})
+    utilities = simulated(pd.concat([market, candidates]), 400_000)
+
+    def profit(k, margin):
+        margins = np.array([margin, 0, 0, candidates["price"][k] - 0.3])
+        return margins[utilities[:, [0, 1, -1, 2 + k]].argmax(axis=1)].mean()
+
+    alone, both = ([profit(k, margin) for k in range(7)] for margin in (0, 1.3))
+    assert np.argmax(both) > np.argmax(alone)
+    found = survey.best_assortment(candidates, 1, data=market, own={"Acme": 0.1})["mean"]
+    assert found.index[0] == f"#{np.argmax(both)}"
+    before = 1.3 * (utilities[:, [0, 1, -1]].argmax(axis=1) == 0).mean()
+    expected = [max(both), max(both) - before]
+    np.testing.assert_allclose(found[["profit", "profit_change"]].iloc[0], expected, atol=0.01)
+    with refused("its cost"):
+        survey.best_assortment(candidates, 1, data=market, own=["Acme"])
+
+
+def test_a_yes_or_no_fit_takes_a_priced_launch_and_has_a_demand_curve_in_its_report(tmp_path):
+    table = pd.DataFrame({"buy": ["yes", "no"] * 30, "price": np.resize([1, 2, 3], 60)})
+    fit = fit_at(smnp.ChoiceData.from_wide(table, "buy", outside="no"), "price", [2, -1])
+    found = fit.scenarios({"entry": {"launch": {"new": {"price": 2}}}}, data={"price": [2]})
+    np.testing.assert_allclose(found["mean"]["share"]["entry"], 1 / 3, atol=0.003)
+    smnp.write_report(fit, path := tmp_path / "report.html", costs={"yes": 0.5})
+    assert all(x in path.read_text("utf-8") for x in ('class="slider"', "the best price is"))

@@ -39,6 +39,12 @@ def _curve(curve, unit):
     )
 
 
+def _check(fit, unit):
+    """Its lattice is small, so its shares are scaled down to allow for that."""
+    table = fit.check("price", bins=[1.0005 * unit]).loc["a", ["observed", "predicted"]]
+    return table.reset_index(drop=True) / [1, 4]
+
+
 def _pointwise_total(fit):
     logs = fit.to_arviz(True)["log_likelihood"]["choice"]
     return pd.Series(
@@ -72,6 +78,7 @@ ANALYSES = {
     "rank_probabilities": lambda fit, new, unit: fit.rank_probabilities("means")["mean"] / 4,
     "importance": lambda fit, new, unit: fit.importance()["mean"],
     "best_assortment": lambda fit, new, unit: _best_assortment(fit, unit),
+    "check": lambda fit, new, unit: _check(fit, unit),
     "pairwise_skewness": lambda fit, new, unit: (
         fit.pairwise_skewness()["mean"].loc[GOODS, GOODS] if fit.model == "smnp" else pd.Series()
     ),

@@ -47,11 +47,14 @@ def _draw(target, point):
     (design, model), posterior = target, posterior_of(*target)
     position, effects = _split(model, point)
     if effects is None:
-        return posterior.draw(_evaluated(posterior, position, POINTS // 8))
+        found = _evaluated(posterior, position, POINTS // 8)
+        return posterior.draw(
+            found
+        ), found.log_density  # XLA crashes on a logit's loop if it is dead
     population = model.population(position, values := model.coordinates.at(position), design)
     draw = model.recorded(values, design, population, effects)
     exact = jnp.diag(design.units)[model.tastes.places, None] * population.deviations(effects)
-    return draw._replace(households=draw.households._replace(deviations=exact))
+    return draw._replace(households=draw.households._replace(deviations=exact)), None
 
 
 @jax.jit
@@ -115,7 +118,7 @@ class Posterior:
 
     def draw(self, point):
         with jax.enable_x64(True):
-            return jax.device_get(_draw(self.target, point))
+            return jax.device_get(_draw(self.target, point)[0])
 
     def log_density(self, point):
         with jax.enable_x64(True):

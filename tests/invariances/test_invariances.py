@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.analysis.economics.covariates import changed
 from smnp_jax.model.merging import Likeness
+from smnp_jax.report.tables import number
 from tests.helpers import run_command
 from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing
 from tests.invariances.kinds import CASES, GOODS, HOUSEHOLDS, KINDS, QUICK, market
@@ -169,8 +171,40 @@ def test_a_saved_fit_and_the_command_line_answer_alike(name, tmp_path, capsys):
             fit.optimal_price("price", {"a": 0.3})["price"],
         ),
     }
+    cases["wtp"] = printed("wtp", *csv, "feat")["mean"], fit.willingness_to_pay("feat")["mean"]
+    cases["check"] = printed("check", *csv)["upper"], fit.check()["upper"]
     for command, (shown, called) in cases.items():
         np.testing.assert_allclose(np.ravel(shown), np.ravel(called), 1e-4, 1e-5, err_msg=command)
+
+
+def test_the_report_the_command_line_and_python_give_the_same_figures(name, tmp_path, capsys):
+    posterior = plain(name)[0]
+    fit = posterior.fit_of(posterior.draw(posterior.point(0)), spread=0.1)
+    fit.save(path := tmp_path / "fit.nc")
+    market(KINDS[name].table()).to_csv(table := tmp_path / "market.csv", index=False)
+    where, flags = {"data": table, "conditional": True}, ("--data", table, "--conditional")
+    smnp.write_report(fit, one := tmp_path / "one.html", costs={"a": 0.3}, **where)
+    run_command(
+        capsys, "report", path, *flags, "--cost", "a=0.3", "--out", other := tmp_path / "o.html"
+    )
+    assert (page := one.read_text("utf-8")) == other.read_text("utf-8")
+    own = fit.elasticities("price", "sample", **where)["mean"]["a"]["a"]
+    assert f"price of a changes its sales by {own:+.1f}%" in page
+    assert number(fit.optimal_price("price", {"a": 0.3}, **where)["price"].item()) in page
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_a_best_price_beats_its_neighbours_by_predict_on_the_same_market(name, conditional):
+    fit = plain(name)[1]
+    best = fit.optimal_price("price", {"a": 0.3}, bounds=(0.31, 3), conditional=conditional).iloc[0]
+
+    def profit(price):
+        cases = changed(fit, fit.data, {"price": {"a": price}})
+        shares = fit.predict(cases, conditional=conditional, points=251)["a"]
+        return (price - 0.3) * np.average(shares, weights=fit.data.counts)
+
+    assert best["profit"] == pytest.approx(highest := profit(best["price"]), rel=0.005)
+    assert all(profit(x) < highest for x in best["price"] * np.array([0.95, 1.05]) if x < 3)
 
 
 def test_fits_with_different_bases_score_a_markets_counts_alike(name):

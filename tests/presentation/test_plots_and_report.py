@@ -54,5 +54,5 @@ def test_the_report_is_self_contained_and_escapes_text(rich, rich_mnp, tmp_path)
     ):
         assert words in page
     assert html.escape(BRANDS[1]) in page
-    assert not re.search(r"<b>|<script.*<script|https?://|src=", page, re.S)
+    assert not re.search(r"<b>|<script.*<script|https?://|src=(?!.data:image/png)", page, re.S)
     assert "<b>" not in rich._repr_html_()

@@ -8,18 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smnp_jax.analysis.unobserved import cases_for, forgotten
+from smnp_jax.analysis.unobserved import forgotten
 from smnp_jax.data import cells, labels
-from smnp_jax.data.choices.cases import case_weights, described, offered, values_of, with_values
+from smnp_jax.data.choices.cases import (
+    described,
+    offered,
+    values_of,
+    weights_of,
+    with_values,
+)
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.choices.lacking import granted, is_empty, lacking
 from smnp_jax.data.choices.notices import looks_like_price
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.data.design.regressors import SPECIFIC, numbers
 from smnp_jax.data.design.validation import categorical_variables
 from smnp_jax.data.labels import ByLabel, Label
-from smnp_jax.errors import InputError, listing, require_option, warn
+from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
 Value = ArrayLike | Callable[[np.ndarray], ArrayLike]  # or a function of the old values
@@ -121,6 +126,13 @@ def observed(fit: Estimate, name: str, place: int = 0) -> np.ndarray:
     )
 
 
+def tested(fit: Estimate, name: str, place: int) -> np.ndarray:
+    """Return those, or all alternatives' if that one had none."""
+    if len(own := observed(fit, name, place)):
+        return own
+    return np.concatenate([observed(fit, name, j) for j in range(len(fit.alternatives))])
+
+
 def is_flag(fit: Estimate, name: str) -> bool:
     """Whether a variable is always 0 or 1."""
     seen = [observed(fit, name, j) for j in range(len(fit.alternatives))]
@@ -144,7 +156,7 @@ def _centre(values: np.ndarray, weights: np.ndarray) -> Any:
     return pd.Series(weights).groupby(values).sum().idxmax()
 
 
-def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
+def typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     """Return one case with each variable's mean, or its commonest level."""
     checked_features(model_of(fit).regressors, data)
     offers = np.atleast_2d(offered(data).any(axis=0))
@@ -156,7 +168,7 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
         weights=None,
         available=None if offers.all() else offers,
     )
-    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    weights = weights_of(data)
     for name in fit.data.variables:
         values = full_values(fit, data, name)
         counts = weights * (
@@ -165,19 +177,6 @@ def _typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
         typical = np.array([*map(_centre, values.T, counts)], values.dtype)
         case = with_values(case, name, typical[None])
     return case
-
-
-def situation(fit: Estimate, at: At, data: NewData) -> ChoiceData:
-    """Return the cases that `at` names: "sample", "means", or the means with some values given."""
-    cases = cases_for(fit, data, choices=False)
-    if reason := cases._recipe.get("unsized"):
-        warn(
-            f"These {len(cases):,} markets count equally, since their sizes are unknown. {reason}."
-        )
-    if isinstance(at, Mapping):
-        return changed(fit, _typical(fit, cases), at)
-    require_option("value of at", at, ("means", "sample"))
-    return cases if at == "sample" else _typical(fit, cases)
 
 
 def _edit(

@@ -4,11 +4,13 @@ Each returns a table whose ["mean"], ["lower"] and ["upper"] have a row for each
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.anchoring import draws_of
 from smnp_jax.analysis.economics.covariates import (
     At,
     at_zero,
@@ -17,10 +19,11 @@ from smnp_jax.analysis.economics.covariates import (
     is_categorical,
     levels_of,
     no_effect_of,
-    situation,
     variable_name,
 )
-from smnp_jax.analysis.economics.response import Market, Response, Slope
+from smnp_jax.analysis.economics.demand import Demand, Response, Slope
+from smnp_jax.analysis.economics.means import warn_if_unlike_the_market
+from smnp_jax.analysis.market import Market
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.errors import InputError, listing
@@ -28,19 +31,21 @@ from smnp_jax.inference.estimate import Estimate
 
 
 def _matrix(
-    fit: Estimate, name: str, draws: np.ndarray, interval: float, *notes: str
+    market: Market, name: str, draws: np.ndarray, interval: float, *notes: str
 ) -> pd.DataFrame:
+    fit = market.fit
     columns = (
         intervals.named(f"{name} of", goods(fit)) if name in fit.data.varying else pd.Index([name])
     )
     rows = intervals.named("share of", fit.alternatives)
-    return intervals.noted(fit, intervals.table(draws, interval, rows, columns), *notes)
+    return market.noted(intervals.table(draws, interval, rows, columns), *notes)
 
 
-def _market(fit: Estimate, cases: ChoiceData, name: str, relative: bool = False) -> Market:
+def _demand(market: Market, name: str, relative: bool = False) -> Demand:
     """The outside alternative has no value to change."""
+    fit = market.fit
     places = [*map(fit.alternatives.index, goods(fit))] if name in fit.data.varying else None
-    return Market(fit, [cases], Slope(name, relative, places))
+    return Demand(market, [market.cases], Slope(name, relative, places))
 
 
 def _share_slopes(response: Response) -> np.ndarray:
@@ -73,22 +78,37 @@ def elasticities(
     at: At = "means",
     *,
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
     """Return the percentage change in each row's share when each column's value rises by 1%.
 
     Args:
-        at: "means" is one case with every variable at its mean, as in the paper. A mapping such
-            as {"price": {"Tide": 0.05}} gives some of that case's values. "sample" is the
-            response of the shares summed over all cases.
-        data: The cases behind `at`, as in `predict`. By default the fitted ones.
+        at: "means" is one case with every variable at its mean, as in the paper, and warns if the
+            market answers otherwise. A mapping such as {"price": {"Tide": 0.05}} gives some of that
+            case's values. "sample" is the market: the shares summed over all cases.
+        data: The cases behind `at`, as in `predict`. By default the fitted ones. A column "product"
+            names the products.
+        conditional: True gives the fitted households their own tastes. If `data` has no ids, they
+            all face each of its cases. By default tastes are the population's, and fitted markets
+            keep their shocks. False averages over those too.
         interval: The posterior probability between "lower" and "upper".
         points: Lattice points for each draw. By default, enough that they do not affect that.
     """
-    name = variable_name(fit, variable, numeric=True)
-    market = _market(fit, situation(fit, at, data), name, relative=True)
-    return _matrix(fit, name, market.draws(lambda x: x.slopes[:, 0], points), interval)
+    market = Market.of(fit, data, at, conditional).named()
+    fit, name = market.fit, variable_name(market.fit, variable, numeric=True)
+    draws = draws_of(_demand(market, name, relative=True), lambda x: x.slopes[:, 0], points)
+    own = goods(fit) if name in fit.data.varying else fit.alternatives
+    cells = [*map(fit.alternatives.index, own)], np.arange(len(own)) % draws.shape[2]
+    warn_if_unlike_the_market(
+        market,
+        lambda x: _demand(x, name, relative=True),
+        lambda x: x.slopes[:, 0, *cells],
+        draws.mean(axis=0)[cells],
+        [f"the {'own ' * (name in fit.data.varying)}elasticity of {x}" for x in own],
+    )
+    return _matrix(market, name, draws, interval)
 
 
 def marginal_effects(
@@ -97,6 +117,7 @@ def marginal_effects(
     at: At = "sample",
     *,
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -105,18 +126,19 @@ def marginal_effects(
     For a categorical variable, it is the change from the first level to each other. The
     arguments are as in `elasticities`, and the default gives average marginal effects.
     """
-    name, cases = variable_name(fit, variable), situation(fit, at, data)
+    market = Market.of(fit, data, at, conditional).named()
+    fit, name = market.fit, variable_name(market.fit, variable)
     if not is_categorical(fit, name):
-        cases, unknown = at_zero(fit, cases, name)
-        draws = _market(fit, cases, name).draws(_share_slopes, points)
+        cases, unknown = at_zero(fit, market.cases, name)
+        draws = draws_of(_demand(replace(market, cases=cases), name), _share_slopes, points)
         if unknown:
             draws[..., [*map(goods(fit).index, unknown)]] = np.nan
-        return _matrix(fit, name, draws, interval, *no_effect_of(name, unknown))
-    pairs = _level_changes(fit, cases, name)
-    market = Market(fit, [x for pair in pairs.values() for x in pair])
-    effects = market.draws(lambda x: (x.shares[:, 1::2] - x.shares[:, ::2]).swapaxes(1, 2), points)
+        return _matrix(market, name, draws, interval, *no_effect_of(name, unknown))
+    pairs = _level_changes(fit, market.cases, name)
+    demand = Demand(market, [x for pair in pairs.values() for x in pair])
+    effects = draws_of(demand, lambda x: (x.shares[:, 1::2] - x.shares[:, ::2]).mT, points)
     axes = intervals.named("share of", fit.alternatives), intervals.named(name, list(pairs))
-    return intervals.noted(fit, intervals.table(effects, interval, *axes))
+    return market.noted(intervals.table(effects, interval, *axes))
 
 
 def diversion_ratios(
@@ -125,6 +147,7 @@ def diversion_ratios(
     at: At = "sample",
     *,
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -132,7 +155,8 @@ def diversion_ratios(
 
     The diagonal is zero, so each column sums to one. The arguments are as in `elasticities`.
     """
-    name = variable_name(fit, variable, numeric=True, varying=True)
+    market = Market.of(fit, data, at, conditional).named()
+    fit, name = market.fit, variable_name(market.fit, variable, numeric=True, varying=True)
     sellers = np.array(goods(fit), object)
 
     def ratios(response: Response) -> np.ndarray:
@@ -144,6 +168,6 @@ def diversion_ratios(
             )
         return gains / gains.sum(axis=1, keepdims=True) + 0.0  # which turns -0.0 into 0.0
 
-    draws = _market(fit, situation(fit, at, data), name).draws(ratios, points)
+    draws = draws_of(_demand(market, name), ratios, points)
     axes = intervals.named("to", fit.alternatives), intervals.named("from", sellers)
-    return intervals.noted(fit, intervals.table(draws, interval, *axes))
+    return market.noted(intervals.table(draws, interval, *axes))

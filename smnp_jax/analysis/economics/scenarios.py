@@ -1,6 +1,6 @@
 """Shares when variables change: one scenario, a rise against a cut, and curves over a range."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -8,18 +8,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.anchoring import draws_of
 from smnp_jax.analysis.economics.covariates import (
     At,
     Changes,
     changed,
     good_of,
-    observed,
-    situation,
+    tested,
     variable_name,
     withdrawn,
 )
-from smnp_jax.analysis.economics.response import Market, Response, Slope
+from smnp_jax.analysis.economics.demand import Demand, Response, Slope
+from smnp_jax.analysis.economics.means import warn_if_unlike_the_market
+from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.launching import (
+    LAUNCH,
     assumptions,
     launch_in,
     launched,
@@ -41,6 +44,7 @@ def scenario(
     withdraw: Label | Sequence[Label] = (),
     at: At = "sample",
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -54,10 +58,13 @@ def scenario(
 
     The other arguments are as in `elasticities`.
     """
-    rest, entrants = launch_in(fit, {} if changes is None else changes)
+    launches = isinstance(changes, Mapping) and LAUNCH in changes
+    market = Market.of(fit, data, at, conditional, priced=launches).named()
+    rest, entrants = launch_in(fit := market.fit, {} if changes is None else changes)
     require_room(fit, len(entrants))
     notes = assumptions(entrants, fit)
-    fit, before = make_room(fit, situation(fit, at, data), [entrants])
+    market = make_room(market, [entrants])
+    fit, before = market.fit, market.cases
     after = withdrawn(
         fit, changed(fit, launched(fit, before, entrants), cast(Changes, rest)), withdraw
     )
@@ -66,12 +73,12 @@ def scenario(
         old, new = response.shares.swapaxes(0, 1)
         return np.stack([old, new, new - old], axis=2)
 
-    draws = Market(fit, [before, after]).draws(compared, points)
+    draws = draws_of(Demand(market, [before, after]), compared, points)
     axes = (
         intervals.named("alternative", fit.alternatives),
         pd.Index(["baseline", "scenario", "difference"]),
     )
-    return intervals.noted(fit, intervals.table(draws, interval, *axes), *notes)
+    return market.noted(intervals.table(draws, interval, *axes), *notes)
 
 
 def _target(fit: Estimate, variable: str, alternative: Label) -> tuple[str, int]:
@@ -106,6 +113,7 @@ def asymmetry(
     relative: bool = True,
     at: At = "means",
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -120,20 +128,18 @@ def asymmetry(
 
     The other arguments are as in `elasticities`.
     """
-    name, sizes = _target(fit, variable, alternative)[0], _grid("change", change)
+    market = Market.of(fit, data, at, conditional).named()
+    fit, sizes = market.fit, _grid("change", change)
+    name, place = _target(fit, variable, alternative)
     if (sizes < 0).any() or (relative and (sizes >= 1).any()):
         raise InputError(
             "change must be at least 0, and below 1 unless relative=False. 0.1 is 10%."
         )
-    before = situation(fit, at, data)
-    after = [
-        changed(
-            fit,
-            before,
-            _change(name, alternative, lambda x, by=by: x + by * (x if relative else 1)),
-        )
-        for by in (*sizes, *-sizes)
-    ]
+
+    def demand(market: Market, sizes: np.ndarray) -> Demand:
+        moves = (lambda x, by=by: x + by * (x if relative else 1) for by in (*sizes, *-sizes))
+        after = [changed(fit, market.cases, _change(name, alternative, x)) for x in moves]
+        return Demand(market, [market.cases, *after])
 
     def compared(response: Response) -> np.ndarray:
         changes = response.shares[:, 1:] - response.shares[:, :1]
@@ -141,9 +147,16 @@ def asymmetry(
         return np.stack([rise, cut, np.abs(rise) - np.abs(cut)], axis=2)
 
     rows = pd.MultiIndex.from_product([sizes, fit.alternatives], names=["change", "alternative"])
-    draws = Market(fit, [before, *after]).draws(compared, points)
+    draws = draws_of(demand(market, sizes), compared, points)
+    warn_if_unlike_the_market(
+        market,
+        lambda x: demand(x, sizes[[sizes.argmax()]]),
+        lambda x: compared(x)[:, place, :2],
+        draws[:, sizes.argmax() * len(fit.alternatives) + place, :2].mean(axis=0),
+        [f"what a {x} does to the share of {fit.alternatives[place]}" for x in ("rise", "cut")],
+    )
     table = intervals.table(draws, interval, rows, pd.Index(["rise", "cut", "asymmetry"]))
-    return intervals.noted(fit, table if np.ndim(change) else table.droplevel("change"))
+    return market.noted(table if np.ndim(change) else table.droplevel("change"))
 
 
 def usual_range(seen: np.ndarray, count: int = _CURVE_POINTS) -> np.ndarray:
@@ -152,30 +165,42 @@ def usual_range(seen: np.ndarray, count: int = _CURVE_POINTS) -> np.ndarray:
     return np.linspace(*((low, high) if low < high else (seen.min(), seen.max())), count)
 
 
+def along(
+    market: Market, name: str, alternative: Label, grid: np.ndarray, **options: Any
+) -> Demand:
+    """Return the demand as one alternative's value runs over a grid, in every case alike."""
+    settings = [changed(market.fit, market.cases, _change(name, alternative, x)) for x in grid]
+    return Demand(market, settings, **options)
+
+
 def _curve(
-    fit: Estimate,
+    market: Market,
     variable: str,
     alternative: Label,
     values: Any,
-    at: At,
-    data: NewData,
     interval: float,
     points: int | None,
     slopes: bool,
 ) -> pd.DataFrame:
-    name, place = _target(fit, variable, alternative)
-    if values is None:
-        seen = [observed(fit, name, j) for j in range(len(fit.alternatives))]
-        values = usual_range(seen[place] if len(seen[place]) else np.concatenate(seen))
-    grid, cases = _grid("values", values), situation(fit, at, data)
-    settings = [changed(fit, cases, _change(name, alternative, value)) for value in grid]
-    market = Market(fit, settings, Slope(name, True, [place]) if slopes else None)
-    rows = pd.Index(
-        grid, name=name if alternative is None else f"{name} of {fit.alternatives[place]}"
+    name, place = _target(fit := market.named().fit, variable, alternative)
+    grid = _grid("values", usual_range(tested(fit, name, place)) if values is None else values)
+    slope, own = Slope(name, True, [place]) if slopes else None, fit.alternatives[place]
+    rows = pd.Index(grid, name=name if alternative is None else f"{name} of {own}")
+
+    def curves(response: Response) -> np.ndarray:
+        return response.slopes[..., 0] if slopes else response.shares
+
+    draws = draws_of(along(market, name, alternative, grid, slope=slope), curves, points)
+    some = np.unique([len(grid) // 4, len(grid) // 2, 3 * len(grid) // 4])
+    warn_if_unlike_the_market(
+        market,
+        lambda x: along(x, name, alternative, grid[some], slope=slope),
+        lambda x: curves(x)[..., place],
+        draws[:, some, place].mean(axis=0),
+        [f"the {'elasticity' if slopes else 'share'} of {own} at {x:.4g}" for x in grid[some]],
     )
-    draws = market.draws(lambda x: x.slopes[..., 0] if slopes else x.shares, points)
     columns = intervals.named("share of", fit.alternatives)
-    return intervals.noted(fit, intervals.table(draws, interval, rows, columns))
+    return market.noted(intervals.table(draws, interval, rows, columns))
 
 
 def probability_curve(
@@ -186,6 +211,7 @@ def probability_curve(
     *,
     at: At = "means",
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -194,7 +220,8 @@ def probability_curve(
     By default they span the central 99% of those observed. Leave `alternative` out for an
     individual variable. The rest is as in `elasticities`.
     """
-    return _curve(fit, variable, alternative, values, at, data, interval, points, slopes=False)
+    market = Market.of(fit, data, at, conditional)
+    return _curve(market, variable, alternative, values, interval, points, slopes=False)
 
 
 def elasticity_curve(
@@ -205,8 +232,10 @@ def elasticity_curve(
     *,
     at: At = "means",
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
     """Return every share's elasticity in one alternative's value, as in `probability_curve`."""
-    return _curve(fit, variable, alternative, values, at, data, interval, points, slopes=True)
+    market = Market.of(fit, data, at, conditional)
+    return _curve(market, variable, alternative, values, interval, points, slopes=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.anchoring import draws_of
 from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
@@ -14,11 +15,11 @@ from smnp_jax.analysis.economics.covariates import (
     good_of,
     observed,
     require_price,
-    situation,
     unit_costs,
     withdrawn,
 )
-from smnp_jax.analysis.economics.response import Market, Response
+from smnp_jax.analysis.economics.demand import Demand, Response
+from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.launching import (
     Entrant,
     assumptions,
@@ -98,6 +99,7 @@ def scenarios(
     price: str | None = None,
     at: At = "sample",
     data: NewData = None,
+    conditional: bool | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -126,14 +128,16 @@ def scenarios(
         )
     require_scenarios(len(changes))
     require_positive("market_size", market_size)
-    price, before = require_price(fit, price), situation(fit, at, data)
+    market = Market.of(fit, data, at, conditional, priced=True).named()
+    price = require_price(fit := market.fit, price)
     plans = {name: launch_in(fit, written) for name, written in changes.items()}
     entrants = {x: each for _, launch in plans.values() for x, each in launch.items()}
     require_room(fit, len(entrants))
     needed = _BYTES * len(changes) * (len(fit.alternatives) + len(entrants))
     require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
     notes = [f"Revenue is {price!r} times units sold.", *assumptions(entrants, fit)]
-    fit, before = make_room(fit, before, (launch for _, launch in plans.values()))
+    market = make_room(market, (launch for _, launch in plans.values()))
+    fit, before = market.fit, market.cases
     costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
     mine, settings = _own(fit, own, costed), {BASELINE: before}
     for name, plan in plans.items():
@@ -152,7 +156,7 @@ def scenarios(
         both = np.concatenate([levels, levels - levels[:, :1]], axis=3)
         return both.reshape(len(both), -1, both.shape[3])
 
-    draws = Market(fit, list(settings.values()), price=price).draws(outcomes, points)
+    draws = draws_of(Demand(market, list(settings.values()), price=price), outcomes, points)
     names = [*fit.alternatives, TOTAL] if mine else fit.alternatives
     rows = pd.MultiIndex.from_product([list(settings), names], names=["scenario", "alternative"])
     columns = pd.Index([*quantities, *(f"{name}_change" for name in quantities)])
@@ -166,4 +170,5 @@ def scenarios(
     for name in (str(x) for x, (_, launch) in plans.items() if launch):
         moved = table["mean"]["share_change"][name].drop(TOTAL, errors="ignore")
         notes.append(sources(name, moved.to_dict()))
-    return intervals.noted(fit, table, *notes)
+    (headed := market.noted(table, *notes)).attrs["launches"] = notes[1:]
+    return headed

@@ -58,7 +58,7 @@ class Utilities(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, group: Group, form: NormalForm) -> "Utilities":
         rows, (sigma, delta), size = group.rows, form, len(group.rows.available)
-        nodes = group.spread.nodes(sample.points, sample.stream)
+        nodes = group.spread.nodes(sample.points, sample.stream, sample.common)
         regressors, count = group.spread.regressors(rows.features), nodes.scales.shape[1]
         mean = group.centre().swapaxes(0, 1)[:, :, None]
         if count > 1:

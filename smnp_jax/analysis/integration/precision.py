@@ -4,6 +4,7 @@ Each draw's integration error would be reported as posterior uncertainty. So a p
 few draws twice, and the lattice grows until their disagreement is small beside the posterior sd.
 """
 
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,62 +12,64 @@ import numpy as np
 
 from smnp_jax.analysis.integration.sample import POINTS, Sample
 from smnp_jax.analysis.integration.shares import Cost
-from smnp_jax.errors import require_count, warn
+from smnp_jax.errors import warn
 
 Compute = Callable[[Sample], np.ndarray]  # one value, or table of them, for each draw
-_SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381)
+SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381)
+NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
+MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 _PILOT_DRAWS = 25
-_NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
-_NOTICEABLE = 0.2  # of a posterior sd, from which an interval is 2% too wide
 _LEAST_SPREAD = 1e-3  # of a value's size: no finer integration could matter to anyone
 _ROUNDING = 1e-6  # of the largest value: float32 leaves this much at any number of points
-_MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 
 
-def _noise(pilot: Sample, compute: Compute) -> float:
-    """Return the worst value's integration error, as a share of its posterior sd."""
-    one, other = (compute(replace(pilot, stream=stream)) for stream in (1, 2))
-    error, spread = np.sqrt(0.5 * ((one - other) ** 2).mean(axis=0)), (one + other).std(axis=0) / 2
-    size = np.abs(one).mean(axis=0)
+def in_sds(variance: np.ndarray, draws: np.ndarray) -> float:
+    """Return the worst value's error, given each one's `variance`, as a share of its sd."""
+    error, size = np.sqrt(np.maximum(variance, 0)), np.abs(draws).mean(axis=0)
     error = np.where(error > _ROUNDING * np.nanmax(size), error, 0)
     least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * np.nanmax(size))
-    return float(np.nan_to_num(error / np.maximum(np.maximum(spread, least), 1e-300)).max())
+    spread = np.maximum(np.maximum(draws.std(axis=0), least), 1e-300)
+    return float(np.nan_to_num(error / spread).max())
 
 
-def refined(
-    sample: Sample,
-    compute: Compute,
-    rows: int,
-    points: int | None,
-    fewest: int = 0,
-    effort: float = 1.0,
-) -> Sample:
-    """Return the sample with `points`, or by default with as many as `compute` needs.
+def disagreement(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the variance of the error of each of two independent integrals."""
+    return 0.5 * ((one - other) ** 2).mean(axis=0)
 
-    Args:
-        rows: How many distinct cases the whole computation has, which bounds the lattice.
-        fewest: The size to start from, where errors do not cancel over the cases.
-    """
-    if points is not None:
-        require_count("points", points)
-        return replace(sample, points=points)
+
+def finer(size: int, excess: float, largest: int) -> int:
+    """Error falls about as 1 / points, and at times faster, so each guess must be checked."""
+    return min(next((x for x in SIZES if x > size * excess**0.75), largest), largest)
+
+
+def largest_size(sample: Sample, rows: int, work: float) -> int:
+    """Return the finest lattice that can be afforded for so many rows under each draw."""
 
     def affordable(size: int) -> bool:
         cost = Cost.of(replace(sample, points=size))
-        least = POINTS if cost.by_pairs else _SIZES[0]
-        return size <= least or rows * len(sample) * cost.work <= effort * _MOST_WORK
+        return size <= (POINTS if cost.by_pairs else 0) or rows * len(sample) * cost.work <= work
 
-    sizes, pilot = (
-        list(filter(affordable, _SIZES)),
-        sample.every(max(len(sample) // _PILOT_DRAWS, 1)),
+    return SIZES[max(bisect(SIZES, False, key=lambda x: not affordable(x)) - 1, 0)]
+
+
+def warn_of_noise(noise: float, size: int) -> None:
+    warn(
+        f"Integration error is up to {noise:.1%} of the posterior sd, which widens an interval by "
+        f"up to {(1 + noise**2) ** 0.5 - 1:.1%}. Pass points={4 * size - 1} for less, at a longer "
+        "wait."
     )
-    size = min(max(_SIZES[1] if rows > POINTS else POINTS, fewest), sizes[-1])
-    while (noise := _noise(replace(pilot, points=size), compute)) > _NOISE and size < sizes[-1]:
-        # Error falls about as 1 / points, and at times faster, so each guess is checked.
-        size = next((x for x in sizes if x > size * (noise / _NOISE) ** 0.75), sizes[-1])
-    if noise > _NOTICEABLE and len(pilot) > 1:
-        warn(
-            f"Integration error is up to {noise:.0%} of the posterior sd at {size:,} points, which "
-            f"widens some intervals. Pass points={4 * size - 1} for more, at four times the wait."
-        )
+
+
+def refined(sample: Sample, compute: Compute, rows: int) -> Sample:
+    """Return the sample with as many points as `compute` needs, for so many distinct cases."""
+    pilot = sample.every(max(len(sample) // _PILOT_DRAWS, 1))
+    size = min(POINTS, largest := largest_size(sample, rows, MOST_WORK))
+    while True:
+        one, other = (compute(replace(pilot, points=size, stream=x)) for x in (1, 2))
+        noise = in_sds(disagreement(one, other), (one + other) / 2)
+        if noise <= NOISE or size == largest:
+            break
+        size = finer(size, noise / NOISE, largest)
+    if noise > NOISE and len(pilot) > 1:
+        warn_of_noise(noise, size)
     return replace(sample, points=size)

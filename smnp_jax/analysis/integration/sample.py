@@ -79,11 +79,15 @@ class Sample:
     def groups(self, rows: Rows) -> Iterator[Group]:
         return self.specification.groups(self.drawn, rows)
 
-    def population(self) -> list[Group]:
-        """Return the groups of a case of which nothing is known, and whose variables are zero."""
-        layout = self.specification.layout
-        blank = Rows.of(np.zeros((layout.features, 1)), np.ones((layout.dimension + 1, 1), bool))
-        return list(self.groups(blank))
+    def population(self, households: Int[np.ndarray, " n"] | None = None) -> list[Group]:
+        """Return the groups of cases whose variables are zero. By default there is one stranger."""
+        layout, count = self.specification.layout, 1 if households is None else len(households)
+        blank = Rows.of(
+            np.zeros((layout.features, count)), np.ones((layout.dimension + 1, count), bool)
+        )
+        return list(
+            self.groups(blank if households is None else blank._replace(household=households))
+        )
 
     def normal_form(self, group: Group) -> NormalForm | None:
         return self.errors.normal_form(self.draws, group.noise, group.spread.size > 0)

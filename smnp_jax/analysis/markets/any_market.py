@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from smnp_jax.analysis.economics.covariates import goods, is_categorical
+from smnp_jax.analysis.markets import naming
 from smnp_jax.analysis.markets.relisting import Kin, Relisted, relisted
 from smnp_jax.analysis.unobserved import forgotten
 from smnp_jax.data import labels
@@ -16,7 +17,7 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData, as_profile, conform, table_like
 from smnp_jax.data.choices.markets import listing_of
 from smnp_jax.data.design.regressors import GENERIC, numbers
-from smnp_jax.data.reading.tables import FileOptions
+from smnp_jax.data.reading.tables import FileOptions, Table
 from smnp_jax.errors import warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
@@ -29,6 +30,14 @@ def is_anonymous(fit: Estimate) -> bool:
     structure, regressors = model_of(fit)[:2]
     generic = all(x.part == GENERIC for x, _ in regressors.entries)
     return generic and structure.errors.anonymous and bool(fit.data.varying)
+
+
+def are_positions(fit: Estimate) -> bool:
+    """Whether the alternatives seem to be no more than places on a screen."""
+    names = goods(fit)
+    numbered = sorted(names, key=labels.natural) == [str(x + 1) for x in range(len(names))]
+    plain = all(x.part == GENERIC for x, _ in model_of(fit).regressors.entries)
+    return len(names) > 1 and (is_unlabelled(fit.data) or (numbered and plain))
 
 
 def template(fit: Estimate) -> str:
@@ -57,17 +66,20 @@ def on_market(
     fit: Estimate, new: NewData, choices: bool = False, options: FileOptions | None = None
 ) -> tuple[Estimate, ChoiceData]:
     """Return the fit restated for the products in `new`, if they differ, and those cases."""
-    if new is None or isinstance(fit, Relisted) or not is_anonymous(fit):
-        if is_unlabelled(fit.data) and not (
-            choices or isinstance(new, ChoiceData | None) or is_anonymous(fit)
-        ):
+    source = new if isinstance(new, ChoiceData | None) else table_like(new, fit.data, options)
+    if isinstance(source, Table) and not choices:
+        if is_unlabelled(fit.data) and not is_anonymous(fit):
             warn(
                 "The alternatives have no names, but this fit has intercepts or a covariance for "
                 "the rows' positions. So these shares depend on the order of each case's products. "
                 'Fit a logit or errors="iid", with a formula that ends in "| 0".'
             )
-        return fit, conform(new, fit.data, choices, options)
-    source = new if isinstance(new, ChoiceData) else table_like(new, fit.data, options)
+        if naming.names_products(source, fit.data):
+            view, cases = naming.named(fit, source, template(fit) if is_anonymous(fit) else None)
+            warn_of_extrapolation(fit, cases)
+            return view, cases
+    if source is None or isinstance(fit, Relisted) or not is_anonymous(fit):
+        return fit, conform(source, fit.data, choices)
     view = fit
     if (found := listing_of(source, fit.data)) is not None:
         own, other = goods(fit), template(fit)
@@ -96,22 +108,15 @@ def as_product(fit: Estimate) -> Estimate:
     )
 
 
-def for_any_market(analysis: Analysis, choices: bool = False, priced: bool = False) -> Analysis:
-    """Let an analysis take any products in its `new` or `data`, if the fit can.
-
-    Args:
-        priced: It needs a product's own price, which a yes-or-no survey has as a plain column.
-    """
+def for_any_market(analysis: Analysis, choices: bool = False) -> Analysis:
+    """Let a prediction take any products in its `new`, if the fit can."""
     signature = inspect.signature(analysis)
-    name = "new" if "new" in signature.parameters else "data"
 
     @wraps(analysis)
     def restated(fit: Estimate, *arguments: object, **options: object) -> object:
         bound = signature.bind(fit, *arguments, **options)
-        view, given = as_product(fit) if priced else fit, bound.arguments.get(name)
-        if given is not None:
-            view, bound.arguments[name] = on_market(view, given, choices)
-        bound.arguments["fit"] = view
+        if (given := bound.arguments.get("new")) is not None:
+            bound.arguments["fit"], bound.arguments["new"] = on_market(fit, given, choices)
         return analysis(*bound.args, **bound.kwargs)
 
     return cast(Analysis, restated)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smnp_jax.analysis.economics.covariates import Value, changed, good_of, variable_name
+from smnp_jax.analysis.economics.covariates import Value, changed, good_of, goods, variable_name
+from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.any_market import is_anonymous, template, warn_of_extrapolation
 from smnp_jax.analysis.markets.relisting import Kin, gathered, relisted
 from smnp_jax.analysis.prediction import rows_of
@@ -33,6 +34,7 @@ def _entrant(fit: Estimate, name: str, written: object) -> Entrant:
     given = dict(written)
     like, similarity = given.pop("like", None), given.pop("similarity", 0)
     values = {variable_name(fit, x, varying=True): value for x, value in given.items()}
+    like = goods(fit)[0] if like is None and fit.data._recipe.get("profile") else like
     if like is None and (not is_anonymous(fit) or similarity):
         raise InputError(
             f"Say which fitted product {name!r} is like, as in {_EXAMPLE}. It takes that one's "
@@ -63,10 +65,9 @@ def require_room(fit: Estimate, count: int) -> None:
         )
 
 
-def make_room(
-    fit: Estimate, cases: ChoiceData, launches: Iterable[Mapping[str, Entrant]]
-) -> tuple[Estimate, ChoiceData]:
-    """Return the fit and the cases with a place for every entrant, though none is on offer."""
+def make_room(market: Market, launches: Iterable[Mapping[str, Entrant]]) -> Market:
+    """Return the market with a place for every entrant, though none is on offer."""
+    fit, cases = market.fit, market.cases
     kinds: dict[str, Kin] = {}
     for name, entrant in (item for launch in launches for item in launch.items()):
         if kinds.setdefault(name, entrant.kin) != entrant.kin:
@@ -75,13 +76,14 @@ def make_room(
                 f"name."
             )
     if not kinds:
-        return fit, cases
+        return market
     *others, base = fit.alternatives
     products = {x: Kin(x) for x in others} | kinds | {base: Kin(base)}
     kin = np.array([fit.alternatives.index(x.like) for x in products.values()])
     wider = gathered(cases, list(products), kin, cases.outside)
     offers = offered(wider) & [name not in kinds for name in products]
-    return relisted(fit, products, fit.data.outside), replace(wider, available=offers)
+    fit = relisted(fit, products, fit.data.outside)
+    return replace(market, fit=fit, cases=replace(wider, available=offers))
 
 
 def launched(

@@ -20,12 +20,14 @@ from smnp_jax.model.relisting import Relisting
 class Kin(NamedTuple):
     """The fitted alternative that a product takes after, and how their own errors correlate.
 
-    If it is not `named`, any would do, and the product takes what is typical of them all.
+    If it is not `named`, any would do, and the product takes what is typical of them all. If it is
+    the `same`, it is that very alternative under another name.
     """
 
     like: str
     similarity: float = 0.0
     named: bool = True
+    same: bool = False
 
 
 @dataclass(eq=False, repr=False)
@@ -105,11 +107,11 @@ def _regressors(
 
 def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) -> Relisted:
     """Return the fit for these products, base last. The outside option is among them."""
-    model, (likes, similarity, named) = model_of(fit), zip(*products.values(), strict=True)
+    model, (likes, similarity, named, _) = model_of(fit), zip(*products.values(), strict=True)
     kin = np.array([*map(fit.alternatives.index, likes)])
     data = gathered(fit.data, list(products), kin, outside)
     regressors, sources = _regressors(model.regressors, data, kin)
-    new = np.array([name not in (x.like, outside) for name, x in products.items()])
+    new = np.array([not x.same and name not in (x.like, outside) for name, x in products.items()])
     relisting = Relisting(
         regressors.layout, kin, np.array(similarity), np.array(named), new, sources
     )

@@ -13,14 +13,22 @@ _GAIN = 1e-7  # below this, a swap's gain is rounding
 
 
 class Shoppers(NamedTuple):
-    """Each one's utility of each candidate, less that of the best that is there anyway."""
+    """Each one's utility of each candidate, less that of the best that is there anyway.
+
+    `otherwise` is the seller's margin on that one.
+    """
 
     gains: Float[np.ndarray, "candidates n"]
     margins: Float[np.ndarray, " candidates"]
+    otherwise: Float[np.ndarray, " n"]
+
+    def earned(self, bought: np.ndarray, who: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the margin on what some shoppers buy, where -1 is no candidate."""
+        return np.where(bought < 0, self.otherwise[who], self.margins[bought])
 
     def chosen(self, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
         """Return each shopper's best gain, and the margin on it."""
-        best, margin = np.zeros((2, self.gains.shape[1]), "float32")
+        best, margin = np.zeros_like(self.otherwise), self.otherwise.copy()
         for j in subset:
             self.offer(j, best, margin)
         return best, margin
@@ -48,8 +56,12 @@ class Shoppers(NamedTuple):
     def swaps(self, held: Subset) -> tuple[float, Float[np.ndarray, "candidates candidates"]]:
         """Return a set's value, and that with each product in it replaced by each that is not."""
         (first, second), (best, runner_up) = self.leading(held, 2)
-        count, margins = len(self.margins), np.append(self.margins, 0)
-        now, otherwise, values = margins[first], margins[second], np.full((count, count), -np.inf)
+        count, margins = len(self.margins), self.margins
+        now, otherwise, values = (
+            self.earned(first),
+            self.earned(second),
+            np.full((count, count), -np.inf),
+        )
         for j in sorted(set(range(count)) - set(held)):
             beside = np.where(self.gains[j] > best, margins[j], now)
             instead = np.where(self.gains[j] > runner_up, margins[j], otherwise)
@@ -60,17 +72,18 @@ class Shoppers(NamedTuple):
 
 def _all_but(shoppers: Shoppers, left_out: int) -> dict[Subset, float]:
     """Only those whose first choice is left out buy anything else."""
-    every, margins = range(len(shoppers.margins)), np.append(shoppers.margins, 0)
-    orders, counts = np.unique(
-        shoppers.leading(tuple(every), left_out + 1)[0], axis=1, return_counts=True
-    )
-    whole, fans = margins[orders[0]] @ counts, [np.flatnonzero(orders[0] == j) for j in every]
+    every = range(len(shoppers.margins))
+    orders = shoppers.leading(tuple(every), left_out + 1)[0]
+    kinds = np.vstack([orders, shoppers.otherwise])
+    who, counts = np.unique(kinds, axis=1, return_index=True, return_counts=True)[1:]
+    orders, now = orders[:, who], shoppers.earned(orders[0, who], who)
+    whole, fans = now @ counts, [np.flatnonzero(orders[0] == j) for j in every]
     values = {}
     for gone in itertools.combinations(every, left_out):
         moved = np.concatenate([fans[j] for j in gone] or [counts[:0]])
         own = orders[:, moved]
         bought = own[np.isin(own, gone).argmin(axis=0), np.arange(len(moved))]
-        total = whole + (margins[bought] - margins[own[0]]) @ counts[moved]
+        total = whole + (shoppers.earned(bought, who[moved]) - now[moved]) @ counts[moved]
         values[tuple(j for j in every if j not in gone)] = total / counts.sum()
     return values
 

@@ -122,6 +122,11 @@ def case_weights(data: Cases) -> Float[np.ndarray, " N"] | None:
     return units * data.weights * (units.sum() / total)
 
 
+def weights_of(data: Cases) -> Float[np.ndarray, " N"]:
+    """Return `case_weights`, or ones if there are none."""
+    return np.ones(len(data)) if (weights := case_weights(data)) is None else weights
+
+
 def firsts(data: Cases) -> Float[np.ndarray, "N J+1"]:
     """Return one for each case's choice, which alternatives that tie for first place share."""
     if data.ranks is None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
@@ -35,7 +36,7 @@ def _with_unseen(names: list[str], like: ChoiceData, source: Table | ChoiceData)
     return Listing([*_goods(like), *unseen], like.outside, source) if unseen else None
 
 
-def _outside_rows(table: Table, like: ChoiceData, at_outside: np.ndarray) -> np.ndarray:
+def outside_rows(table: Table, like: ChoiceData, at_outside: np.ndarray) -> np.ndarray:
     """Return the rows that are to buy nothing: those of blanks, or zeros that no product has."""
     if like.outside is None:
         return np.zeros(len(table.names), bool)
@@ -53,15 +54,23 @@ def _outside_rows(table: Table, like: ChoiceData, at_outside: np.ndarray) -> np.
     return bare
 
 
-def _by_position(table: Table, like: ChoiceData) -> Listing | None:
+def _cases(table: Table, like: ChoiceData) -> "pd.api.typing.DataFrameGroupBy":
     keys = [
         ids.read(table.names[table.column(x)], table.where).codes for x in case_columns(table, like)
     ]
-    cases = table.names.groupby(keys or np.zeros(len(table.names)), sort=False)
-    numbered = labels.encode(cases.cumcount().to_numpy() + 1, like.alternatives)
+    return table.names.groupby(keys or np.zeros(len(table.names)), sort=False)
+
+
+def positions(table: Table, like: ChoiceData) -> np.ndarray:
+    """Return each row's number within its case."""
+    return _cases(table, like).cumcount().to_numpy() + 1
+
+
+def _by_position(table: Table, like: ChoiceData) -> Listing | None:
+    numbered = labels.encode(positions(table, like), like.alternatives)
     at_outside = numbered == (like.alternatives.index(like.outside) if like.outside else None)
-    bare = _outside_rows(table, like, at_outside)
-    count = int(np.bincount(cases.ngroup(), ~bare).max())
+    bare = outside_rows(table, like, at_outside)
+    count = int(np.bincount(_cases(table, like).ngroup(), ~bare).max())
     if count == len(_goods(like)) and (numbered >= 0).all() and (bare == at_outside).all():
         return None
     products = [str(x + 1) for x in range(count)]

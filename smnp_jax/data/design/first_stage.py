@@ -11,7 +11,7 @@ from scipy import linalg
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import ids
-from smnp_jax.data.choices.cases import Cases, case_weights, described, offered, where
+from smnp_jax.data.choices.cases import Cases, described, offered, weights_of, where
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.regressors import GENERIC, INDIVIDUAL, Column, Regressors
 from smnp_jax.data.limits import require_spread
@@ -128,7 +128,7 @@ def _markets(data: Cases) -> Int[np.ndarray, " N"] | None:
 
 def _case_weights(data: Cases) -> Float[np.ndarray, " N"]:
     """Return how much each case counts. Those of one market come to one."""
-    weights = np.ones(len(data)) if (given := case_weights(data)) is None else given
+    weights = weights_of(data)
     if (markets := _markets(data)) is None:
         return weights
     return 1 / np.bincount(markets)[markets]

@@ -120,11 +120,13 @@ class Spread:
         lognormal = int(self.lognormal.sum())
         return prime_near(2.5 * math.sqrt(points) * min(lognormal, 3) ** 2) if lognormal else 1
 
-    def nodes(self, points: int, stream: int) -> Nodes:
+    def nodes(self, points: int, stream: int, common: bool = False) -> Nodes:
+        """With `common`, all draws have the same shift."""
         count, size = self.node_count(points), int(self.lognormal.sum())
         order = np.argsort(~self.lognormal, kind="stable")
         root = np.linalg.cholesky(self.covariance[:, order][:, :, order])[:, np.argsort(order)]
         shifts = np.random.default_rng(stream).random((len(root), 1, size))
+        shifts = np.broadcast_to(shifts[:1], shifts.shape) if common else shifts
         places = (np.outer(np.arange(count), lattice(count, size).generator) / count + shifts) % 1
         normals = _LOGISTIC_SCALE * np.log(places / (1 - places))
         logs = (-0.5 * normals**2 - np.log(places * (1 - places))).sum(axis=2)
@@ -193,9 +195,20 @@ class Group:
             return self.centre() + self.offset
         return _with(self.centre(), self.spread, self.rows, deviations) + self.offset
 
+    def coefficients(self, normals: Float[np.ndarray, "n R"]) -> Float[np.ndarray, "S #n k"]:
+        """Return those of one household for each row, up to its own scale."""
+        return _whole(
+            self.beta, self.spread, self.spread.households(normals[:, : self.spread.size])
+        )
+
     def weighted(self, log_weight: Float[np.ndarray, "S #n"], places: np.ndarray) -> "Group":
         """Return it as a part of a larger set of rows, of which it was found at `places`."""
         return replace(self, places=places[self.places], log_weight=self.log_weight + log_weight)
+
+
+def _whole(beta: np.ndarray, spread: Spread, deviations: Deviations) -> np.ndarray:
+    mix = np.eye(beta.shape[1]) if spread.origin is None else np.asarray(spread.origin.units)
+    return beta[:, None] + spread.scaled(deviations)[1] @ mix[:, spread.places].T
 
 
 def _with(centre: np.ndarray, spread: Spread, rows: Rows, deviations: Deviations) -> np.ndarray:
@@ -218,3 +231,6 @@ class Fitted(Group):
         scales, rest = self.population.scaled(self.deviations)
         own = np.einsum("rjan,snr->sjan", self.population.columns(moves.swapaxes(0, 1)), rest)
         return scales[:, None, None] * (super().moved(moves) + own)
+
+    def coefficients(self, normals: Float[np.ndarray, "n R"]) -> Float[np.ndarray, "S #n k"]:
+        return _whole(self.beta, self.population, self.deviations)

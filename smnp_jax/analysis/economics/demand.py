@@ -1,20 +1,23 @@
-"""Each posterior draw's market shares over the population, and their derivatives in a variable."""
+"""Each posterior draw's shares in a market, and their derivatives in a variable."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from smnp_jax.analysis.economics.covariates import full_values
-from smnp_jax.analysis.integration.precision import refined
+from smnp_jax.analysis.integration.lumps import Tree, feature_units
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.analysis.integration.shares import events, logs_and_slopes
 from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
+from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.prediction import rows_of
-from smnp_jax.data.choices.cases import case_weights, described
+from smnp_jax.data.choices.cases import described, weights_of
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError
 from smnp_jax.inference.estimate import Estimate, model_of
@@ -23,6 +26,7 @@ from smnp_jax.model.rows import Rows
 _ENTRIES = 2**24  # of the features' tangents that are held at once
 _SINGLE_CASE_DRAWS = 2000  # one case is cheap, and these leave little error beside the chains' own
 _FEW = 8  # alternatives, beyond which it is not
+_UNIT_DRAWS = 8  # that say roughly how much each feature matters
 _STEP = 1e-100  # imaginary, so there is no subtraction and no rounding error
 _INFINITE_SLOPE = 1e25  # what that step makes of a root's slope at zero is larger
 
@@ -81,6 +85,25 @@ class _Batch(NamedTuple):
     log_weight: Float[np.ndarray, " n"]
     moves: Float[np.ndarray, "A M n"]
     prices: Float[np.ndarray, "J+1 n"]
+    case: Int[np.ndarray, " n"]
+
+    def lumped(self, lumps: Int[np.ndarray, " N"]) -> "_Batch":
+        """Replace the rows of a lump by their mean, where they offer the same to the same unit."""
+        rows, lump = self.rows, lumps[self.case]
+        first, kind = distinct_rows(self.setting, lump, rows.available, rows.household)
+        totals = np.bincount(kind, weights := np.exp(self.log_weight) + 1e-300)
+        mixing = sparse.csr_array((weights / totals[kind], (kind, np.arange(len(kind)))))
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            flat = values.reshape(values.size // len(kind), len(kind))
+            return (mixing @ flat.T).T.reshape(*values.shape[:-1], len(first))
+
+        turn = lump[first] * (rows.household.max() + 2) + rows.household[first] + 1
+        rows = rows.take(first)._replace(
+            features=mean(rows.features), stage=mean(rows.stage), turn=turn
+        )
+        rest = np.log(totals), mean(self.moves), mean(self.prices), self.case[first]
+        return _Batch(rows, self.setting[first], *rest)
 
 
 class _Total:
@@ -104,49 +127,68 @@ class _Total:
             self.peak[:, setting] = top
 
 
-class Market:
-    """Several settings of some cases. Shares are weighted means over each setting's cases."""
+class Demand:
+    """Several settings of a market's cases. Shares are weighted means over each setting's cases."""
 
     def __init__(
         self,
-        fit: Estimate,
+        market: Market,
         settings: Sequence[ChoiceData],
         slope: Slope | None = None,
         price: str | None = None,
     ) -> None:
-        self._fit, self._settings, self._slope, self._directions = fit, settings, slope, 0
-        self._price = price
+        self.market, self._settings, self._slope, self._price = market, settings, slope, price
+        self._fit, self.directions, self.settings = market.fit, 0, len(settings)
+        self._lumps: np.ndarray | None = None
         if slope is not None:
-            everyone = len(fit.alternatives) if slope.name in fit.data.varying else 1
-            self._directions = everyone if slope.places is None else len(slope.places)
-        features = model_of(fit).specification.layout.features
-        self._width = _ENTRIES // (features * (1 + self._directions))
+            everyone = len(self._fit.alternatives) if slope.name in self._fit.data.varying else 1
+            self.directions = everyone if slope.places is None else len(slope.places)
+        features = model_of(self._fit).specification.layout.features
+        self._width = max(_ENTRIES // (features * (1 + self.directions) * market.rows_per_case), 1)
+
+    def lumped(self, count: int) -> "Demand":
+        """Return an approximation, in which the cases are put into about this many lumps."""
+        if count >= len(self._settings[0]):
+            return self
+        rough = copy(self)
+        rough._lumps = self._tree.lumps(count)
+        rough._held = None if self._held is None else self._held.lumped(rough._lumps)
+        return rough
+
+    @cached_property
+    def _tree(self) -> Tree:
+        """The first and the last setting stand for all, so that a lump is the same in each."""
+        ends = self._settings[:: max(len(self._settings) - 1, 1)]
+        units = feature_units(sample_of(self._fit, _UNIT_DRAWS))[:, None]
+        places = np.vstack([units * rows_of(self._fit, x).features for x in ends])
+        return Tree(places, weights_of(ends[0]))
 
     def _batch(self, pieces: list[tuple[int, slice]]) -> _Batch:
         parts = []
         for setting, span in pieces:
-            whole = self._settings[setting]
-            weights = np.ones(len(whole)) if (given := case_weights(whole)) is None else given
+            weights = weights_of(whole := self._settings[setting])
             data = whole if len(whole) <= self._width else whole.take(span)
-            rows = rows_of(self._fit, data)._replace(turn=np.arange(len(whole))[span])
+            rows, case, share = self.market.shoppers(data)
+            rows = rows._replace(turn=span.start * self.market.rows_per_case + np.arange(len(case)))
             moves = np.zeros((0, *rows.features.shape))
             if self._slope is not None:
-                moves = _tangents(self._fit, data, self._slope)
+                moves = _tangents(self._fit, data, self._slope)[..., case]
             prices = np.zeros(rows.available.shape)
             if self._price is not None:
-                prices = np.where(described(data), full_values(self._fit, data, self._price), 0).T
-            owner, share = np.full(len(data), setting), weights[span] / weights.sum()
-            parts.append((*rows, owner, share, moves, prices))
-        *arrays, owner, weight, moves, prices = (
+                values = full_values(self._fit, data, self._price)
+                prices = np.where(described(data), values, 0).T[:, case]
+            owner, share = np.full(len(case), setting), share * weights[span][case] / weights.sum()
+            parts.append((*rows, owner, share, moves, prices, span.start + case))
+        *arrays, owner, weight, moves, prices, case = (
             np.concatenate(x, -1) for x in zip(*parts, strict=True)
         )
         rows = Rows(*arrays)
         first, kind = distinct_rows(owner, *rows._replace(turn=owner), moves, prices)
         with np.errstate(divide="ignore"):
             log_weight = np.log(np.bincount(kind, weight))
-        return _Batch(
-            rows.take(first), owner[first], log_weight, moves[..., first], prices[:, first]
-        )
+        rest = moves[..., first], prices[:, first], case[first]
+        batch = _Batch(rows.take(first), owner[first], log_weight, *rest)
+        return batch if self._lumps is None else batch.lumped(self._lumps)
 
     def _groups(self) -> Iterator[list[tuple[int, slice]]]:
         pieces, held = [], 0
@@ -170,11 +212,24 @@ class Market:
 
     @property
     def rows(self) -> int:
-        return sum(map(len, self._settings)) if self._held is None else len(self._held.setting)
+        """How many rows are integrated under each draw, or about that."""
+        if self._held is not None:
+            return len(self._held.setting)
+        alike = self._lumps is not None and self.market.known is None
+        cases = (
+            self._lumps.max() + 1 if self._lumps is not None and alike else len(self._settings[0])
+        )
+        return cases * len(self._settings) * self.market.rows_per_case
+
+    def sample(self, draws: int = 0) -> Sample:
+        """Return the posterior draws to use, by default as many as suit the market's size."""
+        single = len(self.market.cases) * self.market.rows_per_case == 1
+        usual = _SINGLE_CASE_DRAWS if single and len(self._fit.alternatives) <= _FEW else DRAWS
+        return sample_of(self._fit, draws or usual, own=self.market.own_tastes)
 
     def respond(self, sample: Sample) -> Response:
         size = len(self._fit.alternatives)
-        total = _Total(len(sample), len(self._settings), size, self._directions + 1)
+        total = _Total(len(sample), len(self._settings), size, self.directions + 1)
 
         def accumulate(batch: _Batch) -> None:
             def use(tile: np.ndarray) -> None:
@@ -197,26 +252,3 @@ class Market:
         slopes = total.sums[..., 1:] / np.maximum(weights, 1e-300)[..., None]
         shares = np.exp(total.peak) * weights
         return Response(shares, slopes[..., :-1], shares * slopes[..., -1])
-
-    def sample(
-        self,
-        quantity: Callable[[Response], np.ndarray],
-        points: int | None,
-        draws: int = 0,
-        effort: float = 1.0,
-    ) -> Sample:
-        """Return the draws, with a lattice that is fine enough for `quantity`.
-
-        Args:
-            effort: The share of one analysis's work that this may take.
-        """
-        single = (
-            all(len(data) == 1 for data in self._settings) and len(self._fit.alternatives) <= _FEW
-        )
-        sample = sample_of(self._fit, draws or (_SINGLE_CASE_DRAWS if single else DRAWS))
-        return refined(
-            sample, lambda draws: quantity(self.respond(draws)), self.rows, points, effort=effort
-        )
-
-    def draws(self, quantity: Callable[[Response], np.ndarray], points: int | None) -> np.ndarray:
-        return quantity(self.respond(self.sample(quantity, points)))
