@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.analysis.economics.willingness import population_coefficients
+from smnp_jax.analysis.economics.coefficients import household_coefficients
+from smnp_jax.analysis.market import Market
 from tests.helpers import wide_table
 from tests.invariances.kinds import KINDS
 from tests.invariances.posteriors import at_a_point
@@ -27,7 +28,7 @@ def test_a_negative_lognormals_correlation_has_the_sign_of_the_coefficients_own(
     kind = KINDS["households"]
     random = {"price": "-lognormal", "feat": "normal"}
     fit = at_a_point(kind.read(kind.table()), "price + feat", random=random, errors="iid")
-    price, feat = population_coefficients(fit)[0, :, -2:].T
+    price, feat = household_coefficients(Market.of(fit, None, "means", None), 1024)[0, :, -2:].T
     reported = fit.summary()["mean"]["corr[feat, price]"]
     assert reported == pytest.approx(np.corrcoef(-np.log(-price), feat)[0, 1], abs=0.01)
     assert abs(reported) > 0.05
