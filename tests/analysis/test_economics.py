@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import smnp_jax as smnp
-from smnp_jax.analysis.economics import pricing
+from smnp_jax.analysis.economics import price_game
 from smnp_jax.analysis.economics.demand import Demand, Slope
 from smnp_jax.analysis.economics.scenarios import usual_range
 from smnp_jax.analysis.integration.sample import sample_of
@@ -119,7 +119,7 @@ def test_intervals_hold_no_integration_noise(rich):
 
 def test_rivals_responses_satisfy_the_first_order_conditions_and_a_brute_force_search(known):
     costs, owners = {A: 0.4, B: 0.5}, {A: "us", B: "them"}
-    prices = known.optimal_price("price", costs, owners=owners)["price"]
+    prices = known.optimal_price("price", costs, owners=owners, at="means")["price"]
     elasticity = known.elasticities("price", {"price": prices.to_dict()})["mean"]
     grid, guess = np.linspace(0.6, 1.6, 201), {A: 1.5, B: 1.5}
     for own, rival in [(A, B), (B, A)] * 4:
@@ -132,11 +132,13 @@ def test_rivals_responses_satisfy_the_first_order_conditions_and_a_brute_force_s
             -1, abs=3e-3
         )
         assert prices[own] == pytest.approx(guess[own], abs=0.006)
-    assert (known.optimal_price("price", costs)["price"] > prices + 0.02).all()  # a merger
+    assert (
+        known.optimal_price("price", costs, at="means")["price"] > prices + 0.02
+    ).all()  # a merger
 
 
 def test_best_responses_that_do_not_settle_are_no_answer(known, monkeypatch):
-    monkeypatch.setattr(pricing, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(price_game, "_MOST_ROUNDS", 1)
     with refused("No Bertrand-Nash prices"):
         known.optimal_price("price", {A: 0.4, B: 0.5}, owners={A: 1, B: 2})
 
@@ -165,14 +167,14 @@ def test_a_curve_leaves_out_a_stray_value_but_not_a_rare_indicator():
 def test_the_optimal_price_beats_a_grid(rich):
     grid = np.linspace(0.6, 1.6, 201)
     profit = rich.probability_curve("price", A, grid)["mean"][A] * (grid - 0.4)
-    best = rich.optimal_price("price", {A: 0.4}).loc[A]
+    best = rich.optimal_price("price", {A: 0.4}, at="means").loc[A]
     assert best["price"] == pytest.approx(profit.idxmax(), abs=0.006)
     assert best["lower"] < best["price"] < best["upper"] < best["lower"] + 0.2
 
 
 def test_joint_prices_are_a_maximum_and_extrapolation_warns(rich):
     costs = {A: 0.4, B: 0.5}
-    prices = rich.optimal_price("price", costs)["price"]
+    prices = rich.optimal_price("price", costs, at="means")["price"]
 
     def profit(at):
         return (

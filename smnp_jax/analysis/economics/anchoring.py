@@ -22,17 +22,20 @@ from smnp_jax.errors import require_count
 Quantity = Callable[[Response], np.ndarray]
 _ANCHORS = 16
 _CHEAP = 5e7  # normal CDFs, a quarter of a second, below which there is nothing to save
-_FIRST_SAVING, _LEAST_SAVING = 24, 1.5  # times less work, in the first rough integral and the last
-_FEWEST_LUMPS = 8
+_FIRST_SAVING, _LEAST_SAVING = 20, 1.3  # times less work, in the first rough integral and the last
+_FEWEST_LUMPS, _LUMPS_POWER = 8, 0.7  # a tenth of the error takes ten to this power times the lumps
+_MANY_POINTS = 2000  # from which the search ends if no lattice could be enough
+_SETUP = 24  # lattice points' worth of work, to order and whiten one event's inequalities
 
 
 class _Anchors(NamedTuple):
-    """Their demand, and the variance of the error of one integral on so many points."""
+    """Their demand, the quantity, and the variance of its error in one integral on their points."""
 
     sample: Sample
     response: Response
+    values: np.ndarray
     variance: np.ndarray
-    noise: float
+    hopeless: bool
 
 
 def _anchors(demand: Demand, quantity: Quantity, sample: Sample, noise: float) -> _Anchors:
@@ -41,10 +44,12 @@ def _anchors(demand: Demand, quantity: Quantity, sample: Sample, noise: float) -
     while True:
         one, other = (demand.respond(replace(sample, points=size, stream=x)) for x in (1, 2))
         both = Response(*((x + y) / 2 for x, y in zip(one, other, strict=True)))
-        variance = disagreement(quantity(one), quantity(other))
-        if (found := in_sds(variance, quantity(both))) <= noise or size == largest:
-            return _Anchors(replace(sample, points=size), both, variance, found)
-        size = precision.finer(size, found / noise, largest)
+        variance, values = disagreement(quantity(one), quantity(other)), quantity(both)
+        excess = in_sds(variance, values) / noise
+        hopeless = size >= _MANY_POINTS and excess > 2 * largest / size
+        if excess <= 1 or size == largest or hopeless:
+            return _Anchors(replace(sample, points=size), both, values, variance, hopeless)
+        size = precision.finer(size, excess, largest)
 
 
 def _corrected(rough: Response, at_anchors: Response, fine: Response) -> Response:
@@ -65,50 +70,51 @@ def _corrected(rough: Response, at_anchors: Response, fine: Response) -> Respons
 
 
 def _work(demand: Demand, sample: Sample, points: int) -> float:
-    return demand.rows * len(sample) * Cost.of(replace(sample, points=points)).work
+    cost = Cost.of(replace(sample, points=points))
+    return demand.rows * len(sample) * cost.work * (1 + _SETUP / points * cost.by_pairs)
+
+
+def _first_try(demand: Demand, anchors: _Anchors) -> tuple[int, int]:
+    """Return the lumps and the points. Where no lattice is enough, take a fair one and stop."""
+    finest, cases = anchors.sample.points, len(demand.market.cases)
+    lumps = max(min(demand.rows // demand.settings, cases) // _FIRST_SAVING, _FEWEST_LUMPS)
+    if anchors.hopeless:
+        return lumps, precision.finer(finest, 1, SIZES[-1]) if cases <= lumps else finest
+    wanted = finest * demand.rows / demand.lumped(lumps).rows / _FIRST_SAVING
+    return lumps, min(next(x for x in SIZES[1:] if x >= min(wanted, finest)), finest)
 
 
 def _roughly(
     demand: Demand, quantity: Quantity, sample: Sample, anchors: _Anchors, noise: float
-) -> tuple[Response, float] | None:
-    """Return the corrected demand and its error, or None if that would save too little."""
-    finest, fine, cases = (
-        anchors.sample.points,
-        quantity(anchors.response),
-        len(demand.market.cases),
-    )
-    whole, enough = _work(demand, sample, finest), max(noise, anchors.noise)
-    lumps = max(min(demand.rows // demand.settings, cases) // _FIRST_SAVING, _FEWEST_LUMPS)
-    rough = demand.lumped(lumps)
-    wanted = finest * demand.rows / rough.rows / _FIRST_SAVING
-    points = min(next(x for x in SIZES[1:] if x >= min(wanted, finest)), finest)
+) -> tuple[Response, np.ndarray] | None:
+    """Return the corrected demand and its errors' variance, or None if that saves too little."""
+    (lumps, points), fine, count = _first_try(demand, anchors), anchors.values, len(anchors.values)
+    whole, rough = _work(demand, sample, anchors.sample.points), demand.lumped(lumps)
+    enough = max(noise, in_sds(anchors.variance, fine))
 
     def attempt(stream: int) -> tuple[Response, np.ndarray]:
         found = rough.respond(replace(anchors.sample, points=points, stream=stream, common=True))
         return found, quantity(_corrected(found, found, anchors.response))
 
-    while whole > MOST_WORK or _work(rough, sample, points) * _LEAST_SAVING < whole:
+    def is_worthwhile() -> bool:
+        return whole > MOST_WORK or _work(rough, sample, points) * _LEAST_SAVING < whole
+
+    while anchors.hopeless or is_worthwhile():
         at_anchors, values = attempt(0)
-        variance = ((values - fine) ** 2).sum(axis=0) / (len(fine) - 1)
-        # The anchors' own error is in that, but only its mean reaches the result.
-        error = in_sds(variance - anchors.variance / 2 * (1 - 1 / len(fine)), fine)
-        more = rough, points, lumps
-        if error > enough:
-            lattice = in_sds(disagreement(values, attempt(3)[1]), fine)
-            if (
-                lattice > error / 2
-                and points < SIZES[-1]
-                and (points < finest or rough is not demand)
-            ):
-                more = rough, precision.finer(points, max(lattice / enough, 1), SIZES[-1]), lumps
-            elif rough is not demand:
-                more = demand.lumped(2 * lumps), points, 2 * lumps
-            elif points < finest:
-                more = rough, precision.finer(points, 1, finest), lumps
-        if more == (rough, points, lumps) or _work(more[0], sample, more[1]) > MOST_WORK:
+        # The anchors' own error is in their gaps, but only that of their mean reaches the result.
+        gaps = ((values - fine) ** 2).sum(axis=0) / (count - 1) - anchors.variance / 2
+        lattice = disagreement(values, attempt(3)[1])
+        own = lattice if rough is demand else gaps.clip(0)
+        variance, more = own + anchors.variance / (2 * count), (lumps, points)
+        if (excess := in_sds(variance, fine) / enough) > 1 and not anchors.hopeless:
+            if rough is demand or in_sds(own / 2, fine) < in_sds(lattice, fine):
+                more = lumps, precision.finer(points, excess, SIZES[-1])
+            else:
+                more = 1 + int(lumps * max(excess**_LUMPS_POWER, 1.2)), points
+        if more == (lumps, points) or _work(demand.lumped(more[0]), sample, more[1]) > MOST_WORK:
             every = rough.respond(replace(sample, points=points, common=True))
-            return _corrected(every, at_anchors, anchors.response), max(error, anchors.noise / 4)
-        rough, points, lumps = more
+            return _corrected(every, at_anchors, anchors.response), variance
+        (lumps, points), rough = more, demand.lumped(more[0])
     return None
 
 
@@ -125,13 +131,13 @@ def response_of(
     if points is not None:
         require_count("points", points)
         return demand.respond(replace(sample, points=points))
+    sample = replace(sample, guided=True)
     anchors = _anchors(demand, quantity, sample.every(max(len(sample) // _ANCHORS, 1)), noise)
     size, found = anchors.sample.points, None
     if len(sample) >= 4 * _ANCHORS and _work(demand, sample, size) > _CHEAP:
         found = _roughly(demand, quantity, sample, anchors, noise)
-    response, error = found or (demand.respond(replace(sample, points=size)), anchors.noise)
-    if error > noise and len(sample) > 1:
-        precision.warn_of_noise(error, size)
+    response, variance = found or (demand.respond(replace(sample, points=size)), anchors.variance)
+    precision.warn_of_noise(variance, anchors.values, size, noise)
     return response
 
 

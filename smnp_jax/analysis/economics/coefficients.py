@@ -16,16 +16,35 @@ from smnp_jax.inference.estimate import Estimate, model_of
 from smnp_jax.model.parameters import HALF_NORMAL_MEAN
 
 _MOST_HOUSEHOLDS = 4096  # fitted ones under each draw, beyond which they are taken evenly
+_AT_ONCE = 2**14  # cases whose regressors are made together
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples spread evenly over any run of them
+
+
+def _weights(cases: ChoiceData) -> Float[np.ndarray, "N J+1"]:
+    weights = described(cases) * weights_of(cases)[:, None]
+    return weights / np.maximum(weights.sum(axis=0), 1e-300)
 
 
 def mean_regressors(
     fit: Estimate, cases: ChoiceData, given: Any = None
 ) -> Float[np.ndarray, "J+1 k"]:
     """Return the mean over the cases of what each coefficient multiplies in each utility."""
-    weights = described(cases) * weights_of(cases)[:, None]
-    weights = weights / np.maximum(weights.sum(axis=0), 1e-300)
-    return model_of(fit).regressors.by_utility(cases, weights, given)
+    return model_of(fit).regressors.by_utility(cases, _weights(cases), given)
+
+
+def regressors_along(
+    fit: Estimate, cases: ChoiceData, name: str, changes: Float[np.ndarray, "G J+1"]
+) -> Float[np.ndarray, "G J+1 k"]:
+    """Return those when each of some changes is added to a variable."""
+    values, weights, found = full_values(fit, cases, name), _weights(cases), []
+    for some in np.array_split(
+        changes, min(1 + len(changes) * len(cases) // _AT_ONCE, len(changes))
+    ):
+        copies = cases.take(np.tile(np.arange(len(cases)), len(some)))
+        given = {name: np.concatenate(values + some[:, None])}
+        each = np.broadcast_to(weights, (len(some), *weights.shape))
+        found.append(model_of(fit).regressors.by_utility(copies, each, given))
+    return np.concatenate(found)
 
 
 def regressor_slopes(fit: Estimate, cases: ChoiceData, name: str) -> Float[np.ndarray, "J+1 k"]:

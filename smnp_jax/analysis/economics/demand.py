@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from smnp_jax.analysis.economics.covariates import full_values
-from smnp_jax.analysis.integration.lumps import Tree, feature_units
+from smnp_jax.analysis.integration.lumps import Lumps, Tree, feature_units
 from smnp_jax.analysis.integration.sample import DRAWS, Sample, sample_of
 from smnp_jax.analysis.integration.shares import events, logs_and_slopes
 from smnp_jax.analysis.integration.tiles import distinct_rows, over_tiles
@@ -27,6 +27,7 @@ _ENTRIES = 2**24  # of the features' tangents that are held at once
 _SINGLE_CASE_DRAWS = 2000  # one case is cheap, and these leave little error beside the chains' own
 _FEW = 8  # alternatives, beyond which it is not
 _UNIT_DRAWS = 8  # that say roughly how much each feature matters
+_ABSENCE = 3.0  # error units: how unlike two cases are if only one offers some product
 _STEP = 1e-100  # imaginary, so there is no subtraction and no rounding error
 _INFINITE_SLOPE = 1e25  # what that step makes of a root's slope at zero is larger
 
@@ -87,9 +88,9 @@ class _Batch(NamedTuple):
     prices: Float[np.ndarray, "J+1 n"]
     case: Int[np.ndarray, " n"]
 
-    def lumped(self, lumps: Int[np.ndarray, " N"]) -> "_Batch":
+    def lumped(self, lumps: Lumps) -> "_Batch":
         """Replace the rows of a lump by their mean, where they offer the same to the same unit."""
-        rows, lump = self.rows, lumps[self.case]
+        rows, lump = self.rows, lumps.of_case[self.case]
         first, kind = distinct_rows(self.setting, lump, rows.available, rows.household)
         totals = np.bincount(kind, weights := np.exp(self.log_weight) + 1e-300)
         mixing = sparse.csr_array((weights / totals[kind], (kind, np.arange(len(kind)))))
@@ -102,7 +103,8 @@ class _Batch(NamedTuple):
         rows = rows.take(first)._replace(
             features=mean(rows.features), stage=mean(rows.stage), turn=turn
         )
-        rest = np.log(totals), mean(self.moves), mean(self.prices), self.case[first]
+        log_weight = np.log(totals) + lumps.log_factor[lump[first]]
+        rest = log_weight, mean(self.moves), mean(self.prices), self.case[first]
         return _Batch(rows, self.setting[first], *rest)
 
 
@@ -139,7 +141,7 @@ class Demand:
     ) -> None:
         self.market, self._settings, self._slope, self._price = market, settings, slope, price
         self._fit, self.directions, self.settings = market.fit, 0, len(settings)
-        self._lumps: np.ndarray | None = None
+        self._lumps: Lumps | None = None
         if slope is not None:
             everyone = len(self._fit.alternatives) if slope.name in self._fit.data.varying else 1
             self.directions = everyone if slope.places is None else len(slope.places)
@@ -151,7 +153,7 @@ class Demand:
         if count >= len(self._settings[0]):
             return self
         rough = copy(self)
-        rough._lumps = self._tree.lumps(count)
+        rough._lumps = self._tree.lumps(count, weighed=self.market.known is None)
         rough._held = None if self._held is None else self._held.lumped(rough._lumps)
         return rough
 
@@ -160,7 +162,9 @@ class Demand:
         """The first and the last setting stand for all, so that a lump is the same in each."""
         ends = self._settings[:: max(len(self._settings) - 1, 1)]
         units = feature_units(sample_of(self._fit, _UNIT_DRAWS))[:, None]
-        places = np.vstack([units * rows_of(self._fit, x).features for x in ends])
+        rows = [rows_of(self._fit, x) for x in ends]
+        places = np.vstack([y for x in rows for y in (units * x.features, _ABSENCE * x.available)])
+        places /= len(ends) ** 0.5
         return Tree(places, weights_of(ends[0]))
 
     def _batch(self, pieces: list[tuple[int, slice]]) -> _Batch:
@@ -217,7 +221,9 @@ class Demand:
             return len(self._held.setting)
         alike = self._lumps is not None and self.market.known is None
         cases = (
-            self._lumps.max() + 1 if self._lumps is not None and alike else len(self._settings[0])
+            len(self._lumps.log_factor)
+            if self._lumps is not None and alike
+            else len(self._settings[0])
         )
         return cases * len(self._settings) * self.market.rows_per_case
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from smnp_jax.analysis.economics.coefficients import mean_regressors
+from smnp_jax.analysis.economics.coefficients import mean_regressors, regressors_along
 from smnp_jax.analysis.economics.covariates import full_values
 from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -71,7 +71,7 @@ def offset(fit: Estimate, before: ChoiceData, after: ChoiceData, price: str) -> 
     below_zero = -1 - np.exp(_LOG_RATIOS[::-8])
     grid = np.concatenate([below_zero, np.expm1(_LOG_RATIOS)])[:, None] * unit
     with np.errstate(all="ignore"):
-        moves = np.stack([mean_regressors(fit, after, {price: prices + change}) for change in grid])
+        moves = regressors_along(fit, after, price, grid)
     moves -= mean_regressors(fit, before)
 
     def solve(beta: Coefficients, place: int) -> np.ndarray:

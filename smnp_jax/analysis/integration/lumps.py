@@ -1,20 +1,38 @@
-"""Cases that are so alike that their mean can stand for them all."""
+"""Cases that are so alike that their mean can stand for them all.
+
+Means vary less than their cases do, which would bias anything that is curved. So the lumps are
+weighted afresh, to give all smooth functions nearly their right totals: that is kernel quadrature.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from smnp_jax.analysis.integration.sample import Sample
 
+_TRUST = (
+    1e-5  # a ridge that holds the weights near the lumps' own sizes, and so nearly all positive
+)
+_MOST_WEIGHED, _FINER = 1024, 16  # lumps, and how many times as many stand for all the cases
+
+
+class Lumps(NamedTuple):
+    """Each case's lump, and the logarithm of what each lump's weight is to be multiplied by."""
+
+    of_case: Int[np.ndarray, " N"]
+    log_factor: Float[np.ndarray, " n"]
+
 
 def feature_units(sample: Sample) -> Float[np.ndarray, " M"]:
-    """Return about how far one unit of each feature moves a shopper's utilities."""
+    """Return about how far one unit of each feature moves a shopper's utilities, in error units."""
     each, squares = np.eye(sample.specification.layout.features), 0
     for group in sample.population():
         variances = np.diagonal(group.spread.covariance, axis1=1, axis2=2).mean(axis=0)
         variances = variances * np.where(group.spread.lognormal, group.spread.centre[0] ** 2, 1)
         own = np.tensordot(variances, group.spread.columns(each) ** 2, 1)
         squares = squares + ((group.locations(each) ** 2).mean(axis=0) + own).max(axis=0)
-    return np.sqrt(squares)
+    return np.sqrt(squares / (2 * sample.errors.variance(sample.draws).mean()))
 
 
 class Tree:
@@ -25,7 +43,27 @@ class Tree:
         self._places, self._weights = places - places.mean(axis=1, keepdims=True), weights + 1e-300
         self._levels = [np.zeros(len(weights), np.int32)]
 
-    def lumps(self, count: int) -> Int[np.ndarray, " N"]:
+    def _means(self, lump: Int[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.bincount(lump, self._weights)
+        sums = [np.bincount(lump, self._weights * x) for x in self._places]
+        return np.transpose(sums / totals), totals / totals.sum()
+
+    def lumps(self, count: int, weighed: bool) -> Lumps:
+        from scipy.spatial.distance import cdist  # slow to import
+
+        size = (lump := self._level(count)).max() + 1
+        if not weighed or not 1 < size <= _MOST_WEIGHED:
+            return Lumps(lump, np.zeros(size))
+        every = np.arange(len(lump)) if len(lump) < _FINER * size else self._level(_FINER * size)
+        (nodes, sizes), (cases, weights) = self._means(lump), self._means(every)
+        among, across = (np.exp(-cdist(nodes, x, "sqeuclidean") / 2) for x in (nodes, cases))
+        found = np.linalg.solve(
+            among + np.diag(_TRUST / sizes.clip(1e-12)), across @ weights + _TRUST
+        )
+        found = found.clip(1e-3 * sizes)
+        return Lumps(lump, np.log(found / found.sum() / sizes))
+
+    def _level(self, count: int) -> Int[np.ndarray, " N"]:
         """Return each case's lump, among about `count`. There are fewer if cases repeat."""
         while self._levels[-1].max() + 1 < count and (finer := self._split()) is not None:
             self._levels.append(finer)

@@ -1,6 +1,10 @@
 """A group's shares as a mean over points, each of which is one household. Any errors can take it.
 
 The errors give the shares and the ties at a point: see `ErrorTerms.shares_at`.
+
+A population in many dimensions needs thousands of points, and a logit's cost far less than a
+probit's. So the logit can be a *guide*: it takes all the points, and the true errors take only a
+few, to say how they differ from it.
 """
 
 from collections.abc import Callable
@@ -16,8 +20,9 @@ from jaxtyping import Array, Bool, Float, Int
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.design import HIGHEST, Layout
 from smnp_jax.model.error_terms.base import ErrorTerms
+from smnp_jax.model.error_terms.gumbel import GumbelErrors
 from smnp_jax.model.integration.factor_likelihood import standard_normals
-from smnp_jax.model.integration.lattice import Lattice, fold, lattice
+from smnp_jax.model.integration.lattice import Lattice, fold, lattice, prime_near
 from smnp_jax.model.integration.tiling import each_of_first
 from smnp_jax.model.probabilities import common_shift
 from smnp_jax.model.tastes.groups import Fitted, Group
@@ -30,6 +35,9 @@ _ENTRIES = 2**15  # alternatives × columns in one call
 _MOST_ENTRIES = 2**21  # of the moves in one call
 _OWN_POINTS = 31  # a known household needs this many times fewer points than the population
 _LARGEST_LOG = 30  # of a lognormal coefficient over its mean
+_GUIDED_POINTS, _GUIDED_TERMS = 500, 3  # the fewest at which a guide is worth its two more passes
+_SHARPNESS = 2.0  # about a logit's coefficients over a probit's, among many products
+GUIDED_SAVING = 12  # times fewer points for the true errors
 _COMPILING = Lock()
 
 
@@ -110,10 +118,44 @@ def _rule(sample: Sample, group: Group, normals: int) -> Lattice:
     return lattice(-(-sample.points // (_OWN_POINTS if few else 1)) if size else 1, size)
 
 
+def is_guided(sample: Sample, group: Group) -> bool:
+    if not sample.guided or sample.points < _GUIDED_POINTS or sample.errors.closed_form:
+        return False
+    plain = not sample.errors.share_inputs(sample.draws, group.noise)[1]
+    return plain and group.spread.size >= _GUIDED_TERMS
+
+
 def shares_and_flows(
     sample: Sample, group: Group, moves: Float[np.ndarray, "A M n"]
 ) -> tuple[Float[np.ndarray, "S J+1 n"], Float[np.ndarray, "S J+1 A n"]]:
     """Return the probabilities, which sum to one, and their slopes as the features move."""
+    if not is_guided(sample, group):
+        return _over_points(sample, group, moves, False)
+    few = replace(sample, points=prime_near(sample.points / GUIDED_SAVING))
+    passes = (
+        _over_points(*x)
+        for x in (
+            (few, group, moves, False),
+            (few, group, moves, True),
+            (sample, group, moves, True),
+        )
+    )
+    shares, flows = (
+        np.where(
+            own * before * after > 0,
+            own * after / np.where(before, before, 1),
+            own + after - before,
+        )
+        for own, before, after in zip(*passes, strict=True)
+    )
+    flows -= np.abs(flows) * (flows.sum(1) / np.abs(flows).sum(1).clip(1e-300))[:, None]
+    total = shares.sum(axis=1, keepdims=True)
+    return shares / total, flows / total[:, :, None]
+
+
+def _over_points(
+    sample: Sample, group: Group, moves: Float[np.ndarray, "A M n"], as_logit: bool
+) -> tuple[Float[np.ndarray, "S J+1 n"], Float[np.ndarray, "S J+1 A n"]]:
     rows, spread, errors, centre = group.rows, group.spread, sample.errors, group.centre()
     (draws, size, count), offers = centre.shape, rows.available
     centre = np.where(offers, centre, -np.inf)
@@ -122,13 +164,20 @@ def shares_and_flows(
     shared = group.moved(moves) if len(moves) else np.zeros((draws, size, 0, count))
     own = spread.columns(moves.swapaxes(0, 1))
     moving = np.flatnonzero(own.any(axis=(1, 2, 3)))
+    sharpness = _SHARPNESS if as_logit else 1
+    if as_logit:
+        errors, inputs = GumbelErrors(errors.layout, False), inputs[:, :0]
+    centre, shared, own = sharpness * centre, sharpness * shared, sharpness * own
     plain = replace(errors, layout=Layout(size - 1, outside=errors.layout.outside))  # any formula
     scale = int(spread.is_scale.argmax()) if spread.is_scale.any() else None
     kind, rule = _Kind(plain, tuple(moving.tolist()), scale), _rule(sample, group, normals)
     by_draw = inputs, np.linalg.cholesky(spread.covariance), spread.centre * spread.lognormal
     by_draw32 = [np.moveaxis(x, 0, -1).astype("float32") for x in by_draw]
-    by_row = spread.regressors(rows.features).astype("float32"), own[moving].astype("float32")
-    offset, numbers = np.broadcast_to(group.offset, centre.shape), sample.shift_numbers(rows, 1)
+    by_row = (sharpness * spread.regressors(rows.features)).astype("f"), own[moving].astype("f")
+    offset, numbers = (
+        np.broadcast_to(sharpness * group.offset, centre.shape),
+        sample.shift_numbers(rows, 1),
+    )
     each = size * ((1 + len(moving)) * len(moves) + spread.size + 1) + spread.size**2
     width = min(2 ** (_BLOCK // (size * errors.share_cost)).bit_length() // 2 or 1, _WIDEST)
     blocks, parts = max(min(_ENTRIES // size, _MOST_ENTRIES // each) // width, 1), []

@@ -23,13 +23,16 @@ _LEAST_SPREAD = 1e-3  # of a value's size: no finer integration could matter to 
 _ROUNDING = 1e-6  # of the largest value: float32 leaves this much at any number of points
 
 
-def in_sds(variance: np.ndarray, draws: np.ndarray) -> float:
-    """Return the worst value's error, given each one's `variance`, as a share of its sd."""
+def _errors(variance: np.ndarray, draws: np.ndarray) -> np.ndarray:
     error, size = np.sqrt(np.maximum(variance, 0)), np.abs(draws).mean(axis=0)
     error = np.where(error > _ROUNDING * np.nanmax(size), error, 0)
     least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * np.nanmax(size))
-    spread = np.maximum(np.maximum(draws.std(axis=0), least), 1e-300)
-    return float(np.nan_to_num(error / spread).max())
+    return np.nan_to_num(error / np.maximum(np.maximum(draws.std(axis=0), least), 1e-300))
+
+
+def in_sds(variance: np.ndarray, draws: np.ndarray) -> float:
+    """Return the worst value's error, given each one's `variance`, as a share of its sd."""
+    return float(_errors(variance, draws).max())
 
 
 def disagreement(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -52,12 +55,15 @@ def largest_size(sample: Sample, rows: int, work: float) -> int:
     return SIZES[max(bisect(SIZES, False, key=lambda x: not affordable(x)) - 1, 0)]
 
 
-def warn_of_noise(noise: float, size: int) -> None:
-    warn(
-        f"Integration error is up to {noise:.1%} of the posterior sd, which widens an interval by "
-        f"up to {(1 + noise**2) ** 0.5 - 1:.1%}. Pass points={4 * size - 1} for less, at a longer "
-        "wait."
-    )
+def warn_of_noise(variance: np.ndarray, draws: np.ndarray, size: int, noise: float = NOISE) -> None:
+    """Warn if any value's error is over that share of its sd."""
+    if len(draws) > 1 and (errors := _errors(variance, draws)).max() > noise:
+        warn(
+            f"Integration error is up to {errors.max():.1%} of the posterior sd, in a figure that "
+            f"it moves by about {variance.flat[errors.argmax()] ** 0.5:.1g}. In half the figures "
+            f"it is under {np.median(errors[errors > 0]):.1%}. An error of 20% widens an interval "
+            f"by 2%. Pass points={4 * size - 1} for less, at a longer wait."
+        )
 
 
 def refined(sample: Sample, compute: Compute, rows: int) -> Sample:
@@ -66,10 +72,9 @@ def refined(sample: Sample, compute: Compute, rows: int) -> Sample:
     size = min(POINTS, largest := largest_size(sample, rows, MOST_WORK))
     while True:
         one, other = (compute(replace(pilot, points=size, stream=x)) for x in (1, 2))
-        noise = in_sds(disagreement(one, other), (one + other) / 2)
-        if noise <= NOISE or size == largest:
+        measured = disagreement(one, other), (one + other) / 2
+        if (noise := in_sds(*measured)) <= NOISE or size == largest:
             break
         size = finer(size, noise / NOISE, largest)
-    if noise > NOISE and len(pilot) > 1:
-        warn_of_noise(noise, size)
+    warn_of_noise(*measured, size)
     return replace(sample, points=size)

@@ -31,6 +31,7 @@ class Sample:
         origin: The features from which households' own coefficients measure them.
         stream: Samples that differ in this have independent integration errors.
         common: Give all draws the same shifts, so that no noise comes between them.
+        guided: Let a logit take most of the points, where that is quicker: see `point_shares.py`.
         recursion: The nodes of Plackett's recursion, if the likelihood was fitted on that.
     """
 
@@ -41,6 +42,7 @@ class Sample:
     stream: int = 0
     common: bool = False
     recursion: int = 0
+    guided: bool = False
 
     @classmethod
     def of(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from smnp_jax.analysis.integration.normal_shares import Moves, Utilities, moving_pairs
-from smnp_jax.analysis.integration.point_shares import shares_and_flows
+from smnp_jax.analysis.integration.point_shares import GUIDED_SAVING, is_guided, shares_and_flows
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.rows import Rows
 from smnp_jax.model.tastes.groups import Group
@@ -42,9 +42,9 @@ class Cost(NamedTuple):
         )
         spread, each = groups[0].spread, len(groups) * sample.points * size
         if one.normal_form(groups[0]) is None:
-            return cls(
-                each * (sample.errors.share_cost + spread.size // size), _POINT_ENTRIES, False
-            )
+            work = sample.errors.share_cost + spread.size // size
+            work = 1 + work // GUIDED_SAVING if is_guided(one, groups[0]) else work
+            return cls(each * work, _POINT_ENTRIES, False)
         constraints, nodes = size - 1 + sample.errors.skewed, spread.node_count(sample.points)
         return cls(each * constraints * nodes, nodes * constraints**2, True)
 

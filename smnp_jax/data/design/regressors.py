@@ -357,16 +357,20 @@ class Regressors:
     def by_utility(
         self,
         data: Cases,
-        weights: Float[np.ndarray, "N J+1"],
+        weights: Float[np.ndarray, "*G n J+1"],
         given: Mapping[str, np.ndarray] | None,
-    ) -> Float[np.ndarray, "J+1 k"]:
-        """Return the weighted sum of what each coefficient multiplies in each utility."""
+    ) -> Float[np.ndarray, "*G J+1 k"]:
+        """Return the weighted sum of what each coefficient multiplies in each utility.
+
+        The cases may be G runs of n, which are summed apart.
+        """
         own = np.eye(len(self.alternatives))
-        blocks = [own[:, :-1]] * self.formula.intercept
+        blocks = [own[:, :-1] + 0 * weights[..., 0, :, None]] * self.formula.intercept
         for column, values in zip(self.columns, self.values(data, given), strict=True):
-            total = np.where(weights > 0, values * weights, 0).sum(axis=0)[:, None]
-            blocks.append(total * (1 if column.part == GENERIC else own[:, self._owners(column)]))
-        return np.hstack(blocks)
+            total = np.where(weights > 0, values.reshape(weights.shape) * weights, 0).sum(axis=-2)
+            owners = 1 if column.part == GENERIC else own[:, self._owners(column)]
+            blocks.append(total[..., None] * owners)
+        return np.concatenate(blocks, axis=-1)
 
     def features(
         self, data: Cases, given: Mapping[str, np.ndarray] | None = None
