@@ -2,7 +2,8 @@
 # Rscript hierarchical.R bayesm TABLE OUT SWEEPS SEED: a hierarchical logit. Prints the seconds.
 # Its table has a row for each alternative: id, the number of the chosen one as y, and the variables.
 # With "people" in place of "bayesm", it writes each person's own draws instead, and with
-# "pooled" those of a plain multinomial logit.
+# "pooled" those of a plain multinomial logit. Columns that begin with z_ are demographics, and
+# then it writes the draws of their shifts.
 given <- commandArgs(trailingOnly = TRUE)
 table <- read.csv(given[2])
 set.seed(1)
@@ -24,17 +25,21 @@ if (given[1] == "glmer") {
   suppressMessages(library(bayesm))
   set.seed(as.integer(given[5]))
   size <- max(table$y)
+  traits <- startsWith(names(table), "z_")
+  z <- if (any(traits)) list(Z = scale(table[!duplicated(table$id), traits], scale = FALSE))
+  table <- table[!traits]
   people <- lapply(split(table, table$id), function(own) list(
     y = own$y[seq(1, nrow(own), size)], X = as.matrix(own[-(1:2)])
   ))
   seconds <- system.time(capture.output(fit <- rhierMnlRwMixture(
-    list(p = size, lgtdata = people), list(ncomp = 1),
+    c(list(p = size, lgtdata = people), z), list(ncomp = 1),
     list(R = as.integer(given[4]), keep = 5, nprint = 0)
   )))[["user.self"]]
   found <- t(sapply(fit$nmix$compdraw, function(draw) {
     covariance <- solve(tcrossprod(draw[[1]]$rooti))
     c(draw[[1]]$mu, sqrt(diag(covariance)), cov2cor(covariance)[lower.tri(covariance)])
   }))
+  if (any(traits)) found <- unclass(fit$Deltadraw)
   if (given[1] == "people") {
     kept <- dim(fit$betadraw)[3]
     found <- matrix(fit$betadraw[, , seq(kept / 4, kept, 5)], length(people))

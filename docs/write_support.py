@@ -20,6 +20,7 @@ FEATURES = {
     "dual": "a dual response",
     "ranks": "rankings, or best and worst",
     "classes": "`classes=`",
+    "demographics": "`demographics=`",
     "shocks": "`shocks=`",
     "instruments": "`instruments=`",
     "money": "`money=`",

@@ -8,6 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from smnp_jax.analysis import (
+    dependence,
     dispersion,
     endogeneity,
     export,
@@ -23,6 +24,7 @@ from smnp_jax.analysis.checking import check
 from smnp_jax.analysis.economics import effects, pricing, simulator, willingness
 from smnp_jax.analysis.economics import scenarios as changes
 from smnp_jax.analysis.economics.importance import importance
+from smnp_jax.analysis.economics.promotion import promotion
 from smnp_jax.analysis.integration.auditing import audit
 from smnp_jax.analysis.markets.any_market import for_any_market
 from smnp_jax.analysis.markets.assortment import best_assortment
@@ -93,6 +95,7 @@ class Fit(Estimate):
     willingness_to_pay = willingness.willingness_to_pay
     scenario = changes.scenario
     scenarios = simulator.scenarios
+    promotion = promotion
     asymmetry = changes.asymmetry
     probability_curve = changes.probability_curve
     elasticity_curve = changes.elasticity_curve
@@ -114,12 +117,12 @@ class Fit(Estimate):
 
     @cached_property
     def _cautions(self) -> list[str]:
-        checks = dispersion, signs, segments, endogeneity, shock_checks
+        checks = dependence, dispersion, signs, segments, endogeneity, shock_checks
         return [line for check in checks for line in check.cautions(self)]
 
     @cached_property
     def _remarks(self) -> list[str]:
-        return shock_checks.remarks(self)
+        return dependence.remarks(self) + shock_checks.remarks(self)
 
 
 @dataclass(eq=False, repr=False)
@@ -151,6 +154,7 @@ def fit(
     random: Random = None,
     correlated: bool = True,
     classes: int | None = None,
+    demographics: str | None = None,
     shocks: bool | str = False,
     instruments: Instruments = None,
     money: str | None = None,
@@ -175,7 +179,8 @@ def fit(
     """Sample the posterior. A fit that has not converged warns, and can be extended.
 
     Args:
-        formula: "generic | individual | alternative-specific", as in "log(price) | income".
+        formula: "generic | individual | alternative-specific", as in "log(price) | income". With
+            data read with `time=`, it may have last(), loyalty(), gain(), loss() and first().
         model: "smnp", "mnp" or "logit".
         random: The terms whose coefficients differ between households, as in "1 + log(price)",
             where 1 is the intercepts. A mapping gives each a distribution: "normal", "lognormal"
@@ -184,6 +189,8 @@ def fit(
             as differences from the base, which then matters.
         classes: The number of classes of households, each with its own coefficients. With `random`,
             each has its own normal population of those terms, and the others are common.
+        demographics: Household variables, as in "log(income) + size", that shift the means of the
+            random coefficients, or with `classes` the odds of each class.
         shocks: For units sold by market. True gives each product in each market a demand shock.
             A column, such as "week", adds a part that markets with the same value share.
         instruments: A term that may respond to demand, with its instruments, as in

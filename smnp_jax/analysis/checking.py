@@ -10,9 +10,10 @@ from scipy import special
 
 from smnp_jax.analysis.economics.covariates import full_values, require_price, variable_name
 from smnp_jax.analysis.integration.tiles import by_row
+from smnp_jax.analysis.market import by_default
 from smnp_jax.analysis.markets.any_market import are_positions, as_product, on_market
 from smnp_jax.analysis.prediction import rows_of, sample_for
-from smnp_jax.analysis.unobserved import cases_for
+from smnp_jax.analysis.unobserved import cases_for, first_purchases, scorable
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import described, firsts, offered, weights_of
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -174,6 +175,7 @@ def check(
     fit, cases = on_market(as_product(fit), data, choices=True)
     name = variable_name(fit, variable or require_price(fit, None, "variable"), numeric=True)
     cases = cases_for(fit, cases, choices=True)
+    cases, conditional = scorable(cases, first_purchases(fit, cases)), by_default(fit, conditional)
     cells, evidence = (
         _cells(fit, cases, name, bins),
         _evidence(fit, cases, bool(conditional), data is None),

@@ -13,7 +13,7 @@ from smnp_jax.analysis.markets.any_market import on_market
 from smnp_jax.analysis.prediction import cases_to_predict, household_log_likelihood, log_likelihood
 from smnp_jax.analysis.scores import case_scores
 from smnp_jax.analysis.significance import mean_over
-from smnp_jax.analysis.unobserved import what_is_known
+from smnp_jax.analysis.unobserved import first_purchases, scorable, what_is_known
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
@@ -25,6 +25,10 @@ from smnp_jax.inference.estimate import Estimate, model_of
 _LOO_DRAWS, _LOO_POINTS, _LOO_CASES = 1000, 127, 100_000
 _FEWEST_LOO_DRAWS = 40
 _WORST_SHAPE = 0.7
+_STILL_REMEMBERED = (
+    "A choice that is left out stays in later cases' histories, so held-out last purchases are the "
+    "stricter test."
+)
 _LOO: WeakKeyDictionary[Estimate, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
 
 
@@ -61,6 +65,8 @@ def _require_same_choices(fits: Mapping[str, Estimate]) -> None:
         raise InputError(
             f"The fits {listing(fits)} were made on different cases, so their in-sample scores "
             "cannot be compared. Fit them to the same data, or pass new data to score them on."
+            + " A fit with first() leaves out each household's first purchase."
+            * any("conditioned_on" in fit.data._recipe for fit in fits.values())
         )
 
 
@@ -163,6 +169,8 @@ def leave_out(fits: Mapping[str, Estimate]) -> tuple[pd.DataFrame | None, list[s
             "That leaves out one case, and keeps its household's others, so it measures prediction "
             "for known households. Standard errors are clustered by household."
         )
+    if not _by_household(fits) and any(fit.data.past is not None for fit in fits.values()):
+        lines.append(_STILL_REMEMBERED)
     return table, lines
 
 
@@ -232,6 +240,8 @@ def compare(
             f"The fits {listing(fits)} read different cases from these data, as when one drops "
             "those with a missing value. Score them on cases that each can use."
         )
+    firsts = np.any([first_purchases(fits[name], x) for name, x in readings.items()], axis=0)
+    readings = {name: scorable(x, firsts) for name, x in readings.items()}
     scores = {
         name: case_scores(view, readings[name], floor, conditional=conditional)
         for name, (view, _) in markets.items()

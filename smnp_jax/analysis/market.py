@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from smnp_jax.analysis.economics.covariates import At, changed, typical
 from smnp_jax.analysis.markets.any_market import are_positions, as_product, on_market
 from smnp_jax.analysis.prediction import rows_of
-from smnp_jax.analysis.unobserved import cases_for, forgotten, what_is_known
+from smnp_jax.analysis.unobserved import cases_for, forgotten, of_households, what_is_known
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import is_unlabelled, weights_of
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -42,6 +42,38 @@ class Units(NamedTuple):
         return cls(distinct, np.bincount(kind, weights) / weights.sum())
 
 
+def by_default(fit: Estimate, conditional: bool | None) -> bool | None:
+    """A history goes with its household's tastes, so by default a fit that has one takes both."""
+    own = fit.data.past is not None and model_of(fit).specification.tastes.varied
+    return True if conditional is None and own else conditional
+
+
+def _require_few_pairs(cases: int, households: int) -> None:
+    if cases * households > _MOST_PAIRS:
+        raise InputError(
+            f"With no ids in the data, each of {households:,} households would face all {cases:,} "
+            "cases. Give each case its household, or use fewer cases."
+        )
+
+
+def _for_everyone(cases: ChoiceData, fitted: ChoiceData) -> ChoiceData:
+    """Make each case the next purchase of every fitted household, which counts by its own cases."""
+    number, names = ids.households(fitted)
+    _require_few_pairs(len(cases), len(names))
+    case, whose = np.divmod(np.arange(len(cases) * len(names)), len(names))
+    weights = weights_of(cases)[case] * np.bincount(number, weights_of(fitted))[whose]
+    recipe, copies = cases._recipe | {"each": len(cases)}, cases.take(case)
+    return replace(
+        copies,
+        panel=names.to_numpy()[whose],
+        weights=weights,
+        counts=None,
+        choice=None,
+        history=None,
+        _recipe=recipe,
+    )
+
+
 @dataclass(frozen=True)
 class Market:
     """Who shops, what is on offer, under which names, and how much each case counts.
@@ -51,8 +83,8 @@ class Market:
         cases: What is on offer in each case, and its weight.
         source: The cases that were given or fitted, of which `at` may have made one.
         given: Whether those were given.
-        conditional: Whether fitted households have their own tastes. None is the default, under
-            which they do not, though fitted markets keep their shocks.
+        conditional: Whether fitted households have their own tastes. Under None they do not,
+            though fitted markets keep their shocks.
     """
 
     fit: Estimate
@@ -71,19 +103,23 @@ class Market:
             raise InputError(f"conditional must be True or False, not {conditional!r}.")
         fit, given = as_product(fit) if priced else fit, data is not None
         fit, source = on_market(fit, data) if given else (fit, None)
-        source = cases_for(fit, source, choices=False)
+        source, conditional = cases_for(fit, source, choices=False), by_default(fit, conditional)
+        if conditional and source.panel is None and fit.data.past is not None:
+            source = cases_for(fit, _for_everyone(source, fit.data), choices=False)
         source = source if conditional or conditional is None else forgotten(source)
         if reason := source._recipe.get("unsized"):
             warn(
                 f"These {len(source):,} markets count equally, since their sizes are unknown. "
                 f"{reason}."
             )
-        if isinstance(at, Mapping):
-            cases = changed(fit, typical(fit, source), at)
-        else:
+        if not isinstance(at, Mapping):
             require_option("value of at", at, ("means", "sample"))
-            cases = source if at == "sample" else typical(fit, source)
-        return cls(fit, cases, source, at, given, conditional)
+        return cls(fit, source, source, at, given, conditional).with_source(source)
+
+    def with_source(self, source: ChoiceData) -> "Market":
+        cases = source if self.is_summed else typical(self.fit, source)
+        cases = changed(self.fit, cases, self.at) if isinstance(self.at, Mapping) else cases
+        return replace(self, cases=cases, source=source)
 
     @property
     def is_summed(self) -> bool:
@@ -125,11 +161,7 @@ class Market:
         rows, units = rows_of(self.fit, cases, self.own_tastes), self._facing
         if units is None:
             return rows, np.arange(len(cases)), np.ones(len(cases))
-        if len(self.cases) * len(units.numbers) > _MOST_PAIRS:
-            raise InputError(
-                f"With no ids in the data, each of {len(units.numbers):,} households would face "
-                f"all {len(self.cases):,} cases. Give each case its household, or use fewer cases."
-            )
+        _require_few_pairs(len(self.cases), len(units.numbers))
         case, unit = np.divmod(np.arange(len(cases) * len(units.numbers)), len(units.numbers))
         return rows.take(case)._replace(household=units.numbers[unit]), case, units.weights[unit]
 
@@ -160,6 +192,7 @@ class Market:
         """Say which market it is, in words that can follow "for"."""
         source, markets = self.source, ids.markets(self.source)
         count, unit = (len(source), "case") if markets is None else (markets.max() + 1, "market")
+        count = source._recipe.get("each", count)
         how = "given" if self.given else "fitted"
         every = f"the {count:,} {how} {unit}s" if count > 1 else f"the {how} {unit}"
         if self.is_summed:
@@ -194,13 +227,28 @@ class Market:
             " ".join([still, *what_is_known(self.fit, self.source if self.known else self.cases)])
         ]
 
-    def noted(self, table: pd.DataFrame, *more: str, tastes: Any = None) -> HeadedTable:
+    def _of_households(self, one_period: bool) -> list[str]:
+        lines = [] if "each" in self.source._recipe else of_households(self.fit, self.source)
+        if self.fit.data.past is not None and one_period:
+            lines.append(
+                "It is for one period, with histories as they were. promotion() follows later ones."
+            )
+        return lines
+
+    def noted(
+        self, table: pd.DataFrame, *more: str, tastes: Any = None, one_period: bool = True
+    ) -> HeadedTable:
         """Head a result with its market, and with anything else that its reader must know."""
         lines = [
             f"This is for {self.label}.",
             *more,
             *(self._tastes() if tastes is None else tastes),
         ]
-        headed = HeadedTable.of(table, "\n".join([*lines, *self._unobserved(), *caveats(self.fit)]))
+        headed = HeadedTable.of(
+            table,
+            "\n".join(
+                [*lines, *self._of_households(one_period), *self._unobserved(), *caveats(self.fit)]
+            ),
+        )
         headed.market = ", with ".join(filter(None, [self.label, self.whose]))
         return headed

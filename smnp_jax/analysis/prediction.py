@@ -16,11 +16,12 @@ from smnp_jax.analysis.integration.logs import log_mean_exp
 from smnp_jax.analysis.integration.precision import refined
 from smnp_jax.analysis.integration.sample import DRAWS, POINTS, Sample, sample_of
 from smnp_jax.analysis.integration.tiles import by_row, distinct_rows, seen_in, seen_logs
-from smnp_jax.analysis.unobserved import cases_for, forgotten, what_is_known
+from smnp_jax.analysis.unobserved import cases_for, forgotten, of_households, what_is_known
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import offered
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.design.demographics import traits_of
 from smnp_jax.data.design.preparation import checked_features
 from smnp_jax.errors import InputError, require_fraction, require_option
 from smnp_jax.inference.budget import require_memory
@@ -43,6 +44,7 @@ def rows_of(fit: Estimate, data: ChoiceData, conditional: bool = False) -> Rows:
     model = model_of(fit)
     rows = Rows.of(checked_features(model.regressors, data), offered(data).T)
     rows = rows if data.first_stage is None else rows._replace(stage=data.first_stage.T)
+    rows = rows._replace(traits=traits_of(model.regressors, data))
     if data.market is not None:
         return rows._replace(household=data.market)
     if conditional and model.specification.tastes.varied:
@@ -112,7 +114,10 @@ def _frequencies(draws: tuple[Array, Array], available: Array) -> Array:
 
 def _whose_tastes(fit: Estimate, data: ChoiceData, rows: Rows) -> str:
     """Say so when an id brings a fitted household's own coefficients with it."""
-    lines, known = what_is_known(fit, data), int((rows.household >= 0).sum())
+    lines, known = (
+        what_is_known(fit, data) + of_households(fit, data),
+        int((rows.household >= 0).sum()),
+    )
     if known and data.market is None:
         lines.append(
             f"{known:,} of {len(rows.household):,} cases have the id of a fitted household, and "

@@ -10,6 +10,7 @@ from smnp_jax.analysis.integration.logs import log_mean_exp, log_sum_exp
 from smnp_jax.analysis.integration.sample import DRAWS, Sample
 from smnp_jax.analysis.integration.tiles import seen_in, seen_logs
 from smnp_jax.analysis.prediction import cases_to_predict, log_predictive, rows_of, sample_for
+from smnp_jax.analysis.unobserved import first_purchases, scorable
 from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
@@ -92,5 +93,6 @@ def score(
         conditional: As in `predict`.
     """
     data = cases_to_predict(fit, new, True, conditional)
+    data = scorable(data, first_purchases(fit, data))
     scores = case_scores(fit, data, floor, draws, points, conditional)
     return pd.Series(np.average(scores, 0, case_weights(data)), scores.columns)

@@ -10,6 +10,7 @@ from scipy import special
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.integration.sample import sample_of
 from smnp_jax.data.choices import ids
+from smnp_jax.data.design.demographics import traits_of
 from smnp_jax.data.design.origins import origin_of
 from smnp_jax.errors import InputError
 from smnp_jax.inference.captions import HeadedTable
@@ -57,7 +58,9 @@ def class_coefficients(fit: Estimate, *, interval: float = 0.95) -> pd.DataFrame
 def class_membership(fit: Estimate) -> pd.DataFrame:
     """Return the probability that each fitted household is in each class."""
     tastes, _, numbers = _classes(fit)
-    joint = tastes.log_joint(sample_of(fit, None, own=True).drawn)
+    first = np.unique(ids.households(fit.data)[0], return_index=True)[1]
+    traits = traits_of(model_of(fit).regressors, fit.data.take(first))
+    joint = tastes.log_joint(sample_of(fit, None, own=True).drawn, traits)
     membership = special.softmax(joint, axis=1).mean(axis=0)
     return pd.DataFrame(membership.T, ids.households(fit.data)[1], numbers)
 

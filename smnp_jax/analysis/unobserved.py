@@ -1,4 +1,4 @@
-"""What a fit knows of some cases beyond their variables: shocks, and a first stage's residual.
+"""What a fit knows of some cases beyond their variables: histories, shocks, and so on.
 
 It is fixed here, before any scenario changes a price, and so stays where it is.
 """
@@ -8,11 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import described, is_unlabelled, offered, values_of
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData, conform
+from smnp_jax.data.design import histories
+from smnp_jax.data.design.demographics import traits_of, with_known_demographics
 from smnp_jax.data.design.first_stage import FirstStage
 from smnp_jax.data.design.grouping import market_ids
+from smnp_jax.errors import InputError, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
 
@@ -44,6 +48,8 @@ def _markets(data: ChoiceData, fitted: ChoiceData) -> np.ndarray | None:
 def cases_for(fit: Estimate, new: NewData, choices: bool) -> ChoiceData:
     """Return `new` in the form of the fitted data, with what the fit knows of it."""
     data, fitted, regressors = conform(new, fit.data, choices), fit.data, model_of(fit).regressors
+    data = histories.continued(regressors.formula, data, fitted)
+    data = with_known_demographics(regressors, data, fitted)
     ours = data._recipe.get("fitted") == fitted._recipe.get("fitted")
     if ours and (data.first_stage is None) == (fitted.first_stage is None):
         return data
@@ -54,6 +60,45 @@ def cases_for(fit: Estimate, new: NewData, choices: bool) -> ChoiceData:
             columns = stage.columns(regressors, data)
     recipe = data._recipe | {"fitted": fitted._recipe.get("fitted")}
     return replace(data, market=_markets(data, fitted), first_stage=columns, _recipe=recipe)
+
+
+def scorable(data: ChoiceData, first: np.ndarray) -> ChoiceData:
+    """Leave out the purchases that first() conditions on."""
+    if first.all():
+        raise InputError("These are all first purchases, which a fit with first() does not score.")
+    if first.any():
+        warn(
+            f"{first.sum():,} of {len(data):,} cases are first purchases, which first() leaves "
+            "unscored."
+        )
+    return data.take(~first) if first.any() else data
+
+
+def first_purchases(fit: Estimate, data: ChoiceData) -> np.ndarray:
+    return histories.is_conditioned_on(model_of(fit).regressors.formula, data)
+
+
+def of_households(fit: Estimate, data: ChoiceData) -> list[str]:
+    """Say where a history or a household's demographics had to be assumed."""
+    lines, past = [], fit.data.past
+    if past is not None and data is not fit.data:
+        known = (
+            np.zeros(len(data), bool)
+            if data.panel is None
+            else labels.encode(data.panel, [*dict.fromkeys(past.panel)]) >= 0
+        )
+        if not known.all():
+            lines.append(
+                f"{(~known).mean():.0%} of the cases are strangers', whose histories start afresh."
+            )
+        if data.choice is None and data.panel is not None and ids.repeats_households(data):
+            lines.append("These cases have no choices, so none enters the history of another.")
+    if np.isnan(traits_of(model_of(fit).regressors, data)).any():
+        lines.append(
+            "Where demographics are not given, they are taken as normal, with the fitted "
+            "households' means and covariances."
+        )
+    return lines
 
 
 def forgotten(data: ChoiceData) -> ChoiceData:

@@ -86,6 +86,37 @@ def _market(
     )
 
 
+def _planned(
+    path: Path, file: Path | None, variable: str | None, given: dict[str, Any]
+) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+    """Return a fit, its scenarios, and the arguments that go with them."""
+    named, options = _market(fitted := _open(path, given, file), file, given)
+    if not named:
+        raise InputError('Give a file of scenarios, or a change such as --set "price.A=-10%".')
+    return fitted, named, options | _asked(given) | {"price": _price(fitted, variable)}
+
+
+def _by_quantity(table: Any) -> Any:
+    """Put shares, revenue and profit one below another."""
+    import pandas as pd
+
+    parts = {
+        quantity: pd.concat(
+            [
+                table.xs(quantity, axis=1, level=1)[["mean", "lower", "upper"]],
+                table.xs(f"{quantity}_change", axis=1, level=1).set_axis(
+                    ["change", "change_lower", "change_upper"], axis=1
+                ),
+            ],
+            axis=1,
+        )
+        .assign(p_better=table["p_better"][quantity])
+        .dropna(how="all")
+        for quantity in table["p_better"]
+    }
+    return flat(pd.concat(parts, names=["quantity"]), table)
+
+
 @app.command()
 @o.taking(o.OUTPUT)
 def summary(fit: o.FitFile, **given: Any) -> None:
@@ -122,26 +153,30 @@ def scenario(
     **given: Any,
 ) -> None:
     """Print shares, revenue and profit under some changes."""
-    import pandas as pd
+    fitted, named, options = _planned(fit, file, variable, given)
+    write_table(_by_quantity(fitted.scenarios(named, **options)), given["form"], given["out"])
 
-    fitted = _open(fit, given, file)
-    named, options = _market(fitted, file, given)
-    if not named:
-        raise InputError('Give a file of scenarios, or a change such as --set "price.A=-10%".')
-    price = _price(fitted, variable)
-    table = fitted.scenarios(named, price=price, **_asked(given), **options)
-    parts = {
-        quantity: table.xs(quantity, axis=1, level=1)[["mean", "lower", "upper"]]
-        .join(
-            table.xs(f"{quantity}_change", axis=1, level=1).set_axis(
-                ["change", "change_lower", "change_upper"], axis=1
-            )
-        )
-        .assign(p_better=table["p_better"][quantity])
-        .dropna(how="all")
-        for quantity in table["p_better"]
-    }
-    write_table(flat(pd.concat(parts, names=["quantity"]), table), given["form"], given["out"])
+
+@app.command()
+@o.taking(o.MARKET, o.where("sample"), o.OUTPUT)
+def promotion(
+    fit: o.FitFile,
+    file: Annotated[Path | None, typer.Argument(help="A file with one scenario.")] = None,
+    periods: Annotated[str, typer.Option(help="How many purchases it runs for, or forever.")] = "1",
+    horizon: Annotated[int, typer.Option(help="How many purchases to follow.")] = 12,
+    variable: Variable = None,
+    seed: Annotated[int, typer.Option(help="That of the simulation.")] = 0,
+    **given: Any,
+) -> None:
+    """Print what a change does while it runs, and afterwards."""
+    if periods != "forever" and not periods.isdecimal():
+        raise InputError(f"--periods must be a whole number, or forever, not {periods!r}.")
+    fitted, named, options = _planned(fit, file, variable, given)
+    if len(named) > 1:
+        raise InputError(f"A promotion is one scenario, and there are {len(named)}. Keep one.")
+    length = None if periods == "forever" else int(periods)
+    table = fitted.promotion(*named.values(), length, horizon, seed=seed, **options)
+    write_table(_by_quantity(table), given["form"], given["out"])
 
 
 @app.command()
@@ -324,6 +359,9 @@ def report(
     ] = None,
     size: Annotated[int, typer.Option(help="How many of the candidates to offer.")] = 1,
     attributes: Attributes = None,
+    periods: Annotated[
+        o.Count, typer.Option(help="How many purchases the scenarios run for.")
+    ] = None,
     **given: Any,
 ) -> None:
     """Write one self-contained HTML page."""
@@ -331,7 +369,7 @@ def report(
     loaded = [smnp.load(path) for path in fits]
     named, options = _market(loaded[-1], scenarios, given)
     options |= {"candidates": candidates, "size": size, "attributes": _attributes(attributes)}
-    options |= _asked(given)
+    options |= _asked(given) | {"periods": periods}
     smnp.write_report(
         loaded, out, variable=variable, title=title, scenarios=named or None, **options
     )

@@ -11,7 +11,18 @@ from smnp_jax.errors import InputError
 from smnp_jax.files import PathLike, require_file, require_writable
 
 _WIDE, _LONG = {"choice", "varying"}, {"case", "alternative", "chosen", "unlabelled"}
-_PURCHASES = "choice", "market", "varying", "unsold", "outside", "base", "panel", "weights"
+_PURCHASES = (
+    "choice",
+    "market",
+    "varying",
+    "unsold",
+    "outside",
+    "base",
+    "panel",
+    "weights",
+    "time",
+    "time_format",
+)
 
 
 def pick(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
@@ -152,5 +163,5 @@ def read_model(options: Mapping[str, Any]) -> dict[str, Any]:
         "nests": {name: items([x]) for name, x in nests.items()} or None,
         "prior": prior,
         "random": random or None,
-        **pick(options, "correlated", "classes", "money", "errors", "factors"),
+        **pick(options, "correlated", "classes", "demographics", "money", "errors", "factors"),
     }

@@ -33,6 +33,7 @@ MODEL = {
         Several, 'Terms that differ by household: "1 + price", or "price=-lognormal". Repeatable.'
     ),
     "classes": _model(Count, "The number of classes of households."),
+    "demographics": _model(Text, 'Household variables that shift tastes, as in "income + size".'),
     "shocks": _model(Text, "Demand shocks: yes, or a column such as week for a shared part too."),
     "instruments": _model(Text, 'A term and its instruments, as in "log(price)=log(cost)".'),
     "money": _model(Text, "A price, in whose units to state the other coefficients."),
@@ -55,6 +56,8 @@ TABLE = {
     "alternatives": _table(Text, "All the alternatives in order, with commas between."),
     "subset": _table(Text, "The alternatives to keep, with commas between."),
     "panel": _table(Several, "The column of household ids. Repeatable."),
+    "time": _table(Text, "The column that orders each household's cases, or rows."),
+    "time_format": _table(Text, "How ambiguous dates are written, as in %d/%m/%Y."),
     "outside": _table(Text, "The label of the choice to buy nothing."),
     "blank": _table(Text, "The alternative that a blank choice stands for."),
     "would_buy": _table(Text, "Dual response: the column that says if the pick would be bought."),

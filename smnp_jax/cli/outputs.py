@@ -20,7 +20,7 @@ _ARGUMENT = re.compile(
     r"""model|factors|warmup|variable|bounds|owners|until|drop_missing|blank|"""
     r"""ranks|worst|classes|shocks|instruments|market_size|"""
     r"""shares|shown|unshown|unranked|first|yes|would_buy|market_id|market|unsold|money|nests|errors|"""
-    r"""data|at|price|own|bins|quantiles)"""
+    r"""data|at|price|own|bins|quantiles|time_format|time|demographics|side|periods|horizon)"""
     r"""=(True|\[\.\.\.\]|(?=['"\d]))?"""
 )
 

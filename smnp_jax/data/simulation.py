@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
+from smnp_jax.data.design import histories
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.origins import with_origins
 from smnp_jax.data.design.preparation import raw_design
@@ -159,10 +160,19 @@ def simulate(
     require_count("seed", seed, 0)
     if data.counts is not None:
         raise InputError("simulate draws one choice for each case. Read the data without counts=.")
-    regressors = Regressors.learn(parse_formula(formula), data)
+    parsed = parse_formula(formula)
+    data = replace(
+        data, choice=np.zeros(len(data), np.int32), ranks=None, runner_up=None, past=None
+    )
+    regressors = Regressors.learn(parsed, data := histories.with_histories(parsed, data))
     regressors, terms = with_origins(regressors, data), read_random(random, True, regressors, data)
     truth = Truth.of(regressors, terms, beta, sigma, delta, random_covariance, model)
-    choice = truth.choices(raw_design(regressors, data, terms is not None), make_key(seed))
+    # Each pass has the same random numbers, and settles at least one more purchase of a history.
+    while True:
+        choice = truth.choices(raw_design(regressors, data, terms is not None), make_key(seed))
+        if not parsed.states or np.array_equal(choice, np.asarray(data.choice)):
+            break
+        data = histories.with_histories(parsed, replace(data, choice=choice, past=None))
     column = "chosen" if data._recipe["layout"] == "long" else "choice"
     recipe = data._recipe | {column: data._recipe[column] or "choice", "by_order": False}
-    return replace(data, choice=np.asarray(choice), runner_up=None, ranks=None, _recipe=recipe)
+    return replace(data, choice=np.asarray(choice), history=None, past=None, _recipe=recipe)

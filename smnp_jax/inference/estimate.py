@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.description import reading_notes
+from smnp_jax.data.design import histories
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import require_fraction
 from smnp_jax.inference import diagnostics, mode_merging, notes
@@ -44,6 +45,15 @@ class FittedModel(NamedTuple):
     def free_names(self) -> list[str]:
         regressors = self.regressors
         return self.specification.free_names(regressors.coefficients, regressors.alternatives)
+
+    @property
+    def reported(self) -> tuple[Float[np.ndarray, "chains draws P"], list[str]]:
+        """The summary's rows. Any differences between a loss and a gain follow the coefficients."""
+        values, names, count = self.free_values, self.free_names, len(self.regressors.coefficients)
+        pairs = histories.loss_aversions(self.regressors)
+        more = [-values[..., list(pair)].sum(axis=-1, keepdims=True) for pair in pairs.values()]
+        parts = [values[..., :count], *more, values[..., count:]]
+        return np.concatenate(parts, axis=-1), [*names[:count], *pairs, *names[count:]]
 
 
 @dataclass(eq=False, repr=False)
@@ -94,9 +104,9 @@ class Estimate:
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        found = diagnose(model_of(self).free_values, self._settings.superchains)
-        names = pd.Index(model_of(self).free_names, name="parameter")
-        return pd.DataFrame(found, names)
+        values, names = model_of(self).reported
+        found = diagnose(values, self._settings.superchains)
+        return pd.DataFrame(found, pd.Index(names, name="parameter"))
 
     @property
     def _outcome(self) -> Outcome:
@@ -160,7 +170,7 @@ class Estimate:
     def summary(self, interval: float = 0.95) -> HeadedTable:
         """Return each parameter's mean, interval and diagnostics, under the verdict."""
         require_fraction("interval", interval)
-        values = model_of(self).free_values
+        values, names = model_of(self).reported
         values = values.reshape(-1, values.shape[-1])
         lower, upper = np.quantile(values, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
         moments = {
@@ -169,7 +179,7 @@ class Estimate:
             "lower": lower,
             "upper": upper,
         }
-        table = pd.DataFrame(moments, pd.Index(model_of(self).free_names, name="parameter"))
+        table = pd.DataFrame(moments, pd.Index(names, name="parameter"))
         if self._settings.sampler.exact:
             table = table.join(self._diagnostics)
         lines = [
@@ -220,6 +230,7 @@ def notes_of(estimate: Estimate) -> list[str]:
         *estimate._cautions,
         *estimate._remarks,
         *reading_notes(data),
+        *histories.notes(estimate._regressors.formula, data),
         *notes.of_households(data, settings.specification, estimate._regressors),
         *notes.of_weights(data, outcome.draws),
         *notes.of_modes(estimate.modes, settings.specification, outcome.draws),

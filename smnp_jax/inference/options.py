@@ -34,6 +34,7 @@ from smnp_jax.model.tastes.classes import Classes, MixedTerms
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.shocks import Shocks
+from smnp_jax.model.tastes.traits import Traits
 from smnp_jax.samplers.kinds import SAMPLERS, Sampler
 from smnp_jax.samplers.protocol import Start
 from smnp_jax.samplers.running.checkpoint import predates_origins, version_of
@@ -50,6 +51,7 @@ class Options:
     random: Random = None
     correlated: bool = True
     classes: int | None = None
+    demographics: str | None = None
     shocks: bool | str = False
     instruments: Instruments = None
     money: str | None = None
@@ -104,7 +106,7 @@ class Options:
         given = {x for x in ("random", "classes", "shocks", "instruments") if getattr(self, x)}
         require_compatible(given | ({"survey weights"} if data.weights is not None else set()))
         parts = self.random, self.correlated, self.classes, self.shocks, self.instruments
-        prepared = prepare_data(data, formula, self.drop_missing, keep, *parts)
+        prepared = prepare_data(data, formula, self.drop_missing, keep, *parts, self.demographics)
         if self.money is None or prepared.random is None:
             return prepared
         return prepared._replace(random=with_scale(prepared.random, self._money(prepared)))
@@ -117,7 +119,9 @@ class Options:
         common = Tastes(money=None if self.money is None else self._money(prepared))
         if data.market is None or data.group is None:
             households = len(ids.households(data)[1]) if self.classes else 0
-            return _segmented(prepared.random or common, self.classes, layout, households)
+            traits = Traits.of(prepared.regressors.demographics)
+            tastes = replace(prepared.random or common, traits=traits)
+            return _segmented(tastes, self.classes, layout, households)
         column = self.shocks if isinstance(self.shocks, str) else None
         return Shocks(
             money=common.money,
@@ -171,7 +175,7 @@ def _segmented(tastes: Tastes, classes: int | None, layout: Layout, households: 
     if isinstance(tastes, RandomTerms):
         return MixedTerms(**vars(tastes), count=int(classes))
     size = layout.coefficients
-    return Classes(money=tastes.money, count=int(classes), coefficients=size, households=households)
+    return Classes(**vars(tastes), count=int(classes), coefficients=size, households=households)
 
 
 def control_of(regressors: Regressors) -> Control | None:
@@ -292,7 +296,10 @@ def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settin
     plain["start"] = start if isinstance(start, str) else tuple(start)
     seen = {x.name: plain.pop(x.name) for x in fields(Observation) if x.name in plain}
     tastes = Shocks.from_json(plain.pop("shocks"), layout.outside) if "shocks" in plain else tastes
-    tastes = replace(tastes, money=plain.pop("money", None))
+    plain.pop("demographics", None)  # which the regressors have whole
+    tastes = replace(
+        tastes, money=plain.pop("money", None), traits=Traits.of(regressors.demographics)
+    )
     tastes = _segmented(tastes, plain.pop("classes", None), layout, plain.pop("households", 0))
     specification = Specification(errors, tastes, Observation(**seen), control_of(regressors))
     return Settings(model, _as_sampled(specification, plain["sampler"]), **plain)

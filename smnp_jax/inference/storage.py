@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import BY_CASE
+from smnp_jax.data.choices.cases import BY_CASE, Past
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.design.regressors import Regressors
@@ -41,12 +41,15 @@ def _pack_data(data: ChoiceData) -> tuple[dict[str, Any], Arrays]:
     """Users' names go in the header, since netCDF forbids some. Text is stored as codes."""
     arrays: Arrays = {"choice": np.asarray(data.choice)}
     arrays |= {x: getattr(data, x) for x in _PLAIN if getattr(data, x) is not None}
+    if data.past is not None:
+        arrays |= {"past_time": data.past.time, "past_inputs": data.past.inputs}
     levels = [np.asarray(data.cases.get_level_values(i)) for i in range(data.cases.nlevels)]
     texts = {}
     for group, values in (
         ("variable", [*data.varying.values(), *data.individual.values()]),
         ("case", levels),
         ("panel", [] if data.panel is None else [data.panel]),
+        ("past_panel", [] if data.past is None else [data.past.panel]),
         ("market_id", [] if data.market_id is None else [data.market_id]),
     ):
         for place, x in enumerate(values):
@@ -75,6 +78,7 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
     }
     levels = [arrays[f"case.{place}"] for place in range(len(under("case", arrays)))]
     cases = pd.MultiIndex.from_arrays(levels, names=header["case_names"])
+    past = [arrays.get(f"past_{name}") for name in ("panel.0", "time", "inputs")]
     return ChoiceData(
         tuple(header["alternatives"]),
         cases if len(levels) > 1 else cases.get_level_values(0),
@@ -85,6 +89,7 @@ def _unpack_data(header: dict[str, Any], arrays: Arrays) -> ChoiceData:
         _recipe=header["recipe"],
         panel=arrays.get("panel.0"),
         market_id=arrays.get("market_id.0"),
+        past=None if past[0] is None else Past._make(past),
         outside=header.get("outside"),
         **{name: arrays.get(name) for name in _PLAIN},
     )
@@ -102,6 +107,7 @@ def save(fit: Estimate, path: PathLike) -> None:
         "origins": fit._regressors.origins,
         "spanning": fit._regressors.spanning,
         "first_stage": fit._regressors.first_stage,
+        "demographics": fit._regressors.demographics,
         "timing": fit.timing,
         "data": described,
     }
@@ -131,6 +137,7 @@ def load(make: Callable[..., Result], path: PathLike) -> Result:
             header.get("origins", {}),
             header.get("spanning", []),
             header.get("first_stage", {}),
+            header.get("demographics", {}),
         )
         drawn = _tight(groups["posterior"])
         none = drawn["beta"][..., :0]  # for errors that keep no Σ

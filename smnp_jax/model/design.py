@@ -205,6 +205,7 @@ class Design:
         ranks: In rankings, each alternative's tier: see `Event`.
         control: What a control function multiplies in each utility, less the base's.
         markets: With demand shocks, each household is a market, and this is what else they have.
+        traits: Each household's demographics, centred and whitened.
         origin: Where `standardise` is to put the zero of logarithms, or None once it has.
     """
 
@@ -223,6 +224,7 @@ class Design:
     ranks: Int[Array, "J+1 N"] | None = None
     control: Float[Array, "Q J N"] | None = None
     markets: Markets | None = None
+    traits: Float[Array, "Z H"] | None = None
 
     @property
     def counted(self) -> Float[Array, " N"]:
@@ -260,7 +262,10 @@ class Design:
             np.ones(count) if self.household_weight is None else np.asarray(self.household_weight)
         )
         spare = np.zeros(max(_household_capacity(count) - len(weight), 0))
-        return replace(design, household_weight=np.concatenate([weight, spare]))  # type: ignore[arg-type]
+        padded: Any = {"household_weight": np.concatenate([weight, spare])}
+        if self.traits is not None:
+            padded["traits"] = np.pad(self.traits, ((0, 0), (0, len(spare))))
+        return replace(design, **padded)
 
     @property
     def households(self) -> Float[Array, " H"]:

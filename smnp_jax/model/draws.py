@@ -65,6 +65,15 @@ class ErrorDraw(NamedTuple):
     values: Float[Array, " P"]
 
 
+class ShiftDraw(NamedTuple):
+    """What each trait adds to each random coefficient, or to each class's log odds.
+
+    For a lognormal coefficient, that is to the logarithm of its size.
+    """
+
+    values: Float[Array, "rows Z"]
+
+
 def stride(kept: int, room: int) -> int:
     """Return the power of two by which to thin so many draws, for them to fit the room."""
     return 2 ** math.ceil(math.log2(max(kept / room, 1)))
@@ -85,6 +94,7 @@ class Draws(NamedTuple):
     shocks: ShockDraw | None = None
     control: ControlDraw | None = None
     errors: ErrorDraw | None = None
+    shifts: ShiftDraw | None = None
 
     @property
     def own_numbers(self) -> Int[np.ndarray, " stored"]:
@@ -123,4 +133,5 @@ PARTS: dict[str, Any] = {
     "shocks": ShockDraw,
     "control": ControlDraw,
     "errors": ErrorDraw,
+    "shifts": ShiftDraw,
 }

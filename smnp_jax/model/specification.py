@@ -26,7 +26,7 @@ from smnp_jax.model.small import diagonal, host, picked
 from smnp_jax.model.tastes.common import Tastes
 from smnp_jax.model.tastes.groups import Drawn, Group
 from smnp_jax.model.tastes.normal import RandomTerms
-from smnp_jax.model.tastes.population import Effects, Population, redrawn
+from smnp_jax.model.tastes.population import Effects, Population, log_shifts, redrawn
 
 _FIXED_POINTS = 31  # which leave an error of about 0.1% in a share
 _MANY_PARAMETERS = 16  # with fewer, warm-up finds the posterior from anywhere in a few rounds
@@ -231,6 +231,13 @@ class Model:
         assert isinstance(self.tastes, RandomTerms)
         return Population.at(position, values, self.tastes, design, self.household_sd)
 
+    def log_redrawn(self, values: Values, population: Population, design: Design) -> Array:
+        """Return the log prior of all that `redrawn_population` draws under a flat one."""
+        total = self.log_coefficients(values)
+        if (shifts := population.shifts) is None:
+            return total
+        return total + log_shifts(shifts, values, population.terms, design, self.household_sd)
+
     def redrawn_population(
         self,
         noise: Noise,
@@ -263,6 +270,7 @@ class Model:
         units = picked(diagonal(design.units), places)
         if (classes := population.classes(beta, places, units)) is not None:
             classes = classes._replace(beta=self.stated(classes.beta))
+        draw = draw._replace(shifts=population.shifts_in_units(units))
         return draw._replace(households=population.in_units(effects, units), classes=classes)
 
     def allows(self, theta: Parameters) -> Bool[Array, ""]:

@@ -6,6 +6,7 @@ Where a plot takes `fits`, give one fit, or several by name to overlay them.
 from smnp_jax.plots.checks import check
 from smnp_jax.plots.curves import asymmetry, elasticity_curve, probability_curve
 from smnp_jax.plots.intervals import classes, panel_effects, scenarios
+from smnp_jax.plots.promotions import promotion
 from smnp_jax.plots.summaries import (
     calibration,
     delta,
@@ -26,5 +27,6 @@ __all__ = [
     "panel_effects",
     "probability_curve",
     "product_map",
+    "promotion",
     "scenarios",
 ]

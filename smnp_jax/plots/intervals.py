@@ -28,7 +28,8 @@ def panel_effects(
     ax, ranks = canvas.axes(ax), np.arange(1, len(mean) + 1)
     bars = ax.vlines(ranks, lower, upper, color=COLOURS[5], linewidth=min(200 / len(mean), 1.5))
     line = ax.plot(ranks, mean, ".", color=COLOURS[0], markersize=3)[0]
-    average = float(fit.summary()["mean"][name])
+    shifted = hasattr(table, "headline")  # by interactions, which the summary's row leaves out
+    average = float(mean.mean() if shifted else fit.summary()["mean"][name])
     legend = [
         (line, "household's own mean"),
         (ax.plot([], [], color=bars.get_color()[0])[0], f"its {interval:.0%} interval"),

@@ -90,6 +90,7 @@ def pairwise_skewness(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def elasticity_heatmap(fit: Fit, variable: str, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Plot the posterior mean elasticities. `options` go to `Fit.elasticities`."""
+    options.setdefault("side", "rise")
     table: Any = (result := fit.elasticities(variable, **options))["mean"]
     _heatmap(ax := canvas.axes(ax), table, CenteredNorm())
     canvas.say_market(ax, result)

@@ -19,6 +19,7 @@ from smnp_jax.analysis.markets.assortment import best_assortment
 from smnp_jax.analysis.products import nearest
 from smnp_jax.data.choices.cases import described, offered
 from smnp_jax.errors import InputError, warn
+from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
 from smnp_jax.report.brief import Brief, Section
 from smnp_jax.report.sliders import slider
@@ -86,7 +87,7 @@ def _response(brief: Brief, name: str, elasticities: pd.DataFrame, diversion: An
 def responses(brief: Brief, order: pd.Index) -> Section:
     fit, variable = brief.market.fit, str(brief.price)
     elasticities, prices = (
-        effects.elasticities(brief.fit, variable, **brief.where),
+        effects.elasticities(brief.fit, variable, side="rise", **brief.where),
         _prices(brief.market, variable),
     )
     responsive = [x for x in order if x in goods(fit) and elasticities["mean"].loc[x, x]]
@@ -96,9 +97,16 @@ def responses(brief: Brief, order: pd.Index) -> Section:
     moving = [x for x in responsive if np.ptp(tested(fit, variable, fit.alternatives.index(x)))]
     others = {name: Market.of(x, **brief.where, priced=True) for name, x in brief.others.items()}
     others = {name: x for name, x in others.items() if variable in x.fit.data.varying}
+    told = [_response(brief, x, elasticities, diversion) for x in responsive[:_MOST_TOLD]]
+    if model_of(fit).regressors.formula.has_kink(variable):
+        cuts = effects.elasticities(brief.fit, variable, side="cut", **brief.where)["mean"]
+        told = [
+            f"{x} A 1% cut changes its sales by {-cuts[y][y]:+.1f}%."
+            for x, y in zip(told, responsive, strict=False)
+        ]
     return {
         "variable": variable,
-        "findings": [_response(brief, x, elasticities, diversion) for x in responsive[:_MOST_TOLD]],
+        "findings": told,
         "own": many and _own_responses(elasticities, diversion),
         "table": not many and tables.with_intervals(elasticities, f"Share of ↓, {variable} of →"),
         "diversion": diversion is not None

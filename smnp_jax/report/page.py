@@ -39,6 +39,7 @@ class _Plans(NamedTuple):
     own: Sequence[Label] | None
     candidates: Any
     size: int
+    periods: int | None
 
 
 def _decisions(brief: Brief, plans: _Plans) -> dict[str, Any]:
@@ -69,6 +70,9 @@ def _decisions(brief: Brief, plans: _Plans) -> dict[str, Any]:
         "prices": mine and brief.price and demand.best_prices(brief, mine),
         "scenarios": plans.scenarios
         and demand.scenarios(brief, plans.scenarios, planned, plans.own),
+        "promotions": plans.scenarios
+        and (plans.periods is not None or fit.data.past is not None)
+        and sections.promotions(brief, plans.scenarios, plans.periods, planned, plans.own),
         "assortment": plans.candidates is not None
         and demand.assortment(brief, plans.candidates, plans.size, rest, mine or plans.own),
     }
@@ -166,6 +170,7 @@ def write_report(
     candidates: Source | Mapping[str, Mapping[str, object]] | None = None,
     size: int = 1,
     attributes: Groups | None = None,
+    periods: int | None = None,
 ) -> None:
     """Write one HTML page, which needs no other file and no network.
 
@@ -178,6 +183,8 @@ def write_report(
         at, data, conditional: The market, as in `Fit.elasticities`. Without `data`, a survey of
             unnamed products has none, and its report is about the attributes.
         candidates, size: Products to pick from, and how many, as in `Fit.best_assortment`.
+        periods: As in `Fit.promotion`. If the fit has histories, the first four scenarios are
+            followed through time, by default as lasting changes.
         attributes: As in `Fit.importance`.
     """
     require_writable(path)
@@ -196,6 +203,6 @@ def write_report(
     )
     *others, (_, main) = named.items()
     where = {"at": at, "data": data, "conditional": conditional}
-    plans = _Plans(scenarios, {} if costs is None else dict(costs), own, candidates, size)
+    plans = _Plans(scenarios, {} if costs is None else dict(costs), own, candidates, size, periods)
     brief = Brief(main, dict(others), where, variable, market_size)
     write_text(path, render(named, brief, plans, title, attributes))

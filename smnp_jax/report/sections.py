@@ -2,20 +2,26 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
+from smnp_jax.analysis.economics.promotion import promotion
+from smnp_jax.analysis.markets.launching import launch_in
 from smnp_jax.analysis.skewness import findings
+from smnp_jax.data import labels
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.fitted import Fit
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
 from smnp_jax.report.brief import Brief, Section
 from smnp_jax.report.demand import MOST_CROSSED
+
+_HORIZON, _MOST_FOLLOWED = 12, 4  # periods, and the scenarios that are followed through them
 
 
 def _png(draw: Callable[[Any], object], height: float) -> str:
@@ -31,6 +37,35 @@ def product_map(main: Fit) -> Section:
     from smnp_jax import plots
 
     return {"findings": [], "png": _png(lambda ax: plots.product_map(main, ax=ax), 5)}
+
+
+def promotions(
+    brief: Brief,
+    plans: Mapping[str, Any],
+    periods: int | None,
+    costs: Mapping[Any, float],
+    own: Any,
+) -> Section:
+    from smnp_jax.plots.promotions import draw_promotion
+
+    options, found = {"market_size": brief.size, "price": brief.price, **brief.where}, {}
+    horizon, fit = max(_HORIZON, 2 * (periods or 0)), brief.market.fit
+    for name, plan in list(plans.items())[:_MOST_FOLLOWED]:
+        present = [*fit.alternatives, *launch_in(fit, plan)[1]]
+        options["costs"] = {x: y for x, y in costs.items() if labels.match(x, present)} or None
+        options["own"] = [
+            x for x in pd.Series(own, dtype=object) if labels.match(x, present)
+        ] or None
+        found[name] = promotion(brief.fit, plan, periods, horizon, **options)
+    length = "for good" if periods is None else f"for {periods} purchase{'s' * (periods > 1)}"
+    return {
+        "findings": [f"If “{name}” runs {length}: {x.attrs['story']}" for name, x in found.items()],
+        "length": length,
+        "plans": {
+            name: (x.attrs["story"], _png(partial(draw_promotion, x, periods, None, None), 3.5))
+            for name, x in found.items()
+        },
+    }
 
 
 def check(brief: Brief) -> Section:
@@ -102,6 +137,11 @@ def cautions(brief: Brief) -> list[str]:
         )
         lines.append(
             f"Each purchase is taken as a new shopper's. {narrow} the ranges are too narrow."
+        )
+    if main.data.past is not None:
+        lines.append(
+            "Elasticities, scenarios and best prices are for one purchase. They leave out what it "
+            "does to loyalty, and to the prices that households expect."
         )
     if main.data.outside is None:
         lines.append(

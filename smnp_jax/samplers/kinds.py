@@ -211,6 +211,7 @@ class Approximate(Sampler):
     exact: ClassVar[bool] = False
     refuses: ClassVar[Mapping[str, str]] = {
         "classes": "cannot follow classes, whose likelihood is no sum over cases",
+        "demographics": "has no demographics",
         "shocks": "has no demand shocks",
         "instruments": "has no first stage",
     }

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.data.choices.choice_data import ChoiceData
+from smnp_jax.data.design.formula import parse_formula
 from smnp_jax.data.simulation import Truth, simulate
 from smnp_jax.errors import InputError, require_count
 from smnp_jax.files import PathLike
@@ -56,9 +57,15 @@ def simulation_study(
     given = Options(seed=seed, **options).resuming(checkpoint)
     if given.money is not None and given.random is not None:
         raise InputError("simulate draws no households in money. Leave out money or random.")
-    if given.classes or given.shocks or given.instruments:
+    if given.classes or given.shocks or given.instruments or given.demographics:
         raise InputError(
-            "simulate draws no classes, shocks or instrumented prices. Leave those options out."
+            "simulate draws no classes, demographics, shocks or instrumented prices. Leave those "
+            "options out."
+        )
+    if any(x.of is None for x in parse_formula(formula).states.values()):
+        raise InputError(
+            "The data sets of a study share their regressors, so those cannot depend on earlier "
+            "choices. Call simulate and fit in a loop instead."
         )
     first = simulate(
         data,

@@ -26,6 +26,12 @@ _SPLITS = 300  # as in the paper
 
 def _holdout(data: ChoiceData, holdout: str | None, group: str | None, single: bool) -> str | None:
     """Return what a panel holds out, or None for a split of cases or of some other group."""
+    if data.history is not None and group is not None:
+        raise InputError(
+            "With terms such as last(), a held-out choice would enter the history of a fitted "
+            "case. "
+            'Leave group out, and use holdout="households" or "last".'
+        )
     if holdout is None:
         return "households" if data.panel is not None and group is None else None
     require_option("holdout", holdout, ("households", "last"))
@@ -36,20 +42,21 @@ def _holdout(data: ChoiceData, holdout: str | None, group: str | None, single: b
             "Each household's last cases make one split only. Leave splits and method out, or "
             'use holdout="households".'
         )
-    if holdout == "last":
-        remedy = 'Sort the table by time, or use holdout="households".'
+    if holdout == "last" and data.time is None:
+        remedy = 'Read the data with time=, or use holdout="households".'
         ids.require_order_in_time(data, 'holdout="last"', remedy)
     return holdout
 
 
-def _earlier_cases(households: np.ndarray, test_size: float) -> np.ndarray:
+def _earlier_cases(households: np.ndarray, time: np.ndarray | None, test_size: float) -> np.ndarray:
     """Mark all but the last share of each household's cases. Each keeps at least one."""
     require_fraction("test_size", test_size)
     sizes = np.bincount(households)
     kept = np.maximum(sizes - np.floor(test_size * sizes + 0.5), 1)
     if (kept == sizes).all():
         raise InputError("No household has enough cases to hold one out. Raise test_size.")
-    return pd.Series(households).groupby(households).cumcount().to_numpy() < kept[households]
+    order = pd.Series(np.arange(len(households)) if time is None else time)
+    return order.groupby(households).rank(method="min").to_numpy() <= kept[households]
 
 
 def _groups(data: ChoiceData, group: str | None) -> np.ndarray:
@@ -118,7 +125,7 @@ def split_study(
         group: An individual variable, such as the household, whose cases stay together.
         holdout: What a panel holds out. "households", the default, holds out whole ones, and
             scores them by the population. "last" holds out the last `test_size` of each one's
-            cases, in the order of the data, and scores them by its own coefficients. That makes
+            cases, by time or else by row, and scores them by its own coefficients. That makes
             one split, whose test is clustered by household.
         until: "parameters" is the rule of `fit`. "scores" stops a split much sooner, once its
             scores have converged, by default with two chains. Its estimates are then rougher.
@@ -144,7 +151,7 @@ def split_study(
     choice = np.asarray(prepared.data.choice)
 
     def last(index: int) -> np.ndarray:
-        return _earlier_cases(units, test_size)
+        return _earlier_cases(units, prepared.data.time, test_size)
 
     train = last if holdout == "last" else splitter(units, method, splits, test_size, seed)
     identity = {"job": "split study", "splits": int(splits), "method": method}

@@ -30,6 +30,8 @@ def trial_rows(prepared: Prepared, trial: Trial) -> Rows:
     if prepared.design.household is None:
         return rows
     household = np.asarray(prepared.design.household)
+    if prepared.design.traits is not None:
+        rows = rows._replace(traits=np.asarray(prepared.design.traits)[:, household])
     return rows._replace(
         household=np.where(np.isin(household, household[trial.train]), household, -1)
     )

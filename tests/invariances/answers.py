@@ -52,7 +52,7 @@ def _pointwise_total(fit):
     )
 
 
-# A rank's probability is simulated, and is scaled down to allow for that.
+# Ranks and promotions are simulated, and are scaled down to allow for that.
 # Each takes the fit, some new cases, and the number of the price's units in a dollar.
 ANALYSES = {
     "predict": lambda fit, new, unit: fit.predict(new, **FINE),
@@ -78,6 +78,9 @@ ANALYSES = {
     "rank_probabilities": lambda fit, new, unit: fit.rank_probabilities("means")["mean"] / 4,
     "importance": lambda fit, new, unit: fit.importance()["mean"],
     "best_assortment": lambda fit, new, unit: _best_assortment(fit, unit),
+    "promotion": lambda fit, new, unit: (
+        fit.promotion(RISE, 1, 2, **FINE)["mean"]["share"].rename(str) / 8
+    ),
     "check": lambda fit, new, unit: _check(fit, unit),
     "pairwise_skewness": lambda fit, new, unit: (
         fit.pairwise_skewness()["mean"].loc[GOODS, GOODS] if fit.model == "smnp" else pd.Series()

@@ -13,6 +13,8 @@ GOODS = ["a", "b", "c"]
 HOUSEHOLDS, CASES = 16, 4
 COST = {"log(price)": "log(cost)"}
 SLOPES = "1 + log(price)"
+HISTORIES = "log(price) + feat + loyalty() + gain(log(price), 0.5) + loss(log(price), 0.5) | income"
+SIZE = {"demographics": "size"}
 LOGIT = {"model": "logit"}
 NESTED = LOGIT | {"nests": {"ac": ["a", "c"]}}
 
@@ -35,9 +37,17 @@ class Kind(NamedTuple):
     def sales(self):
         return bool(self.options.get("shocks"))
 
+    @property
+    def remembers(self):
+        return "loyalty" in self.formula
+
     def table(self):
         table = wide_table(HOUSEHOLDS * CASES).filter(regex="choice|price|feat|income")
         table["household"] = [f"h{x // CASES:02}" for x in table.index]
+        if "demographics" in self.options:
+            table["size"] = 1 + table.index // CASES % 5
+        if self.remembers:
+            table["week"] = table.index % CASES
         if self.dual:
             table["buy"] = np.where(table.index % 5, "yes", "no")
         elif self.outside:
@@ -64,6 +74,7 @@ class Kind(NamedTuple):
             if "choice" in options
             else {}
         )
+        usual |= {"time": None} if options.get("panel", "") is None else {}
         return smnp.ChoiceData.from_wide(table, **usual | options)
 
     def long(self, table):
@@ -84,6 +95,7 @@ class Kind(NamedTuple):
         panel = "household" if {"random", "classes"} & {*self.options} else None
         return {
             "panel": panel,
+            "time": "week" if self.remembers else None,
             "outside": "none" if self.outside else None,
             "would_buy": "buy" if self.dual else None,
         }
@@ -138,6 +150,14 @@ KINDS = {
     "nested logit with classes": Kind(NESTED | {"classes": 2}, outside=True, gaps=True),
     "nested logit with instruments": Kind(NESTED | {"instruments": COST}, outside=True),
     "nested logit with shocks": Kind(NESTED | {"shocks": "household"}, gaps=True),
+    "histories": Kind({"model": "smnp", "random": SLOPES}, True, True, formula=HISTORIES),
+    "histories with classes": Kind(LOGIT | {"classes": 2}, formula=HISTORIES),
+    "demographics": Kind({"model": "mnp", "random": SLOPES} | SIZE, outside=True, gaps=True),
+    "lognormal with demographics": Kind(LOGIT | SIZE | {"random": {"log(price)": "-lognormal"}}),
+    "classes with demographics": Kind(LOGIT | SIZE | {"classes": 2}, outside=True),
+    "classes of normals with demographics": Kind(
+        LOGIT | SIZE | {"classes": 2, "random": "log(price)"}
+    ),
 }
 QUICK = {"smnp with none", "households with none", "rankings with households", "shocks"}
 QUICK |= {"nested logit, dual, with households"}

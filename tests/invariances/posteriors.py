@@ -69,6 +69,7 @@ def _log_density(target, point):
     value = posterior._over_cases(Inputs.of(values), cases, how).log_likelihood
     value += model.log_common(position, values)
     covariance, weight = population.root @ population.root.T, design.household_weight
+    effects = effects if population.offsets is None else effects - population.offsets
     each = jax.scipy.stats.multivariate_normal.logpdf(effects.T, population.mean, covariance)
     if population.mixture is not None:
         each = population.mixture.log_density(effects - population.mean[:, None])
@@ -108,7 +109,7 @@ class Posterior:
         if self.terms is None:
             return position
         row, column = np.tril_indices(self.terms.size)
-        position[-self.terms.free :] -= 1.3 * (row == column)
+        position[-self.terms.triangle :] -= 1.3 * (row == column)
         effects = [
             np.random.default_rng([seed, int(name[1:3])]).normal(0, 0.3, self.terms.size)
             for name in self.households
@@ -164,7 +165,7 @@ class Posterior:
             return np.concatenate([np.ravel(x) for x in jax.tree.leaves(draw)])
 
         def wanted(point):
-            theta, _, own, factors, classes, shocks, control, kept = other.draw(point)
+            theta, _, own, factors, classes, shocks, control, kept, shifts = other.draw(point)
             scale = 1
             if self.settings.specification.errors.family == "logit":
                 theta = theta._replace(beta=turn @ theta.beta)
@@ -180,10 +181,12 @@ class Posterior:
             if self.terms is not None:
                 mix = scale * turn[np.ix_(self.terms.places, self.terms.places)]
                 root = np.where(self.terms.lognormal[:, None], np.eye(len(mix)), mix)
+                if shifts is not None and classes is None:
+                    shifts = shifts._replace(values=root @ shifts.values)
                 own = root @ own.covariance @ root.T, mix @ own.deviations
             factors, shocks = jax.tree.map(lambda x: scale * x[order], (factors, shocks))
             control = control and control._replace(effect=scale * control.effect)
-            return flat(Draws(theta, {}, own, factors, classes, shocks, control, kept))
+            return flat(Draws(theta, {}, own, factors, classes, shocks, control, kept, shifts))
 
         def slopes(function, at):
             return optimize.approx_fprime(at, function, 1e-7)

@@ -228,6 +228,7 @@ OPTIONS = {
     "shocks": ({"errors": "iid"}, True, "household"),
     "instruments": ({}, {"price": "cost"}, {"price": "log(cost)"}),
     "money": ({}, "price", "feat"),
+    "demographics": ({"random": "1"}, "household", "I(household**2)"),
     "errors": ({}, "iid", "equal"),
     "factors": ({}, 1),
     "nests": ({"model": "logit"}, {"x": ["a", "b"]}, {"x": ["a", "c"]}),

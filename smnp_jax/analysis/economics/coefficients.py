@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from smnp_jax.analysis.economics.covariates import full_values
 from smnp_jax.analysis.economics.demand import derivative
 from smnp_jax.analysis.integration.sample import DRAWS, sample_of
+from smnp_jax.analysis.integration.shoppers import drawn_households
 from smnp_jax.analysis.market import Market
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import described, weights_of
@@ -76,13 +77,10 @@ def household_coefficients(market: Market, count: int) -> Float[np.ndarray, "S h
     count = len(households := _households(market, count if tastes.varied else 1))
     source = qmc.MultivariateNormalQMC(np.zeros(len(tastes.places) or 1), seed=0)
     normals = source.random(2 ** (count - 1).bit_length())[:count]
-    found = np.zeros((len(sample), count, layout.coefficients))
-    left = np.tile((np.arange(count) * _GOLDEN + 0.5) % 1, (len(sample), 1))
-    for group in sample.population(households):
-        own, places = group.coefficients(normals[group.places]), group.places
-        # Each group takes over the households that no earlier one has kept.
-        taking = left[:, places, None] > 0
-        found[:, places] = own if taking.all() else np.where(taking, own, found[:, places])
-        left[:, places] -= np.exp(group.log_weight)
+    # At the means, everyone would be the average household, so the market's demographics stay.
+    whole = market.summed() if market.at == "means" else market
+    traits = whole.evenly(count).traits if tastes.traits.count else None
+    chances = (np.arange(count) * _GOLDEN + 0.5) % 1
+    found = drawn_households(sample, sample.population(households, traits), normals, chances)[0]
     lift = np.eye(layout.dimension, layout.coefficients) * layout.intercept * HALF_NORMAL_MEAN
     return found + (np.asarray(sample.draws.theta.delta) @ lift)[:, None]

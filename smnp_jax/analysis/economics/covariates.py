@@ -20,8 +20,10 @@ from smnp_jax.data.choices.cases import (
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.lacking import granted, is_empty, lacking
 from smnp_jax.data.choices.notices import looks_like_price
+from smnp_jax.data.design import histories
+from smnp_jax.data.design.demographics import demographic_regressors
 from smnp_jax.data.design.preparation import checked_features
-from smnp_jax.data.design.regressors import SPECIFIC, numbers
+from smnp_jax.data.design.regressors import SPECIFIC, Regressors, numbers
 from smnp_jax.data.design.validation import categorical_variables
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.errors import InputError, listing, warn
@@ -35,6 +37,11 @@ At = str | Changes
 def variable_name(fit: Estimate, name: str, numeric: bool = False, varying: bool = False) -> str:
     """Return a variable's name as the data spell it, checking that it is of the kind needed."""
     name = labels.find("variable in the formula", name, fit.data.variables)
+    if numeric and not labels.match(name, model_of(fit).regressors.formula.variables):
+        raise InputError(
+            f"{name!r} moves tastes, and not utilities, so it has no slope here. Read its shifts "
+            "in the summary, or change it in a scenario."
+        )
     if numeric and is_categorical(fit, name):
         raise InputError(
             f"{name!r} is categorical, so it has no slope. Use marginal_effects or scenario."
@@ -68,8 +75,14 @@ def require_price(fit: Estimate, name: str | None, argument: str = "price") -> s
     return found
 
 
+def _regressors(fit: Estimate) -> list[Regressors]:
+    """Return the formula's, and any demographics'."""
+    own = model_of(fit).regressors
+    return [x for x in (own, demographic_regressors(own, fit.data)) if x is not None]
+
+
 def is_categorical(fit: Estimate, name: str) -> bool:
-    return name in categorical_variables(model_of(fit).regressors, fit.data)
+    return any(name in categorical_variables(x, fit.data) for x in _regressors(fit))
 
 
 def place_of(fit: Estimate, alternative: Label) -> int:
@@ -176,7 +189,15 @@ def typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
         )
         typical = np.array([*map(_centre, values.T, counts)], values.dtype)
         case = with_values(case, name, typical[None])
-    return case
+    if data.history is None or len(data) == 1:
+        return case
+    # Its references are its own values, so that the averaging picks no side of a kink.
+    formula = model_of(fit).regressors.formula
+    means = np.average(data.history, 0, weights, keepdims=True)
+    return replace(
+        case,
+        history=np.where(histories.is_reference(formula), histories.inputs(formula, case), means),
+    )
 
 
 def _edit(

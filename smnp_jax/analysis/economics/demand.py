@@ -49,6 +49,7 @@ class Slope(NamedTuple):
     name: str
     relative: bool = False
     places: Sequence[int] | None = None  # by default all, or the one of an individual variable
+    side: int = 1  # at a kink, that of a rise, or else -1 for a cut
 
 
 def derivative(
@@ -75,7 +76,12 @@ def _tangents(fit: Estimate, data: ChoiceData, slope: Slope) -> Float[np.ndarray
     def features(moved: np.ndarray) -> np.ndarray:
         return regressors.features(data, {slope.name: moved})
 
-    return np.stack([derivative(features, values, step * sizes, slope.name) for step in steps])
+    return (
+        np.stack(
+            [derivative(features, values, slope.side * step * sizes, slope.name) for step in steps]
+        )
+        * slope.side
+    )
 
 
 class _Batch(NamedTuple):
@@ -91,7 +97,7 @@ class _Batch(NamedTuple):
     def lumped(self, lumps: Lumps) -> "_Batch":
         """Replace the rows of a lump by their mean, where they offer the same to the same unit."""
         rows, lump = self.rows, lumps.of_case[self.case]
-        first, kind = distinct_rows(self.setting, lump, rows.available, rows.household)
+        first, kind = distinct_rows(self.setting, lump, rows.available, rows.household, rows.traits)
         totals = np.bincount(kind, weights := np.exp(self.log_weight) + 1e-300)
         mixing = sparse.csr_array((weights / totals[kind], (kind, np.arange(len(kind)))))
 
@@ -99,7 +105,7 @@ class _Batch(NamedTuple):
             flat = values.reshape(values.size // len(kind), len(kind))
             return (mixing @ flat.T).T.reshape(*values.shape[:-1], len(first))
 
-        turn = lump[first] * (rows.household.max() + 2) + rows.household[first] + 1
+        turn = distinct_rows(lump[first], rows.household[first], rows.traits[:, first])[1]
         rows = rows.take(first)._replace(
             features=mean(rows.features), stage=mean(rows.stage), turn=turn
         )

@@ -22,6 +22,7 @@ from smnp_jax.analysis.economics.covariates import (
     variable_name,
 )
 from smnp_jax.analysis.economics.demand import Demand, Response, Slope
+from smnp_jax.analysis.economics.kinks import by_side
 from smnp_jax.analysis.economics.means import warn_if_unlike_the_market
 from smnp_jax.analysis.market import Market
 from smnp_jax.data.choices.choice_data import ChoiceData
@@ -41,11 +42,11 @@ def _matrix(
     return market.noted(intervals.table(draws, interval, rows, columns), *notes)
 
 
-def _demand(market: Market, name: str, relative: bool = False) -> Demand:
+def _demand(market: Market, name: str, side: int, relative: bool = False) -> Demand:
     """The outside alternative has no value to change."""
     fit = market.fit
     places = [*map(fit.alternatives.index, goods(fit))] if name in fit.data.varying else None
-    return Demand(market, [market.cases], Slope(name, relative, places))
+    return Demand(market, [market.cases], Slope(name, relative, places, side))
 
 
 def _share_slopes(response: Response) -> np.ndarray:
@@ -79,6 +80,7 @@ def elasticities(
     *,
     data: NewData = None,
     conditional: bool | None = None,
+    side: str | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -91,24 +93,30 @@ def elasticities(
         data: The cases behind `at`, as in `predict`. By default the fitted ones. A column "product"
             names the products.
         conditional: True gives the fitted households their own tastes. If `data` has no ids, they
-            all face each of its cases. By default tastes are the population's, and fitted markets
-            keep their shocks. False averages over those too.
+            all face each of its cases. By default tastes are the population's, unless the fit has
+            histories, and fitted markets keep their shocks. False averages over those too.
+        side: With gain() or loss(), "cut" or "rise". By default the table has both, one above the
+            other.
         interval: The posterior probability between "lower" and "upper".
         points: Lattice points for each draw. By default, enough that they do not affect that.
     """
     market = Market.of(fit, data, at, conditional).named()
     fit, name = market.fit, variable_name(market.fit, variable, numeric=True)
-    draws = draws_of(_demand(market, name, relative=True), lambda x: x.slopes[:, 0], points)
     own = goods(fit) if name in fit.data.varying else fit.alternatives
-    cells = [*map(fit.alternatives.index, own)], np.arange(len(own)) % draws.shape[2]
-    warn_if_unlike_the_market(
-        market,
-        lambda x: _demand(x, name, relative=True),
-        lambda x: x.slopes[:, 0, *cells],
-        draws.mean(axis=0)[cells],
-        [f"the {'own ' * (name in fit.data.varying)}elasticity of {x}" for x in own],
-    )
-    return _matrix(market, name, draws, interval)
+    cells = [*map(fit.alternatives.index, own)], np.arange(len(own)) * (name in fit.data.varying)
+
+    def answer(side: int) -> pd.DataFrame:
+        draws = draws_of(_demand(market, name, side, True), lambda x: x.slopes[:, 0], points)
+        warn_if_unlike_the_market(
+            market,
+            lambda x: _demand(x, name, side, True),
+            lambda x: x.slopes[:, 0, *cells],
+            draws.mean(axis=0)[cells],
+            [f"the {'own ' * (name in fit.data.varying)}elasticity of {x}" for x in own],
+        )
+        return _matrix(market, name, draws, interval)
+
+    return by_side(market, name, side, answer)
 
 
 def marginal_effects(
@@ -118,6 +126,7 @@ def marginal_effects(
     *,
     data: NewData = None,
     conditional: bool | None = None,
+    side: str | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
@@ -129,11 +138,17 @@ def marginal_effects(
     market = Market.of(fit, data, at, conditional).named()
     fit, name = market.fit, variable_name(market.fit, variable)
     if not is_categorical(fit, name):
+        variable_name(fit, name, numeric=True)
         cases, unknown = at_zero(fit, market.cases, name)
-        draws = draws_of(_demand(replace(market, cases=cases), name), _share_slopes, points)
-        if unknown:
-            draws[..., [*map(goods(fit).index, unknown)]] = np.nan
-        return _matrix(market, name, draws, interval, *no_effect_of(name, unknown))
+
+        def answer(side: int) -> pd.DataFrame:
+            demand = _demand(replace(market, cases=cases), name, side)
+            draws = draws_of(demand, _share_slopes, points)
+            if unknown:
+                draws[..., [*map(goods(fit).index, unknown)]] = np.nan
+            return _matrix(market, name, draws, interval, *no_effect_of(name, unknown))
+
+        return by_side(market, name, side, answer)
     pairs = _level_changes(fit, market.cases, name)
     demand = Demand(market, [x for pair in pairs.values() for x in pair])
     effects = draws_of(demand, lambda x: (x.shares[:, 1::2] - x.shares[:, ::2]).mT, points)
@@ -148,12 +163,14 @@ def diversion_ratios(
     *,
     data: NewData = None,
     conditional: bool | None = None,
+    side: str | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
     """Return the fraction of each column's lost demand that goes to each row, as its price rises.
 
-    The diagonal is zero, so each column sums to one. The arguments are as in `elasticities`.
+    The diagonal is zero, so each column sums to one. The arguments are as in `elasticities`, but
+    that `side` is a rise by default.
     """
     market = Market.of(fit, data, at, conditional).named()
     fit, name = market.fit, variable_name(market.fit, variable, numeric=True, varying=True)
@@ -168,6 +185,9 @@ def diversion_ratios(
             )
         return gains / gains.sum(axis=1, keepdims=True) + 0.0  # which turns -0.0 into 0.0
 
-    draws = draws_of(_demand(market, name), ratios, points)
-    axes = intervals.named("to", fit.alternatives), intervals.named("from", sellers)
-    return market.noted(intervals.table(draws, interval, *axes))
+    def answer(side: int) -> pd.DataFrame:
+        draws = draws_of(_demand(market, name, side), ratios, points)
+        axes = intervals.named("to", fit.alternatives), intervals.named("from", sellers)
+        return market.noted(intervals.table(draws, interval, *axes))
+
+    return by_side(market, name, side, answer, both=False)

@@ -125,6 +125,7 @@ class Game:
             tail: The share of the draws, at each end, whose own best prices need not be found.
         """
         every, size = np.ones(len(logs), bool), len(logs)
+        longest, step = np.full(size, _LONGEST), np.zeros(size)
         for _ in range(_NEWTON_STEPS):
             probes, at = logs + _PROBE * np.vstack([np.eye(size), -np.eye(size)]), logs[None]
             up, down = np.split(self.gains(self.rough(probes, every), probes, every).mean(0), 2)
@@ -140,7 +141,9 @@ class Game:
             free, steps = self._free(logs, gains.mean(axis=0)), np.zeros_like(gains)
             free &= np.diag(jacobian) < 0  # elsewhere Newton's step would go downhill
             steps[:, free] = -gains[:, free] @ np.linalg.pinv(jacobian[np.ix_(free, free)]).T
-            logs = np.clip(logs + steps.mean(axis=0).clip(-_LONGEST, _LONGEST), *self.limits.T)
+            # About a kink Newton's steps would go to and fro, so each turn halves them.
+            longest = np.where((mean := steps.mean(axis=0)) * step < 0, np.abs(step) / 2, longest)
+            logs = np.clip(logs + mean.clip(-longest, longest), *self.limits.T)
             if np.abs(step := logs - at[0]).max() < _LINEAR:
                 break
         lines = np.eye(size)

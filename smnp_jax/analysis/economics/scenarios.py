@@ -1,6 +1,7 @@
 """Shares when variables change: one scenario, a rise against a cut, and curves over a range."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.demand import Demand, Response, Slope
+from smnp_jax.analysis.economics.kinks import by_side
 from smnp_jax.analysis.economics.means import warn_if_unlike_the_market
 from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.launching import (
@@ -180,11 +182,12 @@ def _curve(
     values: Any,
     interval: float,
     points: int | None,
-    slopes: bool,
+    slopes: int,
 ) -> pd.DataFrame:
+    """`slopes` is zero for shares, and otherwise the side of the elasticities."""
     name, place = _target(fit := market.named().fit, variable, alternative)
     grid = _grid("values", usual_range(tested(fit, name, place)) if values is None else values)
-    slope, own = Slope(name, True, [place]) if slopes else None, fit.alternatives[place]
+    slope, own = Slope(name, True, [place], slopes) if slopes else None, fit.alternatives[place]
     rows = pd.Index(grid, name=name if alternative is None else f"{name} of {own}")
 
     def curves(response: Response) -> np.ndarray:
@@ -221,7 +224,7 @@ def probability_curve(
     individual variable. The rest is as in `elasticities`.
     """
     market = Market.of(fit, data, at, conditional)
-    return _curve(market, variable, alternative, values, interval, points, slopes=False)
+    return _curve(market, variable, alternative, values, interval, points, 0)
 
 
 def elasticity_curve(
@@ -233,9 +236,14 @@ def elasticity_curve(
     at: At = "means",
     data: NewData = None,
     conditional: bool | None = None,
+    side: str | None = None,
     interval: float = 0.95,
     points: int | None = None,
 ) -> pd.DataFrame:
-    """Return every share's elasticity in one alternative's value, as in `probability_curve`."""
+    """Return every share's elasticity in one alternative's value, as in `probability_curve`.
+
+    At a kink it is that of a rise, unless `side` is "cut".
+    """
     market = Market.of(fit, data, at, conditional)
-    return _curve(market, variable, alternative, values, interval, points, slopes=True)
+    curve = partial(_curve, market, variable, alternative, values, interval, points)
+    return by_side(market, variable, side, curve, both=False)

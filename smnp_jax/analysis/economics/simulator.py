@@ -1,13 +1,14 @@
 """The market simulator: named scenarios beside the baseline, in shares and in money."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.anchoring import draws_of
+from smnp_jax.analysis.economics.anchoring import response_of
 from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
@@ -89,6 +90,89 @@ def _own(fit: Estimate, own: Any, costed: list[int]) -> list[int]:
     return places
 
 
+class Plans(NamedTuple):
+    """A market with room for any entrants, its cases under each plan, and what those earn.
+
+    `unit` has each alternative's cost or NaN, and `mine` the places of the seller's own.
+    """
+
+    market: Market
+    settings: dict[str, ChoiceData]
+    price: str
+    unit: np.ndarray
+    mine: list[int]
+    size: float
+    notes: list[str]
+    launching: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        changes: Mapping[str, Any],
+        costs: Any,
+        own: Any,
+        size: float,
+        price: str | None,
+    ) -> "Plans":
+        require_positive("market_size", size)
+        price = require_price(fit := market.fit, price)
+        plans = {name: launch_in(fit, written) for name, written in changes.items()}
+        entrants = {x: each for _, launch in plans.values() for x, each in launch.items()}
+        require_room(fit, len(entrants))
+        needed = _BYTES * len(changes) * (len(fit.alternatives) + len(entrants))
+        require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
+        notes = [f"Revenue is {price!r} times units sold.", *assumptions(entrants, fit)]
+        market = make_room(market, (launch for _, launch in plans.values()))
+        fit, before = market.fit, market.cases
+        costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
+        mine, settings = _own(fit, own, costed), {BASELINE: before}
+        for name, plan in plans.items():
+            settings[str(name)] = _applied(fit, before, name, *plan)
+            _warn_of_range(fit, price, name, before, settings[str(name)])
+        unit = np.full(len(fit.alternatives), np.nan)
+        unit[costed] = cost
+        launching = [str(x) for x, (_, launch) in plans.items() if launch]
+        return cls(market, settings, price, unit, mine, size, notes, launching)
+
+    @property
+    def quantities(self) -> list[str]:
+        return ["share", "revenue", "profit"][: 2 + np.isfinite(self.unit).any()]
+
+    @property
+    def sellers(self) -> list[str]:
+        return [*self.market.fit.alternatives, *[TOTAL] * bool(self.mine)]
+
+    def levels(self, shares: np.ndarray, revenues: np.ndarray) -> Float[np.ndarray, "*n sellers Q"]:
+        parts = [shares, self.size * revenues, self.size * (revenues - self.unit * shares)]
+        found = np.stack(parts[: len(self.quantities)], axis=-1)
+        total = found[..., self.mine, :].sum(axis=-2, keepdims=True)
+        return np.concatenate([found, total], axis=-2) if self.mine else found
+
+    def response(self, points: int | None) -> Response:
+        demand = Demand(self.market, list(self.settings.values()), price=self.price)
+        return response_of(demand, self.outcomes, points)
+
+    def outcomes(self, response: Response) -> Float[np.ndarray, "S G sellers 2Q"]:
+        levels = self.levels(response.shares, response.revenues)
+        return np.concatenate([levels, levels - levels[:, :1]], axis=3)
+
+    def table(self, draws: np.ndarray, rows: pd.Index, interval: float) -> pd.DataFrame:
+        """Summarise draws that are shaped as `outcomes`, with a row for each of `rows`."""
+        names, flat = self.quantities, draws.reshape(len(draws), -1, draws.shape[3])
+        index = pd.MultiIndex.from_arrays(
+            [rows.repeat(len(self.sellers)), self.sellers * len(rows)],
+            names=[rows.name, "alternative"],
+        )
+        table = intervals.table(
+            flat, interval, index, pd.Index([*names, *(f"{x}_change" for x in names)])
+        )
+        changes = flat[..., len(names) :]
+        better = np.where(np.isnan(changes[0]), np.nan, (changes > 0).mean(axis=0))
+        table[[("p_better", name) for name in names]] = better
+        return table
+
+
 def scenarios(
     fit: Estimate,
     changes: Mapping[str, Mapping[str, Any]],
@@ -127,48 +211,13 @@ def scenarios(
             f"{BASELINE!r} is taken."
         )
     require_scenarios(len(changes))
-    require_positive("market_size", market_size)
     market = Market.of(fit, data, at, conditional, priced=True).named()
-    price = require_price(fit := market.fit, price)
-    plans = {name: launch_in(fit, written) for name, written in changes.items()}
-    entrants = {x: each for _, launch in plans.values() for x, each in launch.items()}
-    require_room(fit, len(entrants))
-    needed = _BYTES * len(changes) * (len(fit.alternatives) + len(entrants))
-    require_memory(needed, f"{len(changes):,} scenarios", "Take fewer at a time.")
-    notes = [f"Revenue is {price!r} times units sold.", *assumptions(entrants, fit)]
-    market = make_room(market, (launch for _, launch in plans.values()))
-    fit, before = market.fit, market.cases
-    costed, cost = ([], np.zeros(0)) if costs is None else unit_costs(fit, costs)
-    mine, settings = _own(fit, own, costed), {BASELINE: before}
-    for name, plan in plans.items():
-        settings[str(name)] = _applied(fit, before, name, *plan)
-        _warn_of_range(fit, price, name, before, settings[str(name)])
-    unit = np.full(len(fit.alternatives), np.nan)
-    unit[costed] = cost
-    quantities = ["share", "revenue", "profit"][: 3 if costed else 2]
-
-    def outcomes(response: Response) -> np.ndarray:
-        shares, revenues = response.shares, response.revenues
-        parts = [shares, market_size * revenues, market_size * (revenues - unit * shares)]
-        levels = np.stack(parts[: len(quantities)], axis=3)
-        if mine:
-            levels = np.concatenate([levels, levels[:, :, mine].sum(axis=2, keepdims=True)], axis=2)
-        both = np.concatenate([levels, levels - levels[:, :1]], axis=3)
-        return both.reshape(len(both), -1, both.shape[3])
-
-    draws = draws_of(Demand(market, list(settings.values()), price=price), outcomes, points)
-    names = [*fit.alternatives, TOTAL] if mine else fit.alternatives
-    rows = pd.MultiIndex.from_product([list(settings), names], names=["scenario", "alternative"])
-    columns = pd.Index([*quantities, *(f"{name}_change" for name in quantities)])
-    table, differences = (
-        intervals.table(draws, interval, rows, columns),
-        draws[..., len(quantities) :],
-    )
-    better = np.where(np.isnan(differences[0]), np.nan, (differences > 0).mean(axis=0))
-    better[: len(names)] = np.nan
-    table[[("p_better", name) for name in quantities]] = better
-    for name in (str(x) for x, (_, launch) in plans.items() if launch):
+    plans = Plans.of(market, changes, costs, own, market_size, price)
+    draws, notes = plans.outcomes(plans.response(points)), list(plans.notes)
+    table = plans.table(draws, intervals.named("scenario", list(plans.settings)), interval)
+    table.iloc[: len(plans.sellers), -len(plans.quantities) :] = np.nan
+    for name in plans.launching:
         moved = table["mean"]["share_change"][name].drop(TOTAL, errors="ignore")
         notes.append(sources(name, moved.to_dict()))
-    (headed := market.noted(table, *notes)).attrs["launches"] = notes[1:]
+    (headed := plans.market.noted(table, *notes)).attrs["launches"] = notes[1:]
     return headed

@@ -77,14 +77,15 @@ def _about_variable(fit: Estimate, cases: ChoiceData, name: str, price: str) -> 
 def _question(fit: Estimate, cases: ChoiceData, asked: str, price: str) -> _Question:
     """Take a variable, all the intercepts, or a coefficient by its name in the summary."""
     regressors, cost = model_of(fit).regressors, -regressor_slopes(fit, cases, price)
-    if name := labels.match(asked, fit.data.variables):
+    if name := labels.match(asked, regressors.formula.variables):
+        name = variable_name(fit, name)
         return _about_variable(fit, cases, name, price)
     if asked in ("1", _BRANDS):
         if not regressors.layout.intercept:
             raise InputError("This formula has no intercepts. Name one of its variables instead.")
         own = np.eye(*cost.shape) * (np.arange(cost.shape[1]) < regressors.layout.dimension)
         return _Question({f"against {fit.data.base}": rate(own, cost)}, goods(fit), [])
-    known = [*fit.data.variables, *regressors.coefficients]
+    known = [*regressors.formula.variables, *regressors.coefficients]
     label = labels.find("variable or coefficient", asked, known)
     column, owner = regressors.entries[k := regressors.coefficients.index(label)]
     rows = goods(fit) if owner is None else [fit.alternatives[owner]]

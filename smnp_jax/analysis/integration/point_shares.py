@@ -114,7 +114,7 @@ def _integrator(kind: _Kind) -> Callable[..., tuple[Array, Array]]:
 
 def _rule(sample: Sample, group: Group, normals: int) -> Lattice:
     size = normals + group.spread.size
-    few = isinstance(group, Fitted) and not group.noise.any()
+    few = isinstance(group, Fitted) and group.is_sure
     return lattice(-(-sample.points // (_OWN_POINTS if few else 1)) if size else 1, size)
 
 

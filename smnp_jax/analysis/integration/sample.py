@@ -81,12 +81,15 @@ class Sample:
     def groups(self, rows: Rows) -> Iterator[Group]:
         return self.specification.groups(self.drawn, rows)
 
-    def population(self, households: Int[np.ndarray, " n"] | None = None) -> list[Group]:
+    def population(
+        self, households: Int[np.ndarray, " n"] | None = None, traits: np.ndarray | None = None
+    ) -> list[Group]:
         """Return the groups of cases whose variables are zero. By default there is one stranger."""
         layout, count = self.specification.layout, 1 if households is None else len(households)
         blank = Rows.of(
             np.zeros((layout.features, count)), np.ones((layout.dimension + 1, count), bool)
         )
+        blank = blank if traits is None else blank._replace(traits=traits)
         return list(
             self.groups(blank if households is None else blank._replace(household=households))
         )

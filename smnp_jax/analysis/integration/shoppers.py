@@ -1,10 +1,40 @@
 """Simulated shoppers, for questions that need everyone's whole order of preference."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.rows import Rows
+from smnp_jax.model.tastes.groups import Group
+
+
+class Households(NamedTuple):
+    """One for each row: its coefficients, and the scale of them all."""
+
+    coefficients: Float[np.ndarray, "S n k"]
+    scale: Float[np.ndarray, "S n"]
+
+
+def drawn_households(
+    sample: Sample,
+    groups: Iterable[Group],
+    normals: Float[np.ndarray, "*S n R"],
+    chances: Float[np.ndarray, "*S n"],
+) -> Households:
+    """Each group takes over the households that no earlier one has kept, by their `chances`."""
+    left = np.array(np.broadcast_to(chances, (len(sample), chances.shape[-1])))
+    found = np.zeros((*left.shape, sample.specification.layout.coefficients)), np.ones(left.shape)
+    for group in groups:
+        places = group.places if len(group.places) < left.shape[1] else slice(None)
+        own, scale = group.coefficients(normals[..., places, :])
+        if not (taking := left[:, places] > 0).all():
+            own = np.where(taking[..., None], own, found[0][:, places])
+        found[0][:, places], found[1][:, places] = own, np.where(taking, scale, found[1][:, places])
+        left[:, places] -= np.exp(group.log_weight)
+    return Households(*found)
 
 
 def simulated_utilities(

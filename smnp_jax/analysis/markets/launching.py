@@ -4,8 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from smnp_jax.analysis.economics.covariates import Value, changed, good_of, goods, variable_name
 from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.any_market import is_anonymous, template, warn_of_extrapolation
@@ -79,8 +77,7 @@ def make_room(market: Market, launches: Iterable[Mapping[str, Entrant]]) -> Mark
         return market
     *others, base = fit.alternatives
     products = {x: Kin(x) for x in others} | kinds | {base: Kin(base)}
-    kin = np.array([fit.alternatives.index(x.like) for x in products.values()])
-    wider = gathered(cases, list(products), kin, cases.outside)
+    wider = gathered(cases, products, cases.outside)
     offers = offered(wider) & [name not in kinds for name in products]
     fit = relisted(fit, products, fit.data.outside)
     return replace(market, fit=fit, cases=replace(wider, available=offers))

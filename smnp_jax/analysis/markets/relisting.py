@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.design.regressors import Regressors
@@ -43,10 +42,22 @@ class Relisted(Estimate):
         return self.parent.converged
 
 
-def gathered(
-    data: ChoiceData, names: list[str], kin: Int[np.ndarray, " new"], outside: str | None
-) -> ChoiceData:
+def _entrants(products: Mapping[str, Kin], outside: str | None) -> np.ndarray:
+    return np.array([not x.same and name not in (x.like, outside) for name, x in products.items()])
+
+
+def _remembered(
+    data: ChoiceData, states: np.ndarray, kin: np.ndarray, new: np.ndarray
+) -> np.ndarray:
+    """Nobody has bought an entrant, or has a reference price for it."""
+    blank = np.where(data._recipe["references"], np.nan, 0)
+    return np.where(new[:, None], blank, states[:, kin])
+
+
+def gathered(data: ChoiceData, products: Mapping[str, Kin], outside: str | None) -> ChoiceData:
     """Give each product the values of its kin, and the recipe that finds its own columns."""
+    names, new = list(products), _entrants(products, outside)
+    kin = np.array([data.alternatives.index(x.like) for x in products.values()])
     recipe, likes = (
         dict(data._recipe),
         dict(zip(names, np.array(data.alternatives, object)[kin], strict=True)),
@@ -69,6 +80,12 @@ def gathered(
             x: y for x, y in (recipe["available"] or {}).items() if x in names
         } or None
     fitted = np.isin(names, data.alternatives)[:, None]  # an entrant's price has no known residual
+    if data.past is not None and data.history is not None:
+        data = replace(
+            data,
+            history=_remembered(data, data.history, kin, new),
+            past=data.past._replace(inputs=_remembered(data, data.past.inputs, kin, new)),
+        )
     if outside != data.outside:
         recipe |= {"outside_by_rows": False, "outside_values": {}}
     return replace(
@@ -109,9 +126,9 @@ def relisted(fit: Estimate, products: Mapping[str, Kin], outside: str | None) ->
     """Return the fit for these products, base last. The outside option is among them."""
     model, (likes, similarity, named, _) = model_of(fit), zip(*products.values(), strict=True)
     kin = np.array([*map(fit.alternatives.index, likes)])
-    data = gathered(fit.data, list(products), kin, outside)
+    data = gathered(fit.data, products, outside)
     regressors, sources = _regressors(model.regressors, data, kin)
-    new = np.array([not x.same and name not in (x.like, outside) for name, x in products.items()])
+    new = _entrants(products, outside)
     relisting = Relisting(
         regressors.layout, kin, np.array(similarity), np.array(named), new, sources
     )

@@ -1,7 +1,7 @@
 """Choice data in arrays: what both layouts of table become."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,20 @@ from smnp_jax.errors import InputError, listing, warn
 
 BY_CASE = (  # the optional arrays
     *("choice", "available", "panel", "weights", "counts", "runner_up"),
-    *("ranks", "market_id", "market", "group", "first_stage"),
+    *("ranks", "market_id", "market", "group", "first_stage", "time", "history"),
 )
 NAMED_NA = (
     " If an alternative is named NA or None, pass the file's path, or read it with "
     "keep_default_na=False."
 )
+
+
+class Past(NamedTuple):
+    """Each time at which a household shopped, and what each of a formula's states then took in."""
+
+    panel: Shaped[np.ndarray, " T"]
+    time: Float[np.ndarray, " T"]
+    inputs: Float[np.ndarray, "T J+1 K"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +51,9 @@ class Cases:
         market, group, first_stage: What a fit knows of the cases, and no change to their variables
             moves: the number of each one's fitted market or -1, that of its group of markets, and
             the columns of a first stage.
+        time: When each case was, or None.
+        history: Each of a formula's states, such as loyalty, as it was before each case.
+        past: All the purchases behind those, whichever cases are taken.
     """
 
     alternatives: tuple[str, ...]
@@ -63,6 +74,9 @@ class Cases:
     group: Int[np.ndarray, " N"] | None = None
     first_stage: Float[np.ndarray, "N J+1 Q"] | None = None
     market_id: Shaped[np.ndarray, " N"] | None = None
+    time: Float[np.ndarray, " N"] | None = None
+    history: Float[np.ndarray, "N J+1 K"] | None = None
+    past: Past | None = None
 
     def __len__(self) -> int:
         return len(self.cases)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from smnp_jax.data import labels
+from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import Cases, values_of
 from smnp_jax.data.choices.description import description, reading_notes
 from smnp_jax.data.choices.gaps import Codes
@@ -25,7 +26,7 @@ class ChoiceData(Cases):
 
     It has `alternatives` (base last), `base`, `cases`, `choice` (places in `alternatives`),
     `available`, `variables`, their values in `varying` and `individual`, `dropped`, and
-    `panel`, `weights`, `counts`, `ranks` and `outside`, which are None unless they were given.
+    `panel`, `time`, `weights`, `counts`, `ranks` and `outside`, which are None unless given.
     """
 
     @classmethod
@@ -39,6 +40,8 @@ class ChoiceData(Cases):
         alternatives: Sequence[Label] | ByLabel[Label] | None = None,
         available: Columns | None = None,
         panel: str | Sequence[str] | None = None,
+        time: str | None = None,
+        time_format: str | None = None,
         outside: Label = None,
         codes: ByLabel[Label] | None = None,
         weights: str | None = None,
@@ -80,6 +83,9 @@ class ChoiceData(Cases):
                 last, and the first of the others has its scale fixed.
             available: A pattern or mapping for columns that flag what each case offers.
             panel: The column, or columns, that identify the household or respondent.
+            time: The column of numbers or dates that orders each household's cases, for terms such
+                as last(). "rows" says that the table is in that order.
+            time_format: How the dates are written, as in "%d/%m/%Y", if that is ambiguous.
             outside: The label of the choice to buy nothing. It has no attributes.
             codes: What the choice column's codes mean, as in {1: "Acme", 2: "Bolt", 0: None}.
                 None is no answer. Without it, numbers count through `alternatives`.
@@ -131,6 +137,8 @@ class ChoiceData(Cases):
         alternatives: Sequence[Label] | ByLabel[Label] | None = None,
         available: str | None = None,
         panel: str | Sequence[str] | None = None,
+        time: str | None = None,
+        time_format: str | None = None,
         outside: Label = None,
         codes: ByLabel[Label] | None = None,
         weights: str | None = None,
@@ -192,6 +200,8 @@ class ChoiceData(Cases):
         outside: Label = None,
         base: Label = None,
         panel: str | Sequence[str] | None = None,
+        time: str | None = None,
+        time_format: str | None = None,
         weights: str | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -218,7 +228,13 @@ class ChoiceData(Cases):
         read = read_table(table, FileOptions(encoding, delimiter, decimal, sheet, header_rows))
         filled = shelves(read, choice, market, varying, unsold, outside)
         options = Options(
-            base=base, panel=panel, weights=weights, outside=outside, market_id=market
+            base=base,
+            panel=panel,
+            weights=weights,
+            outside=outside,
+            market_id=market,
+            time=time,
+            time_format=time_format,
         )
         data = read_wide(cls, filled.table, choice, filled.patterns, filled.available, options)
         return _noticed(replace(data, _recipe=data._recipe | filled.recipe))
@@ -250,6 +266,7 @@ def _noticed(data: ChoiceData) -> ChoiceData:
         named = data._recipe["value_labels"].get(labels.match(name, data.variables), ())
         labels.find(f"level of {name!r} called", level, {*labels.distinct(values), *named})
     warn_of_flags(data)
+    ids.doubt_time(data)
     return data
 
 

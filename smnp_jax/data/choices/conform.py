@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.data import labels
-from smnp_jax.data.choices import lacking
+from smnp_jax.data.choices import lacking, times
 from smnp_jax.data.choices.cases import is_unlabelled, offered, values_of, with_values
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.long import read_long
@@ -23,7 +23,7 @@ from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.model.observations import UNSHOWN
 
 _ANSWERS = "ranks", "worst", "would_buy", "yes", "no", "unranked", "first"
-_OPTIONAL = "available", "panel", "weights", "counts", "market_size", "case", "optional"
+_OPTIONAL = "available", "panel", "time", "weights", "counts", "market_size", "case", "optional"
 
 
 def _unshown(table: Table, like: ChoiceData) -> dict[str, list[str]]:
@@ -105,6 +105,10 @@ def _read_like(table: Table, like: ChoiceData, choices: bool, sized: bool = Fals
         excluded=recipe.get("excluded", ()),
         outside_by_rows=recipe.get("outside_by_rows", False),
     )
+    if like.past is not None and options.panel:
+        time = recipe["time"] if times.is_rows(recipe) else present(recipe["time"])
+        written = {x: recipe[x] for x in ("time_format", "day_first")} if time else {}
+        options = options._replace(time=time, **written)
     answers: dict[str, Any] = {"shares" if recipe.get("shares") else "counts": counts}
     answers |= {x: recipe[x] for x in _ANSWERS if choices and x in recipe}
     options = options._replace(**answers)
@@ -143,23 +147,26 @@ def _sized(markets: ChoiceData, table: Table, like: ChoiceData) -> ChoiceData:
     return replace(markets, counts=sizes.reindex(markets.cases.to_flat_index()).to_numpy())
 
 
+def _columns(*entries: Any) -> list[str]:
+    each = (x.values() if isinstance(x, dict) else np.ravel(x) for x in entries if x)
+    return [x for some in each for x in some if isinstance(x, str)]
+
+
+def _answered(table: Table, like: ChoiceData) -> bool:
+    return any(map(table.has, _columns(*map(like._recipe.get, ("answers", "choice", "ranks")))))
+
+
 def _warn_of_strangers(new: ChoiceData, table: Table, like: ChoiceData) -> None:
     """Name the columns that the fitted table lacked, if they may stand for ones that matter."""
     recipe = like._recipe
-
-    def columns(*entries: Any) -> list[str]:
-        each = (x.values() if isinstance(x, dict) else np.ravel(x) for x in entries if x)
-        return [x for some in each for x in some if isinstance(x, str)]
-
     known = [*recipe.get("columns", new.variables), *like.variables, *recipe.get("varying", ())]
     strangers = [
         x for x in new.variables if labels.key(x) not in map(labels.key, [*known, "product"])
     ]
-    wanted = columns(*map(recipe.get, _OPTIONAL), recipe.get("unshown") and recipe["answers"])
-    wanted += columns(*map(recipe.get("varying", {}).get, recipe.get("optional", ())))
+    wanted = _columns(*map(recipe.get, _OPTIONAL), recipe.get("unshown") and recipe["answers"])
+    wanted += _columns(*map(recipe.get("varying", {}).get, recipe.get("optional", ())))
     absent = [x for x in wanted if labels.match(x, recipe.get("columns", ())) and not table.has(x)]
-    typed = not any(map(table.has, columns(*map(recipe.get, ("answers", "choice", "ranks")))))
-    if strangers and (absent or typed):
+    if strangers and (absent or not _answered(table, like)):
         lacks = f" They lack {listing(absent)}: rename any that is one of those." * bool(absent)
         warn(
             f"The new data have {listing(strangers)}, which the fitted table did not, and which "
@@ -207,6 +214,7 @@ def _rearranged(new: ChoiceData, like: ChoiceData) -> ChoiceData:
         runner_up=None if new.runner_up is None else np.append(places, -1)[new.runner_up],
         ranks=None if new.ranks is None else move(new.ranks, UNSHOWN),
         first_stage=None,
+        history=None,
         varying={k: move(x, "" if x.dtype == object else np.nan) for k, x in new.varying.items()},
         available=None if offers.all() else offers,
     )
@@ -238,7 +246,8 @@ def conform(
         return like
     if not isinstance(new, ChoiceData):
         table = new if isinstance(new, Table) else table_like(new, like, options)
-        new = _read_like(table, like, choices)
+        # With histories, a household's choices there belong to the past of its later cases.
+        new = _read_like(table, like, choices or (like.past is not None and _answered(table, like)))
         _warn_of_strangers(new, table, like)
         if not choices and like._recipe.get("split_by_choice"):
             new = _sized(new, table, like)

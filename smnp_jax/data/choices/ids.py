@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from smnp_jax.data import cells, labels
+from smnp_jax.data.choices import times
 from smnp_jax.data.choices.cases import Cases
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError
+from smnp_jax.errors import InputError, warn
 
 _NO_ID = ("", "NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL", ".")  # how programs write none
 _TELLING = 10  # returns to an earlier choice that a random order would give, where there are none
@@ -67,20 +68,47 @@ def repeats_households(data: Cases) -> bool:
     return data.panel is not None and not pd.Index(data.panel).is_unique
 
 
-def require_order_in_time(data: Cases, purpose: str, remedy: str) -> None:
-    """Refuse to take the order of the cases for time, if each household's are sorted by choice."""
+def in_time(data: Cases) -> Int[np.ndarray, " N"]:
+    """Return the order by household, and then by time, or else by the cases' own order."""
+    return np.lexsort(
+        (np.arange(len(data)) if data.time is None else data.time, households(data)[0])
+    )
+
+
+def _sorted_by_choice(data: Cases) -> str | None:
     number, choice = households(data)[0], np.asarray(data.choice)
     counts = np.zeros((number.max() + 1, len(data.alternatives)))
     np.add.at(counts, (number, choice), 1)
-    order, sizes = np.argsort(number, kind="stable"), counts.sum(axis=1)
+    order, sizes = in_time(data), counts.sum(axis=1)
     switches = ((np.diff(choice[order]) != 0) & (np.diff(number[order]) == 0)).sum()
     fewest = ((counts > 0).sum(axis=1) - 1).sum()
     by_chance = (sizes - (counts**2).sum(axis=1) / sizes).sum()
-    if switches == fewest and by_chance - fewest >= _TELLING:
+    if switches > fewest or by_chance - fewest < _TELLING:
+        return None
+    return (
+        "sorted by what was chosen: no household ever returns to an earlier choice, where a random "
+        f"order would give {by_chance - fewest:,.0f} returns."
+    )
+
+
+def require_order_in_time(data: Cases, purpose: str, remedy: str) -> None:
+    """Refuse to take the order of the cases for time, if each household's are sorted by choice."""
+    if found := _sorted_by_choice(data):
         raise InputError(
-            f"{purpose} takes each household's cases to be in order of time, but they are sorted "
-            "by what was chosen: no household ever returns to an earlier choice, where a random "
-            f"order would give {by_chance - fewest:,.0f} returns. {remedy}"
+            f"{purpose} takes each household's cases to be in order of time, but they are {found} "
+            f"{remedy}"
+        )
+
+
+def doubt_time(data: Cases) -> None:
+    if data.time is None or data.choice is None:
+        return
+    if times.is_rows(data._recipe):
+        require_order_in_time(data, 'time="rows"', "Name a column of dates instead.")
+    elif found := _sorted_by_choice(data):
+        warn(
+            f"In the order of {data._recipe['time']!r}, the cases are {found} Check that it is a "
+            "time."
         )
 
 

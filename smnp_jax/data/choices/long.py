@@ -9,7 +9,7 @@ import pandas as pd
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices import dual, gaps, ids, rankings, sales
+from smnp_jax.data.choices import dual, gaps, ids, rankings, sales, times
 from smnp_jax.data.choices.cases import (
     NAMED_NA,
     Data,
@@ -340,6 +340,11 @@ def read_long(
         field: grid.constant(values, grid.slot >= 0, recipe[field], kind)
         for field, kind, values in ids.in_table(table, recipe)
     }
+    if recipe["time"]:
+        when = times.read(table, recipe)
+        if times.is_rows(recipe):  # a case is where its first row is
+            when = pd.Series(when).groupby(grid.row).transform("min").to_numpy()
+        shared["time"] = grid.constant(when, grid.slot >= 0, recipe["time"], "time")
     if recipe["weights"]:
         weights = amounts(table, recipe["weights"], "weights", ~goods)
         shared["weights"] = grid.constant(weights, goods, recipe["weights"], "weight")

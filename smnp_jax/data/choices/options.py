@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from smnp_jax.data import labels
 from smnp_jax.data.choices import alternatives as alts
+from smnp_jax.data.choices import times
 from smnp_jax.data.choices.gaps import ANSWERS, Codes, listed
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.reading.tables import Table
@@ -12,7 +13,7 @@ from smnp_jax.errors import InputError, require_option
 
 
 class Options(NamedTuple):
-    """See `ChoiceData.from_wide`. The last five come from the fitted data, when new ones are read.
+    """See `ChoiceData.from_wide`. The last six come from the fitted data, when new ones are read.
 
     Attributes:
         excluded: Alternatives that an earlier subset left out.
@@ -20,6 +21,7 @@ class Options(NamedTuple):
             nowhere.
         answers: The columns of answers, which may say what was not shown even if they are not read.
         by_slot: The columns of the variables that go with those of the items shown.
+        day_first: Whether dates have had the day before the month.
         no: The codes in `would_buy` that have meant no.
     """
 
@@ -45,6 +47,9 @@ class Options(NamedTuple):
     unshown: Codes | Mapping[str, Codes] = None
     unranked: Codes = None
     first: str = "lowest"
+    time: str | None = None
+    time_format: str | None = None
+    day_first: bool | None = None
     excluded: Sequence[str] = ()
     outside_by_rows: bool = False
     answers: Any = None
@@ -135,6 +140,9 @@ class Options(NamedTuple):
             "unshown= and unranked= give one code two meanings. Keep the one that is right.": bool(
                 {*listed(self.unranked)} & {*self.gaps.get(ANSWERS, ())}
             ),
+            "time_format= describes the dates in time=. Name that column too.": (
+                self.time_format is not None and self.time is None
+            ),
             "yes= lists the codes in the column would_buy=. Name that too.": (
                 self.yes is not None and self.would_buy is None
             ),
@@ -154,6 +162,9 @@ class Options(NamedTuple):
         return {
             "drop_missing": self.drop_missing,
             "panel": table.listed(self.panel) or None,
+            "time": times.source(table, self.time, self.panel),
+            "time_format": self.time_format,
+            "day_first": self.day_first,
             "market_id": table.listed(self.market_id) or None,
             "would_buy": self.would_buy and table.column(self.would_buy),
             "yes": listed(self.yes) or None,

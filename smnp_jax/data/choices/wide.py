@@ -10,7 +10,17 @@ from jaxtyping import Bool
 
 from smnp_jax.data import cells, labels
 from smnp_jax.data.choices import alternatives as alts
-from smnp_jax.data.choices import discovery, dual, gaps, ids, patterns, sales, slots, wide_answers
+from smnp_jax.data.choices import (
+    discovery,
+    dual,
+    gaps,
+    ids,
+    patterns,
+    sales,
+    slots,
+    times,
+    wide_answers,
+)
 from smnp_jax.data.choices.cases import (
     NAMED_NA,
     Data,
@@ -257,6 +267,7 @@ def read_wide(
     used = {*flags.values(), *whole, *sources}
     individual = {x: cells.variable(table.values[x]) for x in free if x not in used}
     shared: dict[str, Any] = {field: each for field, _, each in ids.in_table(table, recipe)}
+    shared["time"] = times.read(table, recipe) if recipe["time"] else None
     shared["weights"] = amounts(table, recipe["weights"], "weights") if recipe["weights"] else None
     arrays = tuple(names), table.names.index, picks, values, individual, offers, 0, recipe
     data = make(*arrays, outside=header.outside, **shared)

@@ -9,7 +9,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -20,7 +20,11 @@ from smnp_jax.errors import InputError
 _UNARY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 _BINARY = ("minimum", "maximum")
 LEARNING = ("center", "scale")
-FUNCTIONS = (*_UNARY, *_BINARY, *LEARNING, "I", "C")
+KINKS = ("gain", "loss")
+# How much of itself each function's state keeps at a purchase, unless the formula says.
+_MEMORIES = {"last": 0.0, "first": 1.0, "loyalty": 0.75} | dict.fromkeys(KINKS, 0.0)
+_ROUNDING = 1e-6  # within which a value is its reference, so that rounding never picks a side
+FUNCTIONS = (*_UNARY, *_BINARY, *LEARNING, "I", "C", *_MEMORIES)
 _OPERATORS: dict[type, Callable[..., PyTree]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -36,6 +40,20 @@ _OPERATORS: dict[type, Callable[..., PyTree]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
+
+
+class State(NamedTuple):
+    """What a household remembers: its choices, or else the values of an expression `of`.
+
+    With a memory of one it keeps the first.
+    """
+
+    memory: float
+    of: ast.expr | None
+
+    @property
+    def key(self) -> str:
+        return f"{self.memory} {'' if self.of is None else labels.key(ast.unparse(self.of))}"
 
 
 def _dotted(node: ast.AST) -> str | None:
@@ -59,6 +77,22 @@ def parse(source: str) -> ast.expr:
             f"arithmetic, comparisons, and the functions {', '.join(FUNCTIONS)}."
         )
 
+    def remembering(name: str, arguments: list[ast.expr], keywords: bool) -> ast.expr:
+        """Return the call with its memory as the last argument."""
+        given = [clean(x) for x in arguments[: name in KINKS]]
+        rest = arguments[name in KINKS :]
+        if keywords or len(given) < (name in KINKS) or len(rest) > (name not in ("last", "first")):
+            raise InputError(
+                f"The formula's {source!r} gives {name} the wrong arguments. Write last(), "
+                "first(), loyalty(0.75), gain(price, 0.5) or loss(price, 0.5)."
+            )
+        memory = getattr(rest[0], "value", None) if rest else _MEMORIES[name]
+        if rest and not (isinstance(memory, int | float) and 0 <= memory < 1):
+            raise InputError(f"The memory in {source!r} must be a number from 0 to below 1.")
+        if any(called(x) in (*LEARNING, *_MEMORIES) for each in given for x in ast.walk(each)):
+            raise InputError(f"In {source!r}, {name} takes a plain expression, as in log(price).")
+        return ast.Call(ast.Name(name), [*given, ast.Constant(float(memory))], [])  # type: ignore[arg-type]
+
     def clean(node: ast.expr, top: bool = False) -> ast.expr:
         match node:
             case ast.Name() | ast.Attribute() if name := _dotted(node):
@@ -78,6 +112,8 @@ def parse(source: str) -> ast.expr:
                 called = (_dotted(function) or "").removeprefix("np.")
                 if called not in FUNCTIONS:
                     raise refuse(f"calls {ast.unparse(function)!r}, which is not allowed")
+                if called in _MEMORIES:
+                    return remembering(called, arguments, bool(keywords))
                 if keywords or len(arguments) != 1 + (called in _BINARY):
                     raise refuse(f"gives {called} the wrong arguments")
                 if called == "C" and not (top and _dotted(arguments[0])):
@@ -104,16 +140,31 @@ def called(node: ast.AST) -> str | None:
     return _dotted(node.func) if isinstance(node, ast.Call) else None
 
 
+def state_of(node: Any) -> State | None:
+    if called(node) not in _MEMORIES:
+        return None
+    return State(node.args[-1].value, node.args[0] if called(node) in KINKS else None)
+
+
+def _excess(function: str, value: Any, reference: Any) -> Any:
+    """With no reference yet there is none. At the kink, the imaginary part picks the side."""
+    gap = np.where(np.isnan(reference), 0 * value, value - reference) * (-1) ** (function == "gain")
+    level = np.abs(gap.real) <= _ROUNDING * (1 + np.abs(reference))
+    return np.where(level, (gap - gap.real) * (gap.imag > 0), gap * (gap.real > 0))
+
+
 def evaluate(
     node: ast.expr,
     read: Callable[[str, bool], Any],
     moments: Callable[[str, Any], tuple[float, float]],
+    recall: Callable[[State], Any],
 ) -> Any:
     """Evaluate a tree from `parse`.
 
     Args:
         read: Gives a column by name, as numbers if the flag is set and otherwise as it is.
         moments: Gives the mean and standard deviation to use for an argument and its values.
+        recall: Gives a state as it was before each case.
     """
 
     def value(node: Any) -> Any:
@@ -134,6 +185,9 @@ def evaluate(
                 holds = _OPERATORS[type(op)](*map(np.real, sides))
                 return np.where(np.isnan(sum(sides)), np.nan, holds)
         function, arguments = str(called(node)), [value(argument) for argument in node.args]
+        if state := state_of(node):
+            held = recall(state)
+            return held if state.of is None else _excess(function, arguments[0], held)
         if function in LEARNING:
             mean, sd = moments(ast.unparse(node.args[0]), arguments[0])
             return (arguments[0] - mean) / (sd if function == "scale" else 1)

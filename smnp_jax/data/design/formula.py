@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from formulaic import Formula as Terms
 from formulaic.errors import FormulaicError
 
+from smnp_jax.data import labels
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.expansion import require_few_terms
 from smnp_jax.data.limits import MOST_CHARACTERS, MOST_OPERATIONS
@@ -38,6 +39,16 @@ class Formula(NamedTuple):
     @property
     def factors(self) -> list[Factor]:
         return list({x.text: x for part in self.parts for term in part for x in term}.values())
+
+    @property
+    def states(self) -> dict[str, expressions.State]:
+        """What its terms remember of a household's past."""
+        found = (expressions.state_of(node) for x in self.factors for node in ast.walk(x.tree))
+        return {x.key: x for x in found if x}
+
+    def has_kink(self, variable: str) -> bool:
+        references = (x.of for x in self.states.values() if x.of is not None)
+        return any(labels.match(variable, expressions.names(x)) for x in references)
 
     @property
     def variables(self) -> list[str]:

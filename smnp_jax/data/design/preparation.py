@@ -14,9 +14,16 @@ from smnp_jax.data.choices.cases import case_weights
 from smnp_jax.data.choices.choice_data import ChoiceData, require_data
 from smnp_jax.data.choices.notices import refuse_outcomes
 from smnp_jax.data.choices.outside import refuse_attributes, warn_of_zero_rows
+from smnp_jax.data.design import histories
+from smnp_jax.data.design.demographics import (
+    Demographics,
+    as_individual,
+    traits_of,
+    with_demographics,
+)
 from smnp_jax.data.design.doubts import doubts
 from smnp_jax.data.design.first_stage import Instruments, as_formula, learn_first_stage
-from smnp_jax.data.design.formula import parse_formula
+from smnp_jax.data.design.formula import Formula, parse_formula
 from smnp_jax.data.design.grouping import with_households, with_markets
 from smnp_jax.data.design.identification import check_identification
 from smnp_jax.data.design.origins import origin_of, with_origins
@@ -97,12 +104,26 @@ def raw_design(regressors: Regressors, data: ChoiceData, households: bool = Fals
         }
     elif households:
         extras["household"] = number = ids.households(data)[0]
+        if regressors.demographics:
+            extras["traits"] = traits_of(regressors, data)[
+                :, np.unique(number, return_index=True)[1]
+            ]
         if data.weights is not None:
             means = np.bincount(number, data.weights) / np.bincount(number)
             extras["household_weight"] = np.where(means > 0, means, means.mean()) / means.mean()
             units = 1 if data.counts is None else data.counts
             extras["weight"] = units * data.weights / means.mean()
     return Design(*arrays, layout=regressors.layout, **extras)  # type: ignore[misc]
+
+
+def _with_histories(formula: Formula, data: ChoiceData) -> ChoiceData:
+    """A case that is dropped after this still counts in its household's history."""
+    data = histories.with_histories(formula, data)
+    if not (first := histories.is_conditioned_on(formula, data)).any():
+        return data
+    if first.all():
+        raise InputError("first() leaves no case to fit, since no household shopped twice.")
+    return replace(data.take(~first), _recipe=data._recipe | {"conditioned_on": int(first.sum())})
 
 
 @resolving_once()
@@ -116,11 +137,14 @@ def prepare_data(
     classes: int | None = None,
     shocks: bool | str = False,
     instruments: Instruments = None,
+    demographics: str | None = None,
 ) -> Prepared:
     """Check everything that can be checked before sampling. `keep` names further variables."""
     require_data(data)
     parsed = parse_formula(formula)
-    used = {labels.find("variable", name, data.variables) for name in (*parsed.variables, *keep)}
+    traits = () if demographics is None else as_individual(demographics).variables
+    wanted = *parsed.variables, *keep, *traits
+    used = {labels.find("variable", name, data.variables) for name in wanted}
     refuse_outcomes(data, used - set(keep))
     refuse_attributes(data, used - set(keep))
     data = replace(data, market=None, group=None, first_stage=None)  # another fit's
@@ -143,8 +167,13 @@ def prepare_data(
             },
         ),
     )
+    data, drop = (
+        _with_histories(parsed, data),
+        drop_missing or data._recipe.get("drop_missing", False),
+    )
+    if demographics is not None:
+        data = with_demographics(demographics, data, drop, bool(random or classes))
     regressors = Regressors.learn(parsed, data)
-    drop = drop_missing or data._recipe.get("drop_missing", False)
     if len(complete := complete_cases(regressors, data, drop)) < len(data):
         data, regressors = complete, Regressors.learn(parsed, complete)
     for doubt in (doubted := doubts(regressors, data)):
@@ -173,6 +202,10 @@ def prepare_data(
         data = replace(data, _recipe=data._recipe | marks)
     terms = read_random(random, correlated, regressors, data)
     data = data if classes is None else with_households(data, classes)
+    if demographics is not None:
+        regressors = replace(
+            regressors, demographics=Demographics.learn(demographics, data)._asdict()
+        )
     design = raw_design(regressors, data, terms is not None or classes is not None)
     require_variation(regressors, data)
     warn_of_lacking(regressors, data)

@@ -9,6 +9,7 @@ import numpy as np
 from smnp_jax.data import labels
 from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import Cases
+from smnp_jax.data.design.expressions import KINKS, called
 from smnp_jax.data.design.formula import Term, parse_terms
 from smnp_jax.data.design.regressors import GENERIC, Regressors
 from smnp_jax.data.limits import require_random
@@ -89,9 +90,10 @@ def money_place(name: str, regressors: Regressors, data: Cases) -> int:
     """Return the place in β of a price, which must be a plain generic term and in no other."""
     name = labels.find("variable in the formula", name, data.variables)
     using = [k for k, (x, _) in enumerate(regressors.entries) if labels.match(name, x.variables)]
-    column = regressors.entries[using[0]][0]
+    using = [k for k in using if not all(called(x.tree) in KINKS for x in regressors.terms[k])]
+    column = regressors.entries[using[0] if using else 0][0]
     plain = len(column.factors) == 1 and isinstance(column.factors[0][0].tree, ast.Name)
-    if len(using) > 1 or not plain or column.part != GENERIC or column.factors[0][1] is not None:
+    if len(using) != 1 or not plain or column.part != GENERIC or column.factors[0][1] is not None:
         raise InputError(
             f"money={name!r} needs it as a plain number before the first bar, and in no other "
             f'term, as in "{name} + size". Otherwise leave money out, and use willingness_to_pay().'

@@ -153,7 +153,8 @@ class Regressors:
     `omitted` lists, for a variable in the third part, the alternatives for which it is always zero.
     `origins` has some columns' typical values, by part and label: see `origins.py`.
     `spanning` is the mix of the columns that is one for every product, if the formula has one. It
-    then needs no constant for buying. `first_stage` has the fields of any `FirstStage`.
+    then needs no constant for buying. `first_stage` and `demographics` have the fields of any
+    `FirstStage` and `Demographics`.
     """
 
     formula: Formula
@@ -165,6 +166,7 @@ class Regressors:
     origins: dict[str, list[float]] = field(default_factory=dict)
     spanning: list[float] = field(default_factory=list)
     first_stage: dict[str, Any] = field(default_factory=dict)
+    demographics: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, formula: Formula, data: Cases) -> "Regressors":
@@ -311,7 +313,12 @@ class Regressors:
                 self.moments[argument] = float(seen.mean()), float(seen.std(ddof=1)) or 1.0
             return self.moments[argument]
 
-        return expressions.evaluate(factor.tree, read, moments)
+        def recall(state: expressions.State) -> np.ndarray:
+            if data.history is None:
+                raise InputError(f"{factor.text} can be a term of the formula, and nothing else.")
+            return data.history[..., list(self.formula.states).index(state.key)]
+
+        return expressions.evaluate(factor.tree, read, moments, recall)
 
     def _level_numbers(self, factor: Factor, data: Cases) -> np.ndarray:
         (name,), levels = expressions.names(factor.tree), self.levels[factor.text]

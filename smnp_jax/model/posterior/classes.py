@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from smnp_jax.model import flow, random
-from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw
+from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw, ShiftDraw
 from smnp_jax.model.error_terms.base import Order
 from smnp_jax.model.likelihood import Inputs
 from smnp_jax.model.parameters import Parameters
@@ -76,16 +76,18 @@ class ClassPosterior(PooledPosterior):
 
         betas, given = jax.vmap(one)(apart)
         log_prior = model.log_prior(first) + given[1:].sum() + CONCENTRATION * log_shares.sum()
-        notes = Notes(None, (first.brief, betas, log_shares))
-        return (Inputs(betas, first.errors.inputs), log_shares), log_prior, notes
+        odds, own, more = self.classes.with_traits(point.position, self.design.traits)
+        notes = Notes(None, (first.brief, betas, log_shares, odds))
+        shares = log_shares[:, None] if own is None else own
+        return (Inputs(betas, first.errors.inputs), shares), log_prior + more, notes
 
-    def _joint(self, log_shares: Float[Array, " C"], logs: Float[Array, "C N"]) -> Joint:
+    def _joint(self, log_shares: Float[Array, "C #H"], logs: Float[Array, "C N"]) -> Joint:
         design = self.design
         weight = design.households[design.household]
         repeats = design.counted / jnp.where(weight > 0, weight, 1)  # within the household
         counted = jnp.where(repeats > 0, logs * repeats, 0).T
         sums = jnp.zeros((len(design.households), len(logs))).at[design.household].add(counted)
-        return log_shares[:, None] + sums.T
+        return log_shares + sums.T
 
     def _drawn(self, key: PRNGKeyArray, joint: Joint, points: Int[Array, "C N"]) -> Array:
         """A household's points are drawn by the weights of one class, which is drawn first."""
@@ -128,22 +130,25 @@ class ClassPosterior(PooledPosterior):
             points = flow.when(
                 how.wanted.point, lambda _: self._drawn(key, joint, each_point), points
             )
+        by_shares = membership * design.households
+        by_shares = by_shares.sum(axis=1, keepdims=True) if design.traits is None else by_shares
         by_row = each[design.household].astype(logs.dtype)
         return Integrated(
             (each * design.households).sum(),
-            (by_inputs, product(membership, design.households)),
+            (by_inputs, by_shares),
             ByCase(by_row, None, order.reshape(how.order.shape), points),
             joint,
         )
 
     def draw(self, found: Evaluation) -> Draws:
         """θ's β is the mean over the classes."""
-        values, betas, log_shares = found.parameters.tree
+        values, betas, log_shares, odds = found.parameters.tree
         first, shares = self._one.recorded(values, self.design), jnp.exp(log_shares)
         betas = self.model.stated(product(betas, self.design.units.T))
         theta: Parameters = first.theta._replace(beta=product(shares, betas))
         return first._replace(
             theta=theta,
+            shifts=None if odds is None else ShiftDraw(odds),
             households=HouseholdDraw(jnp.zeros((0, 0)), found.units.astype("float32")),
             classes=ClassDraw(shares, betas, jnp.zeros((len(shares), 0, 0))),
         )

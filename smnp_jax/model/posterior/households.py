@@ -32,6 +32,8 @@ class Own(NamedTuple):
 
 def conditional(population: Population, sites: Sites) -> Conditional:
     precision = product(population.whiten.T, population.whiten)
+    if population.offsets is not None:
+        sites = sites._replace(shift=sites.shift + times_each(precision, population.offsets))
     return Conditional.of(precision, (precision * population.mean).sum(axis=1), sites)
 
 
@@ -39,6 +41,7 @@ def _log_priors(population: Population, effects: Effects) -> Float[Array, " H"]:
     gaps, whiten = effects - population.mean[:, None], population.whiten
     if population.mixture is not None:
         return population.mixture.log_density(gaps)
+    gaps = gaps if population.offsets is None else gaps - population.offsets
     return jnp.log(diagonal(whiten)).sum() - 0.5 * (times_each(whiten, gaps) ** 2).sum(axis=0)
 
 

@@ -22,7 +22,7 @@ _EXTRA_FREEDOM = (
 )
 
 
-def _blocks(layout: Layout, terms: RandomTerms) -> tuple[np.ndarray, np.ndarray]:
+def blocks(layout: Layout, terms: RandomTerms) -> tuple[np.ndarray, np.ndarray]:
     """Return which coefficients each block holds (B, R), and the matrix with M in each block."""
     if not terms.correlated:
         return np.eye(terms.size), np.eye(terms.size)
@@ -35,7 +35,7 @@ def _scales(
     whiten: Float[Array, "R R"], sd: Float[Array, ""], layout: Layout, terms: RandomTerms
 ) -> tuple[Float[np.ndarray, " B"], Float[Array, " B"]]:
     """Return the shapes and rates of the scales' gamma distributions."""
-    members, shape = _blocks(layout, terms)
+    members, shape = blocks(layout, terms)
     traces = (members[:, :, None] * shape * product(whiten.T, whiten)).sum(axis=(1, 2))
     freedom = (terms.size if terms.correlated else 1) + _EXTRA_FREEDOM
     return freedom * members.sum(axis=1) / 2 + 1, (_EXTRA_FREEDOM - 1) / 2 * traces + sd**-2
@@ -66,7 +66,7 @@ def conditional_root(
     terms: RandomTerms,
 ) -> Float[Array, "R R"]:
     """Draw the scales given Λ, and then its factor given the scatter of `count` effects."""
-    (members, shape), (shapes, rates) = _blocks(layout, terms), _scales(whiten, sd, layout, terms)
+    (members, shape), (shapes, rates) = blocks(layout, terms), _scales(whiten, sd, layout, terms)
     size, each = terms.size, random.PROPOSALS * (len(shapes) + terms.size)
     proposals, chances, above, _ = noise.split(each, each, size**2)
     # Bartlett's decomposition, in reverse so that the inverse's factor is lower triangular too.
@@ -89,7 +89,7 @@ def draw(
     """Return one draw of Λ."""
     from scipy import stats  # slow to import
 
-    members, shape = _blocks(layout, terms)
+    members, shape = blocks(layout, terms)
     scale = (_EXTRA_FREEDOM - 1) * shape * (generator.exponential(sd**2, len(members)) @ members)
     if not terms.correlated:
         return scale / generator.chisquare(1 + _EXTRA_FREEDOM, terms.size)

@@ -17,20 +17,23 @@ from scipy import special
 
 from smnp_jax.model import flow
 from smnp_jax.model.design import Layout, Origin
-from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw, Variables
+from smnp_jax.model.draws import ClassDraw, Draws, HouseholdDraw, ShiftDraw, Variables
 from smnp_jax.model.error_terms.factors import zero_sum_basis
 from smnp_jax.model.random import Source
 from smnp_jax.model.relisting import Relisting
 from smnp_jax.model.rows import Rows
-from smnp_jax.model.small import host
+from smnp_jax.model.small import host, product
 from smnp_jax.model.tastes.common import Points, Tastes
 from smnp_jax.model.tastes.groups import Drawn, Group
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.relabelling import numbering, ordered
+from smnp_jax.model.tastes.traits import shifts_of
 
 Anywhere = Float[Array | np.ndarray, " D"]  # a position in a program, or on the host
 MOST_CLASSES = 6  # every order of them is tried, when optima and draws are matched up
 CONCENTRATION = 2.0  # of the Dirichlet. Above one, it keeps a class's logit from drifting off.
+_ODDS_SD = 1.0  # of a class's log odds, for one sd of a trait
+_UNKNOWN = 256  # households over which the shares are averaged, where traits are not known
 _STARTS_A_CLASS = 5
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
 _APART = 0.4  # the sd of a start's standardised coefficients about the pooled ones
@@ -38,7 +41,7 @@ _APART = 0.4  # the sd of a start's standardised coefficients about the pooled o
 
 @dataclass(frozen=True, kw_only=True)
 class Segmented(Tastes):
-    """What both kinds share. The spread begins with the logits."""
+    """What both kinds share. The spread begins with the logits, and any traits' shifts in them."""
 
     varied: ClassVar[bool] = True
 
@@ -48,18 +51,62 @@ class Segmented(Tastes):
     def features(self) -> set[str]:
         return super().features | {"classes"}
 
+    @property
+    def shifted(self) -> int:
+        """Traits shift the odds of the classes, and not the coefficients within one."""
+        return 0
+
+    @property
+    def _mixing(self) -> int:
+        return (self.count - 1) * (1 + self.traits.count)
+
+    def logits(self, position: Anywhere) -> Any:
+        """Return each class's, and then the shifts in it, as columns that sum to zero."""
+        entries = position[-self.free :][: self._mixing].reshape(self.count - 1, -1)
+        return zero_sum_basis(self.count - 1) @ entries
+
     def log_shares(self, position: Anywhere) -> Any:
-        logits = position[-self.free :][: self.count - 1]
-        every, xp = zero_sum_basis(self.count - 1) @ logits, flow.namespace(position)
+        """Return those of the average household."""
+        every, xp = self.logits(position)[:, 0], flow.namespace(position)
         return jax.nn.log_softmax(every) if xp is jnp else every - np.logaddexp.reduce(every)
+
+    def with_traits(
+        self, position: Float[Array, " D"], traits: Float[Array, "Z H"] | None
+    ) -> tuple[Float[Array, "C Z"] | None, Float[Array, "C H"] | None, Any]:
+        """Return any shifts in the log odds, each household's log shares, and the shifts' prior."""
+        if traits is None:
+            return None, None, 0
+        plain, odds = jnp.split(self.logits(position), [1], axis=1)
+        own = jax.nn.log_softmax(plain + product(odds, traits), axis=0)
+        return odds, own, -0.5 * ((odds / _ODDS_SD) ** 2).sum()
+
+    def _log_weights(
+        self, draws: Draws, traits: Float[np.ndarray, "Z n"]
+    ) -> Float[np.ndarray, "S C #n"]:
+        """Return each class's log share among households with these traits."""
+        assert draws.classes is not None
+        plain = np.log(draws.classes.shares)[..., None]
+        if not self.traits.count:
+            return plain
+        found = special.log_softmax(plain + shifts_of(draws) @ np.nan_to_num(traits), axis=1)
+        if (unknown := np.isnan(traits[0])).any():
+            from scipy.stats import qmc  # slow to import
+
+            normals = qmc.MultivariateNormalQMC(np.zeros(len(traits)), seed=0).random(_UNKNOWN).T
+            found[..., unknown] = np.log(
+                np.exp(self._log_weights(draws, normals)).mean(2, keepdims=True)
+            )
+        return found
 
     def of_class(self, draws: Draws, number: int, origin: Origin | None) -> tuple[Tastes, Draws]:
         """Return the tastes and the draws of one class's population."""
         assert draws.classes is not None
         theta = draws.theta._replace(beta=draws.classes.beta[..., number, :])
-        return Tastes(money=self.money), draws._replace(theta=theta, households=None, classes=None)
+        return Tastes(money=self.money), draws._replace(
+            theta=theta, households=None, classes=None, shifts=None
+        )
 
-    def log_joint(self, drawn: Drawn) -> Float[np.ndarray, "S C H"]:
+    def log_joint(self, drawn: Drawn, traits: np.ndarray) -> Float[np.ndarray, "S C H"]:
         """Return the log probability of each class with what each household has of its own."""
         return drawn.own.astype(float)
 
@@ -76,6 +123,8 @@ class Segmented(Tastes):
         assert draws.classes is not None
         orders = numbering(draws.classes)
         classes = ClassDraw(*(ordered(x, orders) for x in draws.classes))
+        if draws.shifts is not None:
+            draws = draws._replace(shifts=ShiftDraw(ordered(draws.shifts.values, orders)))
         return self._renumbered(draws._replace(classes=classes), orders)
 
     def _renumbered(self, draws: Draws, orders: np.ndarray) -> Draws:
@@ -110,13 +159,18 @@ class Segmented(Tastes):
         assert draws.classes is not None
         each = self.distinct(draws)
         parts = super().free_values(draws), draws.classes.shares, each.reshape(*each.shape[:-2], -1)
-        return np.concatenate(parts, axis=-1)
+        if not self.traits.count:
+            return np.concatenate(parts, axis=-1)
+        odds = self.traits.in_own_units(draws)
+        odds = (odds[..., 1:, :] - odds[..., :1, :]).reshape(*odds.shape[:-2], -1)
+        return np.concatenate([*parts, odds], axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         numbers, names = range(1, self.count + 1), self.distinct_names(coefficients)
         each = (f"class {c}: {name}" for c in numbers for name in names)
         shares = (f"share[{c}]" for c in numbers)
-        return [*super().free_names(coefficients, alternatives), *shares, *each]
+        odds = (f"odds[{c}, {name}]" for c in numbers[1:] for name in self.traits.names)
+        return [*super().free_names(coefficients, alternatives), *shares, *each, *odds]
 
     def variables(
         self, draws: Draws, coefficients: Sequence[str], alternatives: Sequence[str]
@@ -125,10 +179,18 @@ class Segmented(Tastes):
         values, labels = super().variables(draws, coefficients, alternatives)
         values["class_share"] = ("class",), np.asarray(draws.classes.shares)
         values["class_beta"] = ("class", "coefficient"), np.asarray(draws.classes.beta)
+        if self.traits.count:
+            values["class_odds"] = ("class", "demographic"), self.traits.in_own_units(draws)
+            labels["demographic"] = list(self.traits.names)
         return values, labels | {"class": [str(c + 1) for c in range(self.count)]}
 
     def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
         first = f"{self.count} classes, largest first. The first rows are means over the classes."
+        if self.traits.count:
+            first += (
+                " The shares are the average household's, and odds[...] is what one unit of a "
+                "demographic adds to a class's log odds against the first."
+            )
         return [first, *super().notes(coefficients, layout, base)]
 
     def to_json(self) -> dict[str, object]:
@@ -151,7 +213,7 @@ class Classes(Segmented):
 
     @property
     def free(self) -> int:
-        return (self.count - 1) * (1 + self.coefficients)
+        return self._mixing + (self.count - 1) * self.coefficients
 
     @property
     def own_size(self) -> int:
@@ -162,7 +224,7 @@ class Classes(Segmented):
 
     def spread_places(self, places: Int[np.ndarray, " k"], count: int) -> Int[np.ndarray, " free"]:
         others = np.arange(self.count - 1)
-        return np.append(others, len(others) + count * others[:, None] + places)
+        return np.append(np.arange(self._mixing), self._mixing + count * others[:, None] + places)
 
     def signed(self, draws: Draws, coefficients: Sequence[str]) -> dict[str, np.ndarray]:
         assert draws.classes is not None
@@ -173,17 +235,17 @@ class Classes(Segmented):
 
     def apart(self, position: Anywhere) -> Any:
         """Return each class's position in the model that has no classes."""
-        first, rest = position[: -self.free], position[-self.free :][self.count - 1 :]
+        first, rest = position[: -self.free], position[-self.free :][self._mixing :]
         others = rest.reshape(self.count - 1, self.coefficients)
         xp, shape = flow.namespace(position), first[: -self.coefficients]
         each = xp.vstack([first[-self.coefficients :], others])
         return xp.hstack([xp.tile(shape, (self.count, 1)), each])
 
     def joined(
-        self, apart: Float[np.ndarray, "C shape+k"], log_shares: Float[np.ndarray, " C"]
+        self, apart: Float[np.ndarray, "C shape+k"], logits: Float[np.ndarray, "C 1+Z"]
     ) -> Float[np.ndarray, " D"]:
-        """Undo `apart` and `log_shares`."""
-        logits = log_shares @ zero_sum_basis(self.count - 1)
+        """Undo `apart` and `logits`."""
+        logits = (zero_sum_basis(self.count - 1).T @ logits).ravel()
         return np.concatenate([apart[0], logits, apart[1:, -self.coefficients :].ravel()])
 
     def scattered(self, source: Source, best: Float[np.ndarray, " D"]) -> Points:
@@ -192,7 +254,7 @@ class Classes(Segmented):
         noise, same = _APART * source.normal(*shape), self.apart(best)[0]
         noise -= noise.mean(axis=1, keepdims=True)
         apart = same + np.pad(noise, ((0, 0), (0, 0), (len(same) - self.coefficients, 0)))
-        return np.array([self.joined(x, np.zeros(self.count)) for x in apart])
+        return np.array([self.joined(x, 0 * self.logits(best)) for x in apart])
 
     def matched(self, optima: Points, best: Float[np.ndarray, " D"]) -> Points:
         orders = np.array(list(itertools.permutations(range(self.count))))
@@ -201,13 +263,12 @@ class Classes(Segmented):
             apart = self.apart(position)
             gaps = ((apart[:, None] - self.apart(best)) ** 2).sum(axis=2)
             order = orders[gaps[orders, np.arange(self.count)].sum(axis=1).argmin()]
-            return self.joined(apart[order], self.log_shares(position)[order])
+            return self.joined(apart[order], self.logits(position)[order])
 
         return np.array([one(x) for x in optima])
 
     def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
-        assert drawn.draws.classes is not None
-        weights = np.log(drawn.draws.classes.shares)[..., None]
+        weights = self._log_weights(drawn.draws, self.traits.of_rows(rows))
         if (known := drawn.known(rows)).any():
             own = special.log_softmax(drawn.own[..., rows.household].astype(float), axis=1)
             weights = np.where(known, own, weights)
@@ -215,14 +276,14 @@ class Classes(Segmented):
 
     def own_coefficients(self, drawn: Drawn) -> tuple[Int[np.ndarray, " R"], np.ndarray]:
         """Under each draw, a household is in a class that is drawn by its own chances."""
-        chances = special.softmax(self.log_joint(drawn), axis=1).cumsum(axis=1)
+        chances = special.softmax(drawn.own.astype(float), axis=1).cumsum(axis=1)
         turns = (np.arange(len(chances)) * _GOLDEN % 1)[:, None, None]
         member = (chances[:, :-1] < turns).sum(axis=1)
         values = self.distinct(drawn.draws)
         return np.arange(values.shape[2]), np.take_along_axis(values, member[..., None], 1)
 
     def household_logs(self, drawn: Drawn) -> Float[np.ndarray, "S H"]:
-        return special.logsumexp(self.log_joint(drawn), axis=1)
+        return special.logsumexp(drawn.own.astype(float), axis=1)
 
     def _renumbered(self, draws: Draws, orders: np.ndarray) -> Draws:
         if (own := draws.households) is None:
@@ -244,12 +305,8 @@ class MixedTerms(Segmented, RandomTerms):
     entangled: ClassVar[bool] = True
 
     @property
-    def _each(self) -> int:
-        return super().free
-
-    @property
     def free(self) -> int:
-        return (self.count - 1) * (1 + self.size) + self.count * self._each
+        return self._mixing + (self.count - 1) * self.size + self.count * self.triangle
 
     @property
     def conjugate(self) -> bool:
@@ -263,21 +320,23 @@ class MixedTerms(Segmented, RandomTerms):
             own = own._replace(theta=own.theta._replace(beta=host(beta)))
         none = host(np.zeros((*whole.shape[:-1], self.size, 0)))
         households = HouseholdDraw(draws.classes.covariance[..., number, :, :], none)
-        tastes = RandomTerms(**{x: y for x, y in vars(self).items() if x != "count"})
+        tastes = RandomTerms(
+            **{x: y for x, y in vars(self).items() if x not in ("count", "traits")}
+        )
         return tastes, own._replace(households=households)
 
-    def log_joint(self, drawn: Drawn) -> Float[np.ndarray, "S C H"]:
+    def log_joint(self, drawn: Drawn, traits: np.ndarray) -> Float[np.ndarray, "S C H"]:
         assert drawn.draws.classes is not None
-        shares, beta, covariance = map(np.asarray, drawn.draws.classes)
+        _, beta, covariance = map(np.asarray, drawn.draws.classes)
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
         offsets = (beta - drawn.beta[:, None])[..., self.places, None]
         each = (whiten[:, c] @ (drawn.own - offsets[:, c]) for c in range(self.count))
         squares = np.stack([(x**2).sum(axis=1) for x in each], 1)
-        return (np.log(shares) + np.linalg.slogdet(whiten)[1])[..., None] - 0.5 * squares
+        prior = self._log_weights(drawn.draws, traits)
+        return prior + np.linalg.slogdet(whiten)[1][..., None] - 0.5 * squares
 
     def _strangers(self, drawn: Drawn, rows: Rows, where: np.ndarray) -> Iterator[Group]:
-        assert drawn.draws.classes is not None
-        weights = np.log(drawn.draws.classes.shares)[..., None]
+        weights = self._log_weights(drawn.draws, self.traits.of_rows(rows)[:, where])
         return self._by_class(drawn, rows, np.flatnonzero(where), weights)
 
     def relisted(
@@ -289,7 +348,7 @@ class MixedTerms(Segmented, RandomTerms):
         return tastes, draws._replace(classes=draws.classes._replace(covariance=covariance))
 
     def contrasts(self, position: Float[Array, " D"]) -> Float[Array, "C-1 R"]:
-        entries = position[-self.free : -self.count * self._each][self.count - 1 :]
+        entries = position[-self.free : -self.count * self.triangle][self._mixing :]
         return entries.reshape(self.count - 1, self.size)
 
     def offsets(self, position: Float[Array, " D"]) -> Float[Array, "C R"]:
@@ -300,7 +359,7 @@ class MixedTerms(Segmented, RandomTerms):
     def roots(self, position: Float[Array, " D"]) -> list[tuple[Array, Array]]:
         """Return what `root` does, for each class."""
         one = RandomTerms(self.coefficients, self.signs, self.correlated, self.households)
-        entries = position[-self.count * self._each :].reshape(self.count, self._each)
+        entries = position[-self.count * self.triangle :].reshape(self.count, self.triangle)
         return [one.root(x) for x in entries]
 
     def distinct(self, draws: Draws) -> Float[np.ndarray, "*draws C P"]:

@@ -19,6 +19,7 @@ from smnp_jax.model.random import Source
 from smnp_jax.model.relisting import Relisting
 from smnp_jax.model.rows import Rows
 from smnp_jax.model.tastes.groups import Drawn, Group
+from smnp_jax.model.tastes.traits import Traits
 
 Points = Float[np.ndarray, "S D"]
 
@@ -51,11 +52,13 @@ class Tastes:
     fixed_points: ClassVar[bool] = False
 
     money: int | None = field(default=None, kw_only=True)
+    traits: Traits = field(default=Traits(), kw_only=True)
 
     @property
     def features(self) -> set[str]:
         """Their names in the samplers' refusals."""
-        return set() if self.money is None else {"money"}
+        given = {"money": self.money is not None, "demographics": self.traits.count}
+        return {name for name, x in given.items() if x}
 
     @property
     def free(self) -> int:
@@ -206,4 +209,5 @@ class Tastes:
         ]
 
     def to_json(self) -> dict[str, object]:
-        return {} if self.money is None else {"money": self.money}
+        given = {"money": self.money, "demographics": list(self.traits.names) or None}
+        return {name: x for name, x in given.items() if x is not None}

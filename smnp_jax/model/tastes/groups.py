@@ -195,10 +195,32 @@ class Group:
             return self.centre() + self.offset
         return _with(self.centre(), self.spread, self.rows, deviations) + self.offset
 
-    def coefficients(self, normals: Float[np.ndarray, "n R"]) -> Float[np.ndarray, "S #n k"]:
-        """Return those of one household for each row, up to its own scale."""
-        return _whole(
-            self.beta, self.spread, self.spread.households(normals[:, : self.spread.size])
+    def deviated(self, normals: Float[np.ndarray, "*S n R"]) -> tuple[Spread, Deviations]:
+        """Return one household for each row, as deviations within a population."""
+        return self.spread, self.spread.households(normals[..., : self.spread.size])
+
+    def coefficients(
+        self, normals: Float[np.ndarray, "*S n R"]
+    ) -> tuple[Float[np.ndarray, "S #n k"], Float[np.ndarray, "S #n"]]:
+        """Return those of one household for each row, and the scale that multiplies them all."""
+        spread, deviations = self.deviated(normals)
+        return _whole(self.beta, spread, deviations), spread.scaled(deviations)[0]
+
+    def about(self, spread: Spread, shifts: Float[np.ndarray, "S R"]) -> "Group":
+        """Give it a spread whose normal variables have these means."""
+        moved = np.where(
+            spread.lognormal, spread.centre * np.expm1(shifts * spread.lognormal), shifts
+        )
+        scale, rest = (x[:, 0] for x in spread.scaled(moved[:, None]))
+        beta, plain = (
+            scale[:, None] * _whole(self.beta, spread, moved[:, None])[:, 0],
+            ~spread.lognormal,
+        )
+        sizes = np.where(plain, scale[:, None], 1)
+        centre = scale[:, None] * (spread.centre + rest)
+        covariance = spread.covariance * sizes[:, None] * sizes[..., None]
+        return replace(
+            self, beta=beta, spread=replace(spread, centre=centre, covariance=covariance)
         )
 
     def weighted(self, log_weight: Float[np.ndarray, "S #n"], places: np.ndarray) -> "Group":
@@ -232,5 +254,13 @@ class Fitted(Group):
         own = np.einsum("rjan,snr->sjan", self.population.columns(moves.swapaxes(0, 1)), rest)
         return scales[:, None, None] * (super().moved(moves) + own)
 
-    def coefficients(self, normals: Float[np.ndarray, "n R"]) -> Float[np.ndarray, "S #n k"]:
-        return _whole(self.beta, self.population, self.deviations)
+    def deviated(self, normals: Float[np.ndarray, "*S n R"]) -> tuple[Spread, Deviations]:
+        return self.population, self.deviations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shifted(Fitted):
+    """Households whose coefficients are known but for a normal spread about those."""
+
+    def deviated(self, normals: Float[np.ndarray, "*S n R"]) -> tuple[Spread, Deviations]:
+        return self.population, self.deviations + self.spread.households(normals)

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Int
 
 from smnp_jax.errors import listing
 from smnp_jax.model.design import Layout
-from smnp_jax.model.draws import Draws, HouseholdDraw, Variables
+from smnp_jax.model.draws import Draws, HouseholdDraw, ShiftDraw, Variables
 from smnp_jax.model.parameters import outer
 from smnp_jax.model.relisting import Relisting
 from smnp_jax.model.rows import Rows
 from smnp_jax.model.small import diagonal, host
 from smnp_jax.model.tastes.common import Tastes
-from smnp_jax.model.tastes.groups import Drawn, Fitted, Group, Spread
+from smnp_jax.model.tastes.groups import Drawn, Fitted, Group, Shifted, Spread
+from smnp_jax.model.tastes.traits import shifts_of
 from smnp_jax.model.triangles import cholesky_entries, cholesky_factor
 
 DISTRIBUTIONS = {"normal": 0, "lognormal": 1, "+lognormal": 1, "-lognormal": -1}
@@ -37,7 +38,8 @@ def _rows(table: Float[Array, "M n"], index: np.ndarray) -> Float[Array, "#J n"]
 class RandomTerms(Tastes):
     """A household's coefficient is β + e, or β exp(e - var(e)/2) if it is lognormal.
 
-    So β is the population's mean either way. The R values of e are N(0, Λ).
+    So β is the population's mean either way. The R values of e are N(0, Λ). Any traits add their
+    shifts to e, and β is then the mean among average households. Those come first in the spread.
 
     Attributes:
         coefficients: Their places in β, in increasing order.
@@ -65,7 +67,16 @@ class RandomTerms(Tastes):
         return len(self.coefficients)
 
     @property
+    def shifted(self) -> int:
+        """How many traits shift the coefficients."""
+        return self.traits.count
+
+    @property
     def free(self) -> int:
+        return self.size * self.shifted + self.triangle
+
+    @property
+    def triangle(self) -> int:
         """How many free entries Λ has."""
         return math.comb(self.size + 1, 2) if self.correlated else self.size
 
@@ -114,10 +125,14 @@ class RandomTerms(Tastes):
 
     def root(self, position: Float[Array, " D"]) -> tuple[Float[Array, "R R"], Float[Array, ""]]:
         """Return the factor of the households' covariance, on b's scale, and its log Jacobian."""
-        entries = position[-self.free :]
+        entries = position[-self.triangle :]
         if self.correlated:
             return cholesky_factor(entries, self.size)
         return jnp.exp(entries) * np.eye(self.size), 2 * entries.sum()
+
+    def shifts(self, position: Float[Array, " D"]) -> Float[Array, "R Z"]:
+        """Return them on b's scale."""
+        return position[-self.free : -self.triangle].reshape(self.size, self.shifted)
 
     def entries(self, root: Float[Array, "R R"]) -> Float[Array, " spread"]:
         """Undo `root`."""
@@ -155,7 +170,26 @@ class RandomTerms(Tastes):
         )
 
     def _strangers(self, drawn: Drawn, rows: Rows, where: np.ndarray) -> Iterator[Group]:
-        yield replace(Group.of(drawn, rows, where), spread=self._spread(drawn))
+        spread = self._spread(drawn)
+        if not self.shifted:
+            yield replace(Group.of(drawn, rows, where), spread=spread)
+            return
+        traits, shifts = self.traits.of_rows(rows), shifts_of(drawn.draws)
+        known = where & ~np.isnan(traits[0])
+        if (unknown := where & ~known).any():  # whose traits are taken to be normal
+            more = shifts @ shifts.mT
+            lift = np.diagonal(more, axis1=1, axis2=2) * self.lognormal / 2
+            wider = replace(spread, covariance=spread.covariance + more)
+            yield Group.of(drawn, rows, unknown).about(wider, lift)
+        if self.lognormal.any():  # whose spread grows with its mean, so each kind is a group
+            for own in np.unique(traits[:, known], axis=1).T:
+                alike = known & (traits == own[:, None]).all(axis=0)
+                yield Group.of(drawn, rows, alike).about(spread, shifts @ own)
+        elif known.any():
+            plain = replace(Group.of(drawn, rows, known), spread=spread)
+            yield Shifted(
+                **vars(plain), population=spread, deviations=(shifts @ traits[:, known]).mT
+            )
 
     def groups(self, drawn: Drawn, rows: Rows) -> Iterator[Group]:
         if (known := drawn.known(rows)).any():
@@ -193,6 +227,8 @@ class RandomTerms(Tastes):
         own = HouseholdDraw(self._copied(own.covariance, products), own.deviations[:, :, rows])
         signs = tuple(self.signs[r] for r in rows)
         tastes = replace(tastes, coefficients=tuple(places.tolist()), signs=signs)
+        if self.shifted:
+            draws = draws._replace(shifts=ShiftDraw(host(shifts_of(draws)[:, :, rows])))
         return tastes, draws._replace(households=own)
 
     def names(self, coefficients: Sequence[str]) -> list[str]:
@@ -228,13 +264,18 @@ class RandomTerms(Tastes):
 
     def free_values(self, draws: Draws) -> Float[np.ndarray, "*draws P"]:
         sd, correlation = self.moments(draws)
-        sd = sd * self.reporting_units(np.asarray(draws.theta.beta))[..., self.places]
-        return np.concatenate([sd, correlation[..., *self._pairs]], axis=-1)
+        units = self.reporting_units(np.asarray(draws.theta.beta))[..., self.places]
+        parts = [sd * units, correlation[..., *self._pairs]]
+        if self.shifted:
+            shifts = self.traits.in_own_units(draws) * np.where(self.lognormal, 1, units)[..., None]
+            parts.insert(0, shifts.reshape(*sd.shape[:-1], -1))
+        return np.concatenate(parts, axis=-1)
 
     def free_names(self, coefficients: Sequence[str], alternatives: Sequence[str]) -> list[str]:
         names = self.names(coefficients)
         pairs = (f"corr[{names[i]}, {names[j]}]" for i, j in zip(*self._pairs, strict=True))
-        return [*(f"sd[{name}]" for name in names), *pairs]
+        shifts = (f"shift[{x}, {y}]" for x in names for y in self.traits.names[: self.shifted])
+        return [*shifts, *(f"sd[{name}]" for name in names), *pairs]
 
     def variables(
         self, draws: Draws, coefficients: Sequence[str], alternatives: Sequence[str]
@@ -242,15 +283,24 @@ class RandomTerms(Tastes):
         sd, correlation = self.moments(draws)
         axes = "random", "random_2"
         values = {"random_sd": (axes[:1], sd), "random_correlation": (axes, correlation)}
-        return super().variables(draws, coefficients, alternatives)[0] | values, dict.fromkeys(
-            axes, self.names(coefficients)
-        )
+        labels = dict.fromkeys(axes, self.names(coefficients))
+        if self.shifted:
+            values["shift"] = ("random", "demographic"), self.traits.in_own_units(draws)
+            labels["demographic"] = list(self.traits.names)
+        return super().variables(draws, coefficients, alternatives)[0] | values, labels
 
     def notes(self, coefficients: Sequence[str], layout: Layout, base: str) -> list[str]:
         lines = [
             f"{self.households:,} households. Coefficients are the population's means, and sd[...] "
             "is how far households spread about them."
         ]
+        if self.shifted:
+            lines.append(
+                "shift[...] is what one unit of a demographic adds to a coefficient"
+                + ", or to the logarithm of a lognormal one's size" * any(self.signs)
+                + ". The means are those of the average household, and sd[...] is the spread that "
+                "demographics leave."
+            )
         if any(self.signs):
             names = np.array(self.names(coefficients), object)[self.lognormal]
             lines.append(

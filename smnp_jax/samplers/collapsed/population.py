@@ -25,10 +25,11 @@ def population_move(
         return here
     values, population = here.parameters.tree
     given = model.placed(here.point.position), values, population, here.units.effects
+    before = model.log_redrawn(values, population, posterior.design)
     chance, noise = random.Noise.of(key, 1 + noise_size(population.terms), stream).split(1)
     proposal, population = model.redrawn_population(noise, *given, posterior.design)
     moved = model.coordinates.with_coefficients(values, proposal)
-    gain = model.log_coefficients(moved) - model.log_coefficients(values)
+    gain = model.log_redrawn(moved, population, posterior.design) - before
     accepted = (jnp.log(chance.uniforms[0]) < gain) & jnp.isfinite(proposal).all()
     there = here._replace(
         point=here.point._replace(position=model.gathered(proposal)),

@@ -15,6 +15,7 @@ REFUSES = {
     "weights": "needs a latent utility for each unit, so it takes no weights or counts",
     "dual": "has no steps for a dual response",
     "ranks": "has no steps for rankings",
+    "demographics": "has no steps for demographics",
     "classes": "has no steps for classes",
     "instruments": "has no steps for a first stage",
     "money": "has no steps for coefficients in money",
