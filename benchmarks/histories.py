@@ -25,7 +25,7 @@ BRANDS, UNSEEN = np.array([*"abc"]), 20
 def held_out(_):
     table = ecdat("Yogurt")
     data, each = smnp.ChoiceData.from_wide(table, panel="id", time="rows"), table.groupby("id")
-    held = (each.cumcount(ascending=False) < each["id"].transform("size") // 5).to_numpy()
+    held = (each.cumcount() >= (0.8 * each["id"].transform("size")).round()).to_numpy()
     for formula in "price", TERMS, TERMS:
         fit = timed_fit(formula, data.take(~held), formula, "mnp", errors="iid", random="1 + price")
         print(f"  log score {fit.score(data.take(held))['LS']:.3f}")

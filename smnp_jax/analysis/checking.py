@@ -5,10 +5,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from smnp_jax.analysis.economics.covariates import full_values, require_price, variable_name
+from smnp_jax.analysis.integration.shoppers import Luck, simulated_utilities
 from smnp_jax.analysis.integration.tiles import by_row
 from smnp_jax.analysis.market import by_default
 from smnp_jax.analysis.markets.any_market import are_positions, as_product, on_market
@@ -27,6 +28,7 @@ _CUTS = 0.05, 0.2, 0.5, 0.8, 0.95  # quantiles, close at the ends since a tail i
 _FEW_VALUES = 8  # up to which each is a range of its own
 _DRAWS, _ENTRIES = (10, 40), 2**24  # fewer draws if their probabilities would be more than this
 _POINTS = 13  # whose errors cancel over the cases and the draws
+_REPLICAS = 10  # under each draw, which give a variance to about a tenth
 _MOST_TOLD = 3
 
 
@@ -85,6 +87,7 @@ class _Evidence(NamedTuple):
 
     Attributes:
         clusters: Households or markets whose cases hang together in a way that is not predicted.
+        replicas: Choices simulated several times under each draw, by fresh households.
         fitted: Whether the draws were fitted to these very cases.
     """
 
@@ -92,6 +95,7 @@ class _Evidence(NamedTuple):
     chosen: Float[np.ndarray, "N J+1"]
     chances: Float[np.ndarray, "S N J+1"]
     clusters: np.ndarray | None
+    replicas: Int[np.ndarray, "R S N"] | None
     fitted: bool
 
     def of(self, cell: _Cell, interval: float) -> list[float]:
@@ -109,6 +113,9 @@ class _Evidence(NamedTuple):
             offers = np.bincount(self.clusters[cases], weights[cases], len(gaps))
             count, spread = np.count_nonzero(offers), gaps - gaps.sum() * offers / total
             variance = max(variance, spread @ spread * count / max(count - 1, 1))
+        if self.replicas is not None:  # a few large households' own gaps understate their spread
+            hit = cell.members[np.arange(size), self.replicas]
+            variance = max(variance, (hit @ weights).var(axis=0, ddof=1).mean())
         observed, draws = weights @ hits / total, each @ weights[cases] / total
         mean = np.clip(draws.mean(), 1e-12, 1 - 1e-12)
         variance = variance / total**2 + (0 if self.fitted else draws.var())
@@ -133,14 +140,19 @@ def _evidence(fit: Estimate, data: ChoiceData, conditional: bool, fitted: bool) 
     sample = sample_for(fit, rows, int(np.clip(_ENTRIES // rows.available.size, *_DRAWS)), _POINTS)
     chances = by_row(sample, rows, lambda x: np.exp(x).astype("float32")).mT
     clusters = ids.markets(data) if data.group is None else data.group
+    replicas = None
     if data.panel is not None and not (rows.household >= 0).all():
-        clusters = ids.households(data)[0]
-    return _Evidence(data, firsts(data), chances, clusters, fitted)
+        clusters, random = ids.households(data)[0], np.random.default_rng(0)
+        if tastes.varied and data.counts is None:
+            lucks = (Luck.drawn(sample, clusters, random) for _ in range(_REPLICAS))
+            choices = (simulated_utilities(sample, rows, x).argmax(axis=1) for x in lucks)
+            replicas = np.array([x.astype("int16") for x in choices])
+    return _Evidence(data, firsts(data), chances, clusters, replicas, fitted)
 
 
 def _verdict(table: pd.DataFrame, name: str) -> list[str]:
     if not len(misses := table[table["miss"]].sort_values("p_value")):
-        return [f"The model fits: no share is off by more than chance allows among {len(table)}."]
+        return [f"None of {len(table)} shares is off by more than chance allows."]
     return [f"The model misses {len(misses)} of {len(table)} shares by more than chance."] + [
         f"{who}{'' if span == ALL else f', with {name} at {span},'} has a share of "
         f"{row['observed']:.1%}, where the model expects {row['predicted']:.1%}."
@@ -186,13 +198,11 @@ def check(
         ["value", "cases", "observed", "predicted", "lower", "upper", "p_value"],
     )
     table["miss"] = table["p_value"] < (1 - interval) / len(table)
-    lines = [
-        *_verdict(table, name),
-        f"This is for the {'fitted' if data is None else 'given'} cases.",
-    ]
-    if model_of(fit).specification.tastes.varied:
-        whose = "their own" if conditional else "the population's"
-        lines.append(f"Households have {whose} tastes.")
+    whose = ", with households' own tastes" if conditional else ", with the population's tastes"
+    whose *= model_of(fit).specification.tastes.varied
+    label = f"the {'fitted' if data is None else 'given'} cases{whose}"
+    lines = [*_verdict(table, name), f"This is for {label}."]
     headed = HeadedTable.of(table, "\n".join(lines + caveats(fit)))
+    headed.market = label
     headed.attrs["verdict"] = _verdict(table, name)
     return headed

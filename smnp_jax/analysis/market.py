@@ -10,7 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from smnp_jax.analysis.economics.covariates import At, changed, typical
-from smnp_jax.analysis.markets.any_market import are_positions, as_product, on_market
+from smnp_jax.analysis.markets.any_market import (
+    are_positions,
+    as_product,
+    on_market,
+    warn_of_extrapolation,
+)
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.analysis.unobserved import cases_for, forgotten, of_households, what_is_known
 from smnp_jax.data.choices import ids
@@ -118,7 +123,8 @@ class Market:
 
     def with_source(self, source: ChoiceData) -> "Market":
         cases = source if self.is_summed else typical(self.fit, source)
-        cases = changed(self.fit, cases, self.at) if isinstance(self.at, Mapping) else cases
+        if isinstance(self.at, Mapping):
+            warn_of_extrapolation(self.fit, cases := changed(self.fit, cases, self.at))
         return replace(self, cases=cases, source=source)
 
     @property
@@ -208,13 +214,14 @@ class Market:
             return "the fitted households' own tastes"
         return "the population's tastes" * model_of(self.fit).specification.tastes.varied
 
-    def _tastes(self) -> list[str]:
+    def tastes(self, equally: bool = False) -> list[str]:
+        """Say whose tastes it has, and how households count."""
         if not self.own_tastes or self.known is None:
             alike = ["Everyone has the same coefficients in this fit."] * bool(self.conditional)
             return [POPULATION] if self.whose else alike
         numbers, weights = self.known
         line = f"{(numbers >= 0).sum():,} fitted households have their own tastes, and each counts"
-        line += " by its fitted cases." if self.source.panel is None else " by its cases."
+        line += " once." if equally else f" by its {'fitted ' * (self.source.panel is None)}cases."
         if strangers := weights[numbers < 0].sum():
             line += f" Other households make up {strangers:.0%}, and have the population's."
         return [line]
@@ -242,7 +249,7 @@ class Market:
         lines = [
             f"This is for {self.label}.",
             *more,
-            *(self._tastes() if tastes is None else tastes),
+            *(self.tastes() if tastes is None else tastes),
         ]
         headed = HeadedTable.of(
             table,

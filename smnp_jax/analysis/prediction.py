@@ -123,6 +123,8 @@ def _whose_tastes(fit: Estimate, data: ChoiceData, rows: Rows) -> str:
             f"{known:,} of {len(rows.household):,} cases have the id of a fitted household, and "
             "take its own tastes. For the whole population's, pass conditional=False."
         )
+    if data.panel is None and model_of(fit).specification.tastes.varied:
+        lines.append("These cases have no households' ids, and so have the population's tastes.")
     return "\n".join(lines)
 
 

@@ -25,7 +25,10 @@ def verdict(diagnostics: Mapping[str, np.ndarray] | pd.DataFrame) -> Verdict:
 
 
 def diagnosis(diagnostics: pd.DataFrame, superchains: int) -> Diagnosis:
-    worst = diagnostics.index[np.argmin(diagnostics["ess_bulk"].to_numpy())]
+    """The worst parameter is the one that needs the longest run to meet the rule."""
+    least = np.minimum(diagnostics["ess_bulk"], diagnostics["ess_tail"])
+    lack = np.maximum(LEAST_ESS / least, (diagnostics["r_hat"] - 1) / (MOST_R_HAT - 1))
+    worst = diagnostics.index[np.argmax(lack.to_numpy())]
     return Diagnosis(verdict(diagnostics), RULE, str(worst), superchains > 0)
 
 

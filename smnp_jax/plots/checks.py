@@ -30,6 +30,7 @@ def draw_check(table: pd.DataFrame, alternative: Label, ax: Axes | None, flag: s
         rings = ax.plot(missed["value"], missed["observed"], "o", ms=11, mfc="none", mec="black")
         legend.append((rings[0], "a miss"))
     ax.set_ylim(bottom=0)
+    canvas.say_market(ax, table)
     return canvas.finish(
         ax, f"{table.index.names[1]}{flag}", "share, and the model's range", legend
     )

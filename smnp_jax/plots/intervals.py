@@ -35,7 +35,7 @@ def panel_effects(
         (ax.plot([], [], color=bars.get_color()[0])[0], f"its {interval:.0%} interval"),
         (ax.axhline(average, color=COLOURS[1], linewidth=1), "population's mean"),
     ]
-    return canvas.finish(ax, f"households, in order{canvas.flag(fit)}", name, legend, "upper left")
+    return canvas.finish(ax, f"households, in order{canvas.flag(fit)}", name, legend)
 
 
 def classes(fit: Fit, *, interval: float = 0.95, ax: Axes | None = None) -> Axes:

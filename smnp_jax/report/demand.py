@@ -10,7 +10,14 @@ import pandas as pd
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics import effects, simulator
 from smnp_jax.analysis.economics.anchoring import draws_of
-from smnp_jax.analysis.economics.covariates import Changes, full_values, goods, tested, typical
+from smnp_jax.analysis.economics.covariates import (
+    Changes,
+    full_values,
+    good_of,
+    goods,
+    tested,
+    typical,
+)
 from smnp_jax.analysis.economics.demand import Demand
 from smnp_jax.analysis.economics.pricing import AT_BOUND, optimal_price
 from smnp_jax.analysis.economics.simulator import BASELINE, TOTAL
@@ -170,18 +177,33 @@ def scenarios(brief: Brief, changes: Mapping[str, Changes], costs: Any, own: Any
     }
 
 
-def best_prices(brief: Brief, costs: Mapping[str, float]) -> Section:
-    """A price at the search's bound is no advice, so the section then gives the reason instead."""
+def _best_within(brief: Brief, costs: Mapping[str, float], bounds: Any) -> tuple[Any, list[str]]:
+    """Also return why any price ran to its bound, in which case there is no advice."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        try:
-            found = optimal_price(brief.fit, str(brief.price), costs, **brief.where)
-        except InputError as error:
-            return {"findings": [f"There is no best price. {error}"], "table": None}
-    if bound := [str(x.message) for x in caught if AT_BOUND in str(x.message)]:
-        return {"findings": [f"No best price was found. {x}" for x in bound], "table": None}
-    for warning in caught:
-        warn(str(warning.message), warning.category)
+        found = optimal_price(brief.fit, str(brief.price), costs, bounds=bounds, **brief.where)
+    if not (bound := [str(x.message) for x in caught if AT_BOUND in str(x.message)]):
+        for warning in caught:
+            warn(str(warning.message), warning.category)
+    return found, bound
+
+
+def best_prices(brief: Brief, costs: Mapping[str, float]) -> Section:
+    """If profit rises without end, it may still have a peak among the prices that were tried."""
+    fit, within = brief.market.fit, ""
+    try:
+        found, bound = _best_within(brief, costs, None)
+        if bound:
+            seen = {x: tested(fit, str(brief.price), good_of(fit, x)) for x in costs}
+            ranges = {x: (y.min(), y.max()) for x, y in seen.items() if 0 < y.min() < y.max()}
+            found, again = _best_within(brief, costs, ranges)
+            if again:
+                return {"findings": [f"No best price was found. {x}" for x in bound], "table": None}
+            within = " among those tried"
+            warn(f"Beyond the prices that were tried, the fit has no best one. {bound[0]}")
+    except InputError as error:
+        return {"findings": [f"There is no best price. {error}"], "table": None}
+    today = "now" if brief.market.given else "on average in the data"
     now, rows, told = _prices(brief.market, str(brief.price)), [], []
     for name, row in found.iterrows():
         price = tables.ranged(row["price"], row["lower"], row["upper"], tables.number)
@@ -193,10 +215,12 @@ def best_prices(brief: Brief, costs: Mapping[str, float]) -> Section:
         rows.append((str(name), [*map(tables.number, (row["cost"], now[name])), price, *results]))
         whose = f" for {name}" * (len(now) > 1)
         told.append(
-            f"At a cost of {tables.number(row['cost'])}, the best {brief.price}{whose} is "
-            f"{price[0]} ({price[1]}), against {tables.number(now[name])} now."
+            f"At a cost of {tables.number(row['cost'])}, the best {brief.price}{whose}{within} is "
+            f"{price[0]} ({price[1]}), against {tables.number(now[name])} {today}."
         )
-    table = tables.Table("", ["Cost", "Now", "Best", "Share", "Profit"], rows)
+    table = tables.Table(
+        "", ["Cost", "Now" if brief.market.given else "Mean", "Best", "Share", "Profit"], rows
+    )
     return {"findings": told[:_MOST_TOLD], "table": table}
 
 

@@ -80,7 +80,13 @@ def _latex(table: HeadedTable, estimates: int) -> str:
         text = text.replace(",", "{,}").replace(" ", r"\ ").replace(_OWN, r"^\dagger")
         return text and f"${text}$"
 
-    rows = [row(str(name), map(figure, cells)) for name, cells in table.iterrows()]
+    def rows_of(name: str, cells: Any) -> str:
+        """Intervals go beneath, since beside their estimates they would not fit a page."""
+        means, opening, rest = zip(*(x.partition("[") for x in cells), strict=True)
+        beneath = [row("", (figure(x + y) for x, y in zip(opening, rest, strict=True)))]
+        return "\n".join([row(name, (figure(x.strip()) for x in means)), *beneath * any(opening)])
+
+    rows = [rows_of(str(name), cells) for name, cells in table.iterrows()]
     lines = [
         rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
         r"\hline",

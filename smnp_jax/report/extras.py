@@ -73,7 +73,9 @@ def _worths(brief: Brief, groups: Groups | None) -> list[Section]:
         found.xs(x, axis=1, level=1).dropna(how="all") for x in ("part-worth", "willingness")
     )
     unit = "utility" if model_of(brief.fit).specification.tastes.money is None else "money"
-    best = paid.dropna().sort_values("mean", key=abs).tail(1)
+    ranked = paid.dropna().sort_values("mean", key=abs, ascending=False)
+    best = ranked.head(1)
+    close = (ranked["mean"].abs()[1:2] >= best[["lower", "upper"]].abs().min(axis=None)).any()
     sections = [
         {
             "title": "Part-worths",
@@ -90,6 +92,8 @@ def _worths(brief: Brief, groups: Groups | None) -> list[Section]:
             "findings": [
                 f"The change that is worth most, either way, is “{name}”: {tables.signed(mean)} "
                 f"({tables.signed(lower)} to {tables.signed(upper)}) in {price}."
+                + " Others are too close to tell from it."
+                * bool(close)
                 for name, (mean, lower, upper) in best.iterrows()
             ],
         },

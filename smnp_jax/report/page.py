@@ -13,6 +13,7 @@ import pandas as pd
 from smnp_jax.analysis.comparison import compare
 from smnp_jax.analysis.economics.attributes import Groups
 from smnp_jax.analysis.economics.covariates import At, unit_costs
+from smnp_jax.analysis.integration.precision import NOISY
 from smnp_jax.analysis.markets.any_market import are_positions
 from smnp_jax.analysis.markets.launching import launch_in
 from smnp_jax.analysis.products import has_loadings
@@ -33,6 +34,12 @@ _COUNTS = dict.fromkeys(("offered", "chosen", "ess_bulk", "ess_tail"), ",.0f")
 _MODELS = {"logit": "a logit", "mnp": "a multinomial probit", "smnp": "a skewed multinomial probit"}
 
 
+_ROUGH = (
+    "Figures are computed by simulation, so the same one may differ a little between two tables. "
+    "That is small beside its range."
+)
+
+
 class _Plans(NamedTuple):
     scenarios: Mapping[str, Mapping[str, Any]] | None
     costs: Mapping[Any, float]
@@ -46,7 +53,7 @@ def _decisions(brief: Brief, plans: _Plans) -> dict[str, Any]:
     """A cost is that of a product on the market, of a scenario's entrant, or of a candidate."""
     fit, costs = brief.market.fit, plans.costs
     present = {x: y for x, y in costs.items() if labels.match(x, fit.alternatives)}
-    if plans.scenarios or present:
+    if plans.scenarios or present or (costs and plans.candidates is None):
         brief.market.named(advice=True)
     entrants = [x for each in (plans.scenarios or {}).values() for x in launch_in(fit, each)[1]]
     planned = {x: y for x, y in costs.items() if x in present or labels.match(x, entrants)}
@@ -115,6 +122,8 @@ def render(
     said = dict.fromkeys((str(x.message), x.category) for x in caught)
     for message, category in said:
         warn(message, category)
+    doubts = [message for message, category in said if category is DataWarning]
+    doubts += sections.cautions(brief)
     script = resources.files("smnp_jax.report").joinpath("sliders.js").read_text("utf-8")
     told = [x for x in (*parts.values(), *survey, *more) if isinstance(x, dict) and x]
     skewless = main.model == "smnp" and not model_of(main).specification.skewed
@@ -131,7 +140,7 @@ def render(
         "price": brief.price,
         "size": brief.size,
         "findings": [line for part in told for line in part["findings"]],
-        "cautions": [x for x, kind in said if kind is DataWarning] + sections.cautions(brief),
+        "cautions": [*dict.fromkeys(_ROUGH if x.startswith(NOISY) else x for x in doubts)],
         "approximate": [name for name, x in named.items() if x.sampler == "approximate"],
         "verdicts": [
             (name, x.converged, verdict_text(x), notes_of(x)) for name, x in named.items()

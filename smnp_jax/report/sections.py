@@ -115,7 +115,7 @@ def households(main: Fit) -> Section:
     )
     for name, cells in table.rows:
         cells.append(" to ".join(map(tables.number, own[name].quantile([0.1, 0.9]))))
-    table.columns.append("Middle 80% of households' own estimates")
+    table.columns.append("Middle 80% of their own estimates")
     liking = any(x.startswith("intercept[") for x in names)
     return {"findings": [], "table": table, "count": len(own), "intercepts": liking}
 

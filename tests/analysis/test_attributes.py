@@ -58,3 +58,25 @@ def test_willingness_to_pay_takes_the_summarys_names(cameras, tmp_path, capsys):
     np.testing.assert_allclose(printed.groupby("change")["mean"].mean(), [0.05, 0.2])
     with refused("Did you mean 'brand[T.sony]'"):
         fit.willingness_to_pay("brand[sony]")
+
+
+def test_products_that_cannot_be_are_doubted(cameras):
+    fit = fit_at(cameras, "canon + sony + nikon + price | 0", [3, 3.4, 3.1, -1], errors="iid")
+    market = pd.DataFrame({"product": [*"AB"], "canon": [1, 0], "sony": [0, 1], "price": 2})
+    market["nikon"] = 0
+    for words, ask in {
+        "more than one of .* as A has": lambda: fit.predict(market.assign(sony=1)),
+        "none of .* as B has": lambda: fit.predict(market.assign(sony=0)),
+        "as B has": lambda: fit.scenario({"nikon": {"B": 1}}, data=market),
+        "is ignored": lambda: fit.predict(market.assign(product=["A", "none"])),
+        "far outside": lambda: fit.elasticities("price", {"price": {"A": 30}}, data=market),
+    }.items():
+        with pytest.warns(smnp.DataWarning, match=words):
+            ask()
+    with refused("column 'product'"):
+        fit.predict(market.rename(columns={"product": "name"}))
+
+
+def test_answers_of_0_and_1_are_not_two_products_beside_a_no():
+    with refused("outside='0'"):
+        smnp.ChoiceData.from_wide({"buy": [0, 1, 1], "price": [1, 2, 3]}, "buy", outside="no")

@@ -75,3 +75,17 @@ def test_a_p_value_that_underflows_prints_as_a_bound():
     table = HeadedTable.of(pd.DataFrame({"p_gw": [0.0, 3e-9, 0.02, np.nan]}), "")
     assert repr(table).count("< 0.0001") == 2
     assert "0.0200" in repr(table)
+
+
+def test_a_few_large_households_raise_no_false_alarm():
+    def uneven(seed):
+        random, table = np.random.default_rng(seed), shoppers(seed, 2000)
+        who = np.where(table.index < 900, table.index // 150, table.index // 12)
+        utilities = -2 * np.log(table.filter(like="price").to_numpy()) + [-2, 0, 0]
+        utilities += random.normal(0, 0.5**0.5, utilities.shape)
+        utilities[:, 0] += random.normal(0, 1.5, 200)[who]
+        return table.assign(choice=np.array([*"abc"])[utilities.argmax(axis=1)], id=who)
+
+    own = {"random": "1", "covariance": np.diag([1.5**2, 1e-8])}
+    fit = fit_at(smnp.ChoiceData.from_wide(uneven(0), panel="id"), "log(price)", [-2, 0, -2], **own)
+    assert sum(fit.check(data=uneven(seed))["miss"].any() for seed in range(1, 61)) <= 5

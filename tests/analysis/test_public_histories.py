@@ -39,7 +39,7 @@ def test_a_pooled_logit_has_the_known_slopes_in_any_order_of_rows(name, formula)
 def test_histories_predict_yogurts_last_fifth_as_columns_made_by_hand_do():
     table = shuffled("Yogurt")
     size = table.groupby("id")["id"].transform("size")
-    held = table["turn"] >= size - size // 5
+    held = table["turn"] >= (0.8 * size).round()
     data = smnp.ChoiceData.from_wide(table[~held], panel="id", time="turn")
     fit = smnp.fit(data, TERMS, "mnp", errors="iid", random="1 + price", progress=False)
     assert fit.score(table[held])["LS"] == pytest.approx(-0.447, abs=0.01)

@@ -19,13 +19,15 @@ from smnp_jax.analysis.economics.covariates import (
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.errors import InputError, listing
+from smnp_jax.data.design.regressors import numbers
+from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.inference.estimate import Estimate
 
 Groups = Mapping[str, Sequence[str]]
 _STEPS = 9  # over a number's range, since its best value may lie inside
 _MOST_LEVELS = 200  # of an attribute that is several variables
 _TELLING = 10  # products that would have two of some dummies by chance, where none has
+_ROUNDING = 1e-6
 _EXAMPLE = '{"brand": ["canon", "sony"]}'
 
 
@@ -71,6 +73,23 @@ def exhaustive_dummies(fit: Estimate) -> list[list[str]]:
     return [x for x in _exclusive_dummies(fit) if _shown(fit, x).sum(axis=1).all()]
 
 
+def warn_of_impossible_products(fit: Estimate, *markets: ChoiceData) -> None:
+    """Speak up where a product has two of an attribute's dummies, or none if all had one."""
+    for dummies in _exclusive_dummies(fit):
+        least = _shown(fit, dummies).sum(axis=1).min() - _ROUNDING
+        for cases in markets:
+            total = np.sum([numbers(cases, x) for x in dummies], axis=0)
+            if (
+                odd := described(cases, *dummies) & ((total < least) | (total > 1 + _ROUNDING))
+            ).any():
+                warn(
+                    f"No fitted product had {'none' if total[odd][0] < 1 else 'more than one'} of "
+                    f"{listing(dummies, 12)}, as {cases.alternatives[odd.nonzero()[1][0]]} has "
+                    "here. If they are one attribute, set one to 1 and the others to 0."
+                )
+                break
+
+
 def _name_of(dummies: list[str], taken: Sequence[str]) -> str:
     """Dummies such as brand_a and brand_b are the attribute "brand"."""
     stem, *others = {re.sub(r"[_. ][^_. ]*$|\d+$", "", x) for x in dummies}
@@ -82,7 +101,10 @@ def _levels(fit: Estimate, names: list[str]) -> dict[str, Sequence[Any]]:
         return {x: [x] for x in levels_of(fit, names[0])}
     rows = sorted({*map(tuple, _shown(fit, names).tolist())}, key=lambda x: x[::-1])
     if len(names) == 1:
-        rows = rows if len(rows) <= _STEPS else np.linspace(rows[0], rows[-1], _STEPS).tolist()
+        if len(rows) > _STEPS:
+            steps = np.linspace(rows[0][0], rows[-1][0], _STEPS)
+            places = 1 - int(np.floor(np.log10(steps[1] - steps[0])))
+            rows = [rows[0], *zip(steps[1:-1].round(places), strict=True), rows[-1]]
         return {f"{x:.6g}": [x] for (x,) in rows}
     if not 0 < len(rows) <= _MOST_LEVELS:
         raise InputError(

@@ -187,6 +187,13 @@ def diversion_ratios(
 
     def answer(side: int) -> pd.DataFrame:
         draws = draws_of(_demand(market, name, side), ratios, points)
+        warn_if_unlike_the_market(
+            market,
+            lambda x: _demand(x, name, side),
+            lambda x: ratios(x).reshape(len(x.shares), -1),
+            draws.mean(axis=0).ravel(),
+            [f"the diversion from {y} to {x}" for x in fit.alternatives for y in sellers],
+        )
         axes = intervals.named("to", fit.alternatives), intervals.named("from", sellers)
         return market.noted(intervals.table(draws, interval, *axes))
 

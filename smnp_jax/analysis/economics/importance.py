@@ -61,7 +61,8 @@ def importance(
     names = intervals.named("attribute", [x.name for x in every])
     table = pd.DataFrame(summary, names, list(intervals.STATISTICS))
     notes = [f"{listing(x.variables, 12)} are one attribute." for x in every if x.variables[1:]]
-    return market.noted(table.sort_values("mean", ascending=False), *notes)
+    table = table.sort_values("mean", ascending=False)
+    return market.noted(table, *notes, tastes=market.tastes(equally=True), one_period=False)
 
 
 def level_worths(

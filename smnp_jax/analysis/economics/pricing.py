@@ -27,6 +27,7 @@ from smnp_jax.inference.estimate import Estimate
 AT_BOUND = "is still rising at the search's bound"
 _REACH = 3.0  # the default bounds are the observed range, widened by this factor each way
 _HOUSEHOLDS = 256  # under each draw, among whom those who like higher prices are counted
+_SPARSE = 0.005  # of the observed prices, which are too few to say that a price was tried
 _CAUSE = 0.2  # of a product's buyers, from which those are why its profit goes on rising
 
 
@@ -67,6 +68,10 @@ def _owners(fit: Estimate, places: list[int], owners: ByLabel[Label] | None) -> 
             "rival, or read the data with outside= so that customers can buy nothing."
         )
     return np.array([given[place] for place in places], object)
+
+
+def _beyond(seen: np.ndarray, price: float) -> float:
+    return float(min((seen >= price).mean(), (seen <= price).mean()))
 
 
 def _warn_of_bound(game: Game, k: int, log: float, share: float) -> None:
@@ -145,5 +150,10 @@ def optimal_price(
             warn(
                 f"The best {name} for {names[k]}, {price[k]:.4g}, lies outside the observed range "
                 f"of {low:.4g} to {high:.4g}. It rests on the model's form, not on data."
+            )
+        elif (beyond := _beyond(observed(fit, name, places[k]), price[k])) < _SPARSE:
+            warn(
+                f"Only {beyond:.1%} of the observed values of {name} for {names[k]} go as far as "
+                f"the best one, {price[k]:.4g}. It rests more on the model's form than on data."
             )
     return market.noted(pd.DataFrame(columns, intervals.named("alternative", names)))

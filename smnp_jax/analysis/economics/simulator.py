@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.anchoring import response_of
+from smnp_jax.analysis.economics.attributes import warn_of_impossible_products
 from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
@@ -130,6 +131,7 @@ class Plans(NamedTuple):
         for name, plan in plans.items():
             settings[str(name)] = _applied(fit, before, name, *plan)
             _warn_of_range(fit, price, name, before, settings[str(name)])
+        warn_of_impossible_products(fit, *[*settings.values()][1:])
         unit = np.full(len(fit.alternatives), np.nan)
         unit[costed] = cost
         launching = [str(x) for x, (_, launch) in plans.items() if launch]

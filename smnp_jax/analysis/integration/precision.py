@@ -16,6 +16,7 @@ from smnp_jax.errors import warn
 
 Compute = Callable[[Sample], np.ndarray]  # one value, or table of them, for each draw
 SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381)
+NOISY = "Integration error"
 NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
 MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 _PILOT_DRAWS = 25
@@ -59,7 +60,7 @@ def warn_of_noise(variance: np.ndarray, draws: np.ndarray, size: int, noise: flo
     """Warn if any value's error is over that share of its sd."""
     if len(draws) > 1 and (errors := _errors(variance, draws)).max() > noise:
         warn(
-            f"Integration error is up to {errors.max():.1%} of the posterior sd, in a figure that "
+            f"{NOISY} is up to {errors.max():.1%} of the posterior sd, in a figure that "
             f"it moves by about {variance.flat[errors.argmax()] ** 0.5:.1g}. In half the figures "
             f"it is under {np.median(errors[errors > 0]):.1%}. An error of 20% widens an interval "
             f"by 2%. Pass points={4 * size - 1} for less, at a longer wait."

@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy.random import Generator
+from scipy import special
 
 from smnp_jax.analysis.integration.sample import Sample
 from smnp_jax.model.rows import Rows
@@ -37,14 +39,40 @@ def drawn_households(
     return Households(*found)
 
 
-def simulated_utilities(
-    sample: Sample, rows: Rows, random: np.random.Generator, common: bool = False
-) -> Float[np.ndarray, "S J+1 n"]:
-    """Draw one shopper for each row. With `common`, all draws share their random numbers."""
-    (size, count), draws = rows.available.shape, 1 if common else len(sample)
-    needed, tastes = sample.errors.normals_needed, len(sample.specification.tastes.places)
-    noise = random.standard_normal((draws, needed + tastes, count), np.float32)
-    left = np.array(np.broadcast_to(random.random((draws, count)), (len(sample), count)))
+class Luck(NamedTuple):
+    """Each shopper's random numbers, for each draw or for all alike. Errors' normals come first."""
+
+    normals: Float[np.ndarray, "#S M n"]
+    chances: Float[np.ndarray, "#S n"]
+
+    @staticmethod
+    def _size(sample: Sample) -> int:
+        return sample.errors.normals_needed + len(sample.specification.tastes.places)
+
+    @classmethod
+    def drawn(cls, sample: Sample, whose: Int[np.ndarray, " n"], random: Generator) -> "Luck":
+        """Shoppers with one number in `whose` are one household, and have the same tastes."""
+        shape, needed = (len(sample), cls._size(sample), len(whose)), sample.errors.normals_needed
+        normals = random.standard_normal(shape, np.float32)
+        normals[:, needed:] = normals[:, needed:, whose]
+        return cls(normals, random.random(shape[::2])[:, whose])
+
+    @classmethod
+    def even(cls, sample: Sample, count: int) -> "Luck":
+        """Return a Sobol sequence, any stretch of which is more even than random numbers are."""
+        from scipy.stats import qmc  # slow to import
+
+        points = qmc.Sobol(cls._size(sample) + 1, seed=0).random(count).T[None].clip(1e-9)
+        return cls(special.ndtri(points[:, 1:]).astype("f"), points[:, 0])
+
+    def take(self, shoppers: np.ndarray) -> "Luck":
+        return Luck(*(x[..., shoppers] for x in self))
+
+
+def simulated_utilities(sample: Sample, rows: Rows, luck: Luck) -> Float[np.ndarray, "S J+1 n"]:
+    """Return those of one shopper for each row."""
+    (size, count), needed, noise = rows.available.shape, sample.errors.normals_needed, luck.normals
+    left = np.array(np.broadcast_to(luck.chances, (len(sample), count)))
     found = np.zeros((len(sample), size, count), np.float32)
     for group in sample.groups(rows):
         normals, places = noise[..., group.places], group.places

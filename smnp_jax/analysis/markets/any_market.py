@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from smnp_jax.analysis.economics.attributes import warn_of_impossible_products
 from smnp_jax.analysis.economics.covariates import goods, is_categorical
 from smnp_jax.analysis.markets import naming
 from smnp_jax.analysis.markets.relisting import Kin, Relisted, relisted
@@ -14,11 +15,11 @@ from smnp_jax.analysis.unobserved import forgotten
 from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described, is_unlabelled
 from smnp_jax.data.choices.choice_data import ChoiceData
-from smnp_jax.data.choices.conform import NewData, as_profile, conform, table_like
+from smnp_jax.data.choices.conform import NewData, as_profile, case_columns, conform, table_like
 from smnp_jax.data.choices.markets import listing_of
 from smnp_jax.data.design.regressors import GENERIC, numbers
 from smnp_jax.data.reading.tables import FileOptions, Table
-from smnp_jax.errors import warn
+from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
 Analysis = TypeVar("Analysis", bound=Callable[..., object])
@@ -47,6 +48,7 @@ def template(fit: Estimate) -> str:
 
 
 def warn_of_extrapolation(fit: Estimate, market: ChoiceData) -> None:
+    warn_of_impossible_products(fit, market)
     for name in (x for x in fit.data.varying if not is_categorical(fit, x)):
         seen, given = (
             np.broadcast_to(numbers(x, name), described(x).shape)[described(x, name)]
@@ -78,10 +80,15 @@ def on_market(
             view, cases = naming.named(fit, source, template(fit) if is_anonymous(fit) else None)
             warn_of_extrapolation(fit, cases)
             return view, cases
-    if source is None or isinstance(fit, Relisted) or not is_anonymous(fit):
+        if is_unlabelled(fit.data) and not all(map(source.has, case_columns(source, fit.data))):
+            raise InputError(
+                f"The market has no column {listing(case_columns(source, fit.data))} to say which "
+                "rows are offered together. If they all are, name them in a column 'product'."
+            )
+    if source is None:
         return fit, conform(source, fit.data, choices)
-    view = fit
-    if (found := listing_of(source, fit.data)) is not None:
+    view, open_to_any = fit, is_anonymous(fit) and not isinstance(fit, Relisted)
+    if open_to_any and (found := listing_of(source, fit.data)) is not None:
         own, other = goods(fit), template(fit)
         products = {x: Kin(x) if x in own else Kin(other, named=False) for x in found.products}
         if found.outside is not None and fit.data.outside is not None:

@@ -28,7 +28,7 @@ from smnp_jax.analysis.economics.covariates import (
 )
 from smnp_jax.analysis.economics.demand import Demand
 from smnp_jax.analysis.integration.sample import DRAWS, sample_of
-from smnp_jax.analysis.integration.shoppers import simulated_utilities
+from smnp_jax.analysis.integration.shoppers import Luck, simulated_utilities
 from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.any_market import is_anonymous
 from smnp_jax.analysis.markets.launching import (
@@ -61,7 +61,8 @@ def _shoppers(market: Market, places: list[int], margins: Float[np.ndarray, " J+
     """`margins` are the seller's on every alternative, and so zero on rivals'."""
     sample = sample_of(market.fit, _SIFTING_DRAWS, own=market.own_tastes)
     rows, random = market.evenly(_SHOPPERS), np.random.default_rng(0)
-    utilities = np.concatenate(simulated_utilities(sample, rows, random), axis=1)
+    luck = Luck.drawn(sample, np.arange(_SHOPPERS), random)
+    utilities = np.concatenate(simulated_utilities(sample, rows, luck), axis=1)
     others = np.setdiff1d(range(len(utilities)), places)
     best = others[utilities[others].argmax(axis=0)]
     gains = (utilities[places] - utilities[others].max(axis=0)).clip(-_HOPELESS, _HOPELESS)

@@ -13,9 +13,10 @@ from smnp_jax.data.choices.cases import is_unlabelled
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import conform
 from smnp_jax.data.choices.markets import outside_rows, positions
+from smnp_jax.data.choices.outside import real_values
 from smnp_jax.data.limits import require_alternatives
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError, listing
+from smnp_jax.errors import InputError, listing, warn
 from smnp_jax.inference.estimate import Estimate
 
 PRODUCT = "product"
@@ -86,6 +87,13 @@ def named(fit: Estimate, table: Table, template: str | None) -> tuple[Estimate, 
     if outside is not None:  # which is added to every case
         outside = "none" if outside.isdigit() and is_unlabelled(like) else outside
         nothing = labels.encode(names, [outside]) == 0
+        if values := [
+            x for x in like.varying if real_values(table.take(nothing).values[table.column(x)])
+        ]:
+            warn(
+                f"The row {outside!r} is the choice to buy nothing, so its {listing(values)} is "
+                "ignored. If it is a product, rename it."
+            )
         if is_unlabelled(like):
             rest = ~nothing
             nothing[rest] = outside_rows(table.take(rest), like, np.zeros(rest.sum(), bool))

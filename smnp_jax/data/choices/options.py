@@ -9,7 +9,7 @@ from smnp_jax.data.choices import times
 from smnp_jax.data.choices.gaps import ANSWERS, Codes, listed
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.reading.tables import Table
-from smnp_jax.errors import InputError, require_option
+from smnp_jax.errors import InputError, listing, require_option
 
 
 class Options(NamedTuple):
@@ -101,6 +101,12 @@ class Options(NamedTuple):
                     "outside must name the choice to buy nothing, as in outside='none'."
                 )
             outside = labels.match(given, names) or labels.match(label, names) or label
+            no = [x for x in names if labels.key(x) in ("0", "false")]
+            if labels.key(outside) == "no" and outside not in names and len(names) == 2 and no:
+                raise InputError(
+                    f"The answers are {listing(names)}, and none is {outside!r}. If {no[0]} means "
+                    f"no, pass outside={no[0]!r}."
+                )
             names += [] if outside in names else [outside]
         excluded = list(self.excluded)
         if self.subset is not None:

@@ -45,17 +45,12 @@ def inputs(formula: Formula, data: Cases) -> States:
     return found
 
 
-def updated(formula: Formula, states: States, given: States) -> States:
-    """Return the states after one more purchase. What is not on offer keeps its reference."""
-    found = np.empty_like(states)
-    for k, (memory, tree) in enumerate(formula.states.values()):
-        old, new = states[..., k], given[..., k]
-        found[..., k] = mixed = memory * old + (1 - memory) * new
-        if tree is not None:
-            found[..., k] = np.where(np.isnan(mixed), np.fmax(old, new), mixed)
-        elif memory == 1:
-            found[..., k] = np.where(old.any(axis=1, keepdims=True), old, new)
-    return found
+def update(state: expressions.State, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return one state after one more purchase. What is not on offer keeps its reference."""
+    if state.of is None and state.memory == 1:
+        return np.where(old.any(axis=1, keepdims=True), old, new)
+    mixed = state.memory * old + (1 - state.memory) * new
+    return mixed if state.of is None else np.where(np.isnan(mixed), np.fmax(old, new), mixed)
 
 
 def _names(panel: np.ndarray) -> np.ndarray:
@@ -95,7 +90,8 @@ def recalled(formula: Formula, past: Past, panel: np.ndarray, time: np.ndarray) 
         np.split(np.argsort(turn, kind="stable"), np.bincount(turn).cumsum()[:-1])
     ):
         before = after[places - 1 if step else np.full(len(places), -1)]
-        after[places] = updated(formula, before, past.inputs[sequence[places]])
+        for k, state in enumerate(formula.states.values()):
+            after[places, :, k] = update(state, before[..., k], past.inputs[sequence[places], :, k])
     latest, cases = shops.cumsum()[~shops] - 1, order[~shops]
     latest = np.where(np.append(owner, -1)[latest] == whose[cases], latest, -1)
     return after[latest[np.argsort(cases)]]

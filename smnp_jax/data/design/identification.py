@@ -116,7 +116,12 @@ def check_identification(data: Cases, regressors: Regressors, features: np.ndarr
     if not chosen.all():
         warn(
             f"{listing(names[~chosen])} is never chosen, so the prior decides how unattractive it "
-            "is. If it is no alternative, list the real ones with alternatives=[...]."
+            "is. "
+            + (
+                "If the data have another name for buying nothing, give that as outside=."
+                if data.outside in names[~chosen]
+                else "If it is no alternative, list the real ones with alternatives=[...]."
+            )
         )
     scale = np.sqrt(np.diag(gram) / offers.sum())
     separating = np.abs(_separating(data, layout, features, offers & first, scale)) > 1e-6

@@ -336,15 +336,19 @@ class Regressors:
         return np.where(codes < 0, np.nan, codes)
 
     def values(
-        self, data: Cases, given: Mapping[str, np.ndarray] | None = None
+        self,
+        data: Cases,
+        given: Mapping[str, np.ndarray] | None = None,
+        only: Sequence[Column] | None = None,
     ) -> list[Float[np.ndarray, "N J+1"]]:
         """Return each column's values. An unavailable alternative gets the mean of the others.
 
         The outside option, and an alternative that lacks a variable, get zero after any transform.
         """
-        factors = {x.text: self.evaluate(x, data, given) for x in self.formula.factors}
+        used = self.formula.factors if only is None else [x for y in only for x, _ in y.factors]
+        factors = {x.text: self.evaluate(x, data, given) for x in used}
         offers, columns = offered(data), []
-        for column in self.columns:
+        for column in self.columns if only is None else only:
             parts = [
                 factors[x.text] if level is None else factors[x.text] == level
                 for x, level in column.factors
