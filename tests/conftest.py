@@ -57,3 +57,15 @@ def rich():
 @pytest.fixture(scope="session")
 def rich_mnp():
     return helpers.rich_fit("mnp")
+
+
+@pytest.fixture
+def as_gpu(monkeypatch):
+    """Return a call after which everything is laid out as for a GPU, and runs on what is here."""
+
+    def pretend():
+        jax.clear_caches()
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    yield pretend
+    jax.clear_caches()

@@ -1,6 +1,7 @@
 """R-hat and effective sample size, as Vehtari and others (2021) define them.
 
-They are ArviZ's figures, and the tests hold them to that. Sampling does not use ArviZ itself,
+But for many short chains, they are ArviZ's figures, and the tests hold them to that.
+ Sampling does not use ArviZ itself,
 which takes two seconds to import, and fails to where the home folder cannot be written.
 """
 
@@ -73,15 +74,31 @@ def effective_size(chains: Chains) -> Float[np.ndarray, " P"]:
     )
 
 
+def _many_chains_size(halves: Chains) -> Float[np.ndarray, " P"]:
+    """Short chains end before their autocorrelations do, so the usual sum over halves is too small.
+
+    Many chains give the mean well, so take whole ones' autocovariances about it. Those sum to the
+    variance of a chain's mean at any length, and are cut only where they have sunk into noise.
+    """
+    chains = np.concatenate(np.split(halves, 2, axis=1), axis=2)
+    parameters, count, length = chains.shape
+    power = np.abs(np.fft.rfft(chains - chains.mean(axis=(1, 2), keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(axis=1))[:, :length]
+    pairs = (covariances / covariances[:, :1]).reshape(parameters, -1, 2).sum(axis=2)
+    time = 2 * np.where(np.minimum.accumulate(pairs, axis=1) > 0, pairs, 0).sum(axis=1) - 1
+    return count * length / np.where(covariances[:, 0] > 0, np.maximum(time, 1), 1)
+
+
 def _diagnose(chains: Chains, superchains: int) -> list[np.ndarray]:
     halves = _split(chains)
     scores = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     r_hats = [_nested_r_hat(x, superchains) if superchains else _r_hat(x) for x in (scores, folded)]
     ends = np.quantile(chains, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    tails = [effective_size((halves <= end).astype(float)) for end in ends]
-    error = chains.std(axis=(1, 2), ddof=1) / np.sqrt(effective_size(halves))
-    return [error, effective_size(scores), np.minimum(*tails), np.maximum(*r_hats)]
+    size = _many_chains_size if superchains else effective_size
+    tails = [size((halves <= end).astype(float)) for end in ends]
+    error = chains.std(axis=(1, 2), ddof=1) / np.sqrt(size(halves))
+    return [error, size(scores), np.minimum(*tails), np.maximum(*r_hats)]
 
 
 def diagnose(draws: Float[np.ndarray, "C S P"], superchains: int = 0) -> dict[str, np.ndarray]:

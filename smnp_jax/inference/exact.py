@@ -32,6 +32,7 @@ from smnp_jax.samplers.running.checkpoint import (
 )
 from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, as_given, join
 from smnp_jax.samplers.running.runner import Runner
+from smnp_jax.samplers.running.threads import is_alone
 
 # A fit that has not converged by so many draws in all is audited then, and again at each multiple.
 _FIRST_AUDIT, _AUDIT_GROWTH = 2000, 4
@@ -130,7 +131,7 @@ class _Attempt(Generic[Result]):
             for now in self._advance(runner, problems, run, watch):
                 run = now
         except (KeyboardInterrupt, Exception) as error:
-            if not run.draws[0]:
+            if not (run.draws[0] and is_alone()):
                 raise
             whole = False
             warn_interrupted(error, f"The fit holds {run.kept(plan.thin):,} draws a chain")

@@ -8,7 +8,7 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.ids import repeats_households
 from smnp_jax.data.design.regressors import Regressors
 from smnp_jax.errors import listing
-from smnp_jax.inference.settings import Settings
+from smnp_jax.inference.settings import DEVICE_CHAINS, Settings
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.specification import Specification
 from smnp_jax.samplers.audit import REJECTED, Audit
@@ -39,6 +39,11 @@ def of_run(data: ChoiceData, formula: str, settings: Settings, outcome: Outcome)
         f"{settings.model_name.upper()}, {formula}: {len(data):,} cases{dropped}, base "
         f"{data.base}. {settings.sampler.describe(outcome)}"
     ]
+    if settings.fitted_to_device:
+        lines.append(
+            f"With so many cases, {settings.chains} chains fit the device, in place of its usual "
+            f"{DEVICE_CHAINS}. chains= sets another number."
+        )
     if outcome.divergences > 0.01 * outcome.draws.theta.beta[..., 0].size * settings.thin:
         lines.append("Over 1% of steps diverged, so a tail may be under-explored. Try warmup=2000.")
     return lines

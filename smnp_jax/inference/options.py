@@ -24,6 +24,7 @@ from smnp_jax.inference.settings import Settings
 from smnp_jax.model.control import Control
 from smnp_jax.model.design import Design, Layout
 from smnp_jax.model.error_terms import KINDS, OPTIONS, chosen, family_of, kind_of
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.model.observations import Observation
 from smnp_jax.model.priors import base
 from smnp_jax.model.priors.base import BasePrior
@@ -37,11 +38,10 @@ from smnp_jax.model.tastes.shocks import Shocks
 from smnp_jax.model.tastes.traits import Traits
 from smnp_jax.samplers.kinds import SAMPLERS, Sampler
 from smnp_jax.samplers.protocol import Start
-from smnp_jax.samplers.running.checkpoint import predates_origins, version_of
+from smnp_jax.samplers.running.checkpoint import chains_of, predates_origins, version_of
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _PROLONGED = 3  # marks a default warm-up, whose length may change, in files and checkpoints
-_MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,9 +150,15 @@ class Options:
         return settings
 
     def resuming(self, checkpoint: PathLike | None) -> "Options":
-        """A checkpoint from before iid errors has a full covariance."""
+        """A checkpoint from before iid errors has a full covariance.
+
+        A GPU's default chains follow its free memory, so a run goes on with those that it had.
+        """
         older = not self._choose_errors and predates_origins(checkpoint)
-        return replace(self, errors="full") if older else self
+        given = replace(self, errors="full") if older else self
+        if self.chains is None and self.sampler != "approximate" and not on_cpu():
+            return replace(given, chains=chains_of(checkpoint))
+        return given
 
 
 def _warn_of_prior(specification: Specification) -> None:
@@ -261,13 +267,12 @@ def make_settings(
     Model.of(specification, prior)  # which refuses a prior that these errors cannot have
     sampler.require(specification, prior, given.for_chains)
     specification = _as_sampled(specification, sampler)
-    chains = int(given.chains or sampler.usual_chains)
     settings = Settings(
         model_name=model,
         specification=specification,
         sampler=sampler,
         prior=prior,
-        chains=chains,
+        chains=1,
         warmup=0,
         longest_warmup=0,
         thin=1,
@@ -276,8 +281,11 @@ def make_settings(
         points=None if given.points is None else int(given.points),
         precision=given.precision,
         nodes=usual_nodes(design, specification) if sampler.merges and not given.points else 0,
-        superchains=_SUPERCHAINS * (chains >= _MANY_CHAINS and not chains % _SUPERCHAINS),
     )
+    if given.chains is None:
+        settings = settings.with_usual_chains(len(design.choice))
+    else:
+        settings = settings.with_chains(int(given.chains))
     kernel, usual = settings.kernel, given.warmup is None
     steps = kernel.warmup(len(design.choice)) if given.warmup is None else int(given.warmup)
     longest, thin = steps * (_PROLONGED if usual else 1), int(given.thin or kernel.thin)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from smnp_jax.errors import InputError
@@ -17,13 +18,18 @@ from smnp_jax.model.specification import Model, Specification
 from smnp_jax.samplers.audit import Audit
 from smnp_jax.samplers.kinds import Sampler
 from smnp_jax.samplers.protocol import Kernel, Start
-from smnp_jax.samplers.running import thinning
+from smnp_jax.samplers.running import memory, thinning
 from smnp_jax.samplers.running.checkpoint import Arrays
 from smnp_jax.samplers.running.run import FIRST_CHECK, Plan, Verdict
+from smnp_jax.samplers.running.threads import least
 
 _MOST_STEPS = 2**31 - 1
 _SITE_COPIES = 16  # of a matrix for each household: its site, its sums, and the gradient's work
 _COPIES = 3  # of a chain's arrays: XLA's analysis gives 2.3 to 2.8, for input, output and scratch
+FEWEST, DEVICE_CHAINS = 4, 128  # by default. A GPU runs many chains for the price of one.
+_DEVICE_ROWS = 2**22  # cases over all chains: many times a GPU's threads, so more would only queue
+_MANY_CHAINS, _SUPERCHAINS = 64, 8  # eight starts reach all the modes that the search keeps
+_USUAL_DRAWS = 1000
 _FIRST_DRAWS, _FEWEST_CHECKED = 1000, 10  # over all chains, and in each
 
 
@@ -53,6 +59,26 @@ class Settings:
     precision: str
     superchains: int = 0  # groups of chains that share a start, for the nested R-hat
     nodes: int = 0  # of Plackett's recursion, where the chains take that in place of a lattice
+    fitted_to_device: bool = False  # whether that made the default chains fewer
+
+    def with_chains(self, chains: int) -> "Settings":
+        nested = chains >= _MANY_CHAINS and not chains % _SUPERCHAINS
+        return replace(
+            self, chains=chains, superchains=_SUPERCHAINS * nested, fitted_to_device=False
+        )
+
+    def with_usual_chains(self, rows: int) -> "Settings":
+        """On a GPU, take as many as fill it, halved until they take half of the memory at most."""
+        if tiling.on_cpu() or not self.sampler.exact:
+            return self.with_chains(FEWEST if self.sampler.exact else 1)
+        one, chains = self.with_chains(1), DEVICE_CHAINS
+        room = min(
+            least(memory.host_memory()), memory.device_memory() * jax.device_count() / _COPIES
+        )
+        most = min(room / (2 * one.bytes_needed(rows, _USUAL_DRAWS)), _DEVICE_ROWS / rows)
+        while chains > max(most, FEWEST):
+            chains //= 2
+        return replace(self.with_chains(chains), fitted_to_device=chains < DEVICE_CHAINS)
 
     @property
     def plan(self) -> Plan:
@@ -72,7 +98,8 @@ class Settings:
 
     def identity(self) -> dict[str, object]:
         """Return what a checkpoint must share with these settings. It keeps its own integral."""
-        return {x: y for x, y in self.to_json().items() if x not in ("superchains", "nodes")}
+        derived = "superchains", "nodes", "fitted_to_device"
+        return {x: y for x, y in self.to_json().items() if x not in derived}
 
     def resuming(self, version: int) -> "Settings":
         """Return the settings for a checkpoint's format. In the first, no chains shared a start."""

@@ -15,6 +15,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from smnp_jax.model.integration.tiling import on_cpu
+
 Carry = TypeVar("Carry")
 
 
@@ -44,11 +46,26 @@ def put(array: Any, index: Any, value: Any) -> Any:
     return changed
 
 
-def totals(index: Any, values: Any, size: int) -> Any:
-    """Return the sum of the values that have each index."""
-    if namespace(index, values) is jnp:
-        return jnp.zeros(size).at[index].add(values)
-    return np.bincount(index, values, size)
+def _sorted_totals(index: Array, values: Array, size: int) -> Array:
+    """Sum in a fixed order. A GPU's scatter adds in whatever order its threads arrive."""
+    order, column = jnp.argsort(index), (-1, *[1] * (values.ndim - 1))
+    index, values, reach = index[order], values[order], 1
+    while reach < len(index):  # each then has the sum of those with its index, so far back
+        same = (index[reach:] == index[:-reach]).reshape(column)
+        sums = values[reach:] + jnp.where(same, values[:-reach], 0)
+        values, reach = jnp.concatenate([values[:reach], sums]), 2 * reach
+    last = jnp.searchsorted(index, jnp.arange(size), "right", method="scan_unrolled") - 1
+    return jnp.where((index[last] == jnp.arange(size)).reshape(column), values[last], 0)
+
+
+def totals(index: Any, values: Any, size: int, dtype: Any = float) -> Any:
+    """Return the sum of the values that have each index. In a trace, they may be rows."""
+    if namespace(index, values) is np:
+        return np.bincount(index, values, size)
+    values = jnp.asarray(values, dtype)
+    if on_cpu() or not len(values):
+        return jnp.zeros((size, *values.shape[1:]), dtype).at[index].add(values)
+    return _sorted_totals(jnp.asarray(index), values, size)
 
 
 def largest(index: Any, values: Any, size: int) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smnp_jax.model import flow
 from smnp_jax.model.control import multipliers
 from smnp_jax.model.coordinates import Values
 from smnp_jax.model.error_terms.base import Mean, Order, Shift
@@ -86,6 +87,6 @@ class Likelihood(NamedTuple):
         mean = self.mean(inputs.beta, cases)
         found = errors.integrate(mean, *self._given(inputs, cases), shift, rule)
         coefficient, feature = layout.by_row
-        by_beta = jnp.zeros((layout.coefficients + 1, mean.shape[1]), mean.dtype)
-        by_beta = by_beta.at[coefficient].add(found.by_mean * cases.features[feature])
+        terms = (found.by_mean * cases.features[feature]).reshape(-1, mean.shape[1])
+        by_beta = flow.totals(coefficient.ravel(), terms, layout.coefficients + 1, mean.dtype)
         return jnp.concatenate([by_beta[:-1], found.by_inputs])

@@ -9,8 +9,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax
-
 from smnp_jax.errors import InputError
 from smnp_jax.model.design import Design
 from smnp_jax.model.draws import Draws
@@ -25,7 +23,6 @@ from smnp_jax.samplers.protocol import Kernel, Start
 from smnp_jax.samplers.running.checkpoint import Arrays, under
 from smnp_jax.samplers.running.run import Verdict
 
-_CHAINS, _DEVICE_CHAINS = 4, 128  # a GPU runs many chains for the price of one
 _LARGE = 250_000  # cases × alternatives², from which the default budget grows
 
 
@@ -79,10 +76,6 @@ class Sampler(ABC):
             if feature in specification.features | {prior.name}:
                 raise InputError(f'The {self.title} sampler {reason}. Use sampler="collapsed".')
 
-    @property
-    def usual_chains(self) -> int:
-        return 1
-
     def kernel(self, specification: Specification, start: Start, points: int | None) -> Kernel:
         return collapsed.kernel(specification, start, points)
 
@@ -119,10 +112,6 @@ class Chains(Sampler):
                 'sampler="approximate".'
             )
         super().require(specification, prior, chain_options)
-
-    @property
-    def usual_chains(self) -> int:
-        return _CHAINS if jax.default_backend() == "cpu" else _DEVICE_CHAINS
 
     @abstractmethod
     def usual_seconds(self, design: Design) -> float:

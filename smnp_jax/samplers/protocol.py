@@ -71,6 +71,8 @@ class Kernel(NamedTuple):
         start: From those, a way to `Evaluate` and a count, so many chains' first states.
         adapt: Retunes all the chains of one posterior between rounds of warm-up, in NumPy. It
             gets their states, each step's info so far, and the length of the whole warm-up.
+        adapted: The fields of a state that it reads, beside the tuning, which no step changes. The
+            others stay on the devices. See `Moved.outline`.
         length: The length that a default warm-up should now have, given the same and the
             length that it began with.
         round: The steps in such a round.
@@ -96,3 +98,4 @@ class Kernel(NamedTuple):
     padding: Callable[[Specification, int], Padding] = lambda parts, rows: Padding.none(parts)
     probes: bool = False
     restart: Callable[..., Sequence[PyTree]] | None = None
+    adapted: tuple[str, ...] = ()

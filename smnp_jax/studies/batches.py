@@ -1,6 +1,7 @@
 """The machinery of a study: batches of posteriors over one copy of the data."""
 
 import ast
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,8 +23,9 @@ from smnp_jax.files import PathLike
 from smnp_jax.inference.conflicts import require_compatible
 from smnp_jax.inference.options import Options
 from smnp_jax.inference.progress import Progress
-from smnp_jax.inference.settings import Settings
+from smnp_jax.inference.settings import FEWEST, Settings
 from smnp_jax.model.draws import Draws
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.model.small import host
 from smnp_jax.samplers.approximate.fitting import approximate
 from smnp_jax.samplers.audit import Audit
@@ -35,12 +37,13 @@ from smnp_jax.samplers.running.checkpoint import (
     predates_origins,
     unpack,
 )
+from smnp_jax.samplers.running.resident import take
 from smnp_jax.samplers.running.run import Plan, Problems, Run, Verdict, join
 from smnp_jax.samplers.running.runner import Runner
 from smnp_jax.studies import stopping
 from smnp_jax.studies.lanes import Lanes
 from smnp_jax.studies.partial_results import Ledger
-from smnp_jax.studies.pilot import FORGETTING, Pilot
+from smnp_jax.studies.pilot import FORGETTING, Pilot, pilot_chains
 from smnp_jax.studies.trials import (
     SCORING_DRAWS,
     SCORING_POINTS,
@@ -55,8 +58,10 @@ _AUDITED = 4  # draws of each later trial: enough to tell an error that is sever
 _SPLITS_A_CORE = 8  # on a CPU a larger batch is no faster, and only delays results
 
 
-def study_settings(prepared: Prepared, models: Sequence[str], options: Options) -> list[Settings]:
-    """Check a study's models and sampling options."""
+def study_settings(
+    prepared: Prepared, models: Sequence[str], options: Options, trials: int, fewest: int = FEWEST
+) -> list[Settings]:
+    """Check a study's models and sampling options. By default its trials share a fit's chains."""
     models = [models] if isinstance(models, str) else list(models)
     if not models or len(set(models)) < len(models):
         raise InputError(f"models must name each model once, as in ('mnp', 'smnp'), not {models}.")
@@ -68,7 +73,11 @@ def study_settings(prepared: Prepared, models: Sequence[str], options: Options) 
                 "each fit standardises by its own training cases, or fixed numbers, as in I(x - "
                 "40)."
             )
-    return [options.for_model(model, models).settings(prepared, model) for model in models]
+    found = [options.for_model(model, models).settings(prepared, model) for model in models]
+    if options.chains is not None or not found[0].sampler.exact:
+        return found
+    filling = 1 if on_cpu() else min(x.chains for x in found)
+    return [x.with_chains(max(math.ceil(filling / trials), fewest)) for x in found]
 
 
 @dataclass
@@ -108,7 +117,7 @@ class Job:
     def _batch_size(self, settings: Settings) -> int:
         each = settings.bytes_needed(self.sizes.max(), self.draws or self.max_draws)
         size = max(memory.host_memory() // (2 * each), 1)
-        if jax.default_backend() == "cpu":
+        if on_cpu():
             width = devices.vector_width(self.count, self.sizes.max())
             size = min(size, _SPLITS_A_CORE * max(threads.cores(), jax.device_count()) * width)
         return int(threads.agree(min(self.batch_size or size, self.count)))
@@ -211,7 +220,7 @@ class Job:
                 work = self._work if self.settings[0].sampler.exact else self._approximate
                 work(ledger, store, bar)
         except (KeyboardInterrupt, Exception) as error:
-            if not (done := ledger.done(ledger.behind())):
+            if not ((done := ledger.done(ledger.behind())) and threads.is_alone()):
                 raise
             warn_interrupted(error, f"The study holds the first {done} of {self.count}")
         finally:
@@ -230,7 +239,7 @@ class Job:
             settings = self._settings_of(model, ledger)
             bar.show("Fitting", index / self.count, f"{model} {index + 1} of {self.count}")
             problems = self._problems(settings, range(index, index + 1))
-            design, fitted = problems.bind(devices.take(problems.lanes, 0), problems.shared)
+            design, fitted = problems.bind(take(problems.lanes, 0), problems.shared)
             found = approximate(
                 design,
                 fitted,
@@ -262,6 +271,7 @@ class Job:
                     size,
                     self.count,
                     settings.superchains,
+                    pilot_chains(settings.chains),
                 )
             runner = runners[model]
             run, plan = self._begin(settings, runner, ledger, problems, plan)

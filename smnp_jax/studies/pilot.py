@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.samplers.running.checkpoint import Arrays, flatten, unflatten
-from smnp_jax.samplers.running.devices import take
+from smnp_jax.samplers.running.resident import take
 from smnp_jax.samplers.running.run import Plan, Problems
 from smnp_jax.samplers.running.runner import Runner
 
@@ -23,6 +24,11 @@ from smnp_jax.samplers.running.runner import Runner
 # get longer, since their slowest direction counts and not only the likelihood.
 FORGETTING = {"scores": 15, "parameters": 50}
 _STARTS, _APART = 64, 4  # enough to have the modes in about their proportions, and steps between
+
+
+def pilot_chains(chains: int) -> int:
+    """A GPU has room for a chain for each start, where a split's few would leave it idle."""
+    return chains if on_cpu() else max(chains, _STARTS)
 
 
 class Pilot(NamedTuple):
@@ -33,6 +39,7 @@ class Pilot(NamedTuple):
 
     @classmethod
     def run(cls, runner: Runner, first: Problems, plan: Plan) -> "Pilot":
+        plan = replace(plan, chains=pilot_chains(plan.chains))
         run, positions = runner.start(first, plan), []
         for draws in range(1, 1 + -(-_STARTS // plan.chains)):
             further = replace(plan, thin=_APART, draws=draws, judge=None)

@@ -81,7 +81,7 @@ def simulation_study(
     prepared = given.prepare(first, formula)
     # The choices of each trial travel with it, so the shared copy needs none.
     design = replace(prepared.design, choice=host(np.zeros(len(prepared.data), np.int32)))
-    settings = study_settings(prepared, models, given)
+    settings = study_settings(prepared, models, given, datasets)
     truth = Truth.of(
         prepared.regressors, prepared.random, beta, sigma, delta, random_covariance, model
     )

@@ -1,7 +1,6 @@
 """Repeated train/test splits, as in the paper's Table 2."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.errors import InputError, require_count, require_fraction, require_option
 from smnp_jax.files import PathLike
 from smnp_jax.inference.options import Options, taking_options
+from smnp_jax.inference.settings import FEWEST
 from smnp_jax.model.random import make_key
 from smnp_jax.samplers.running.checkpoint import digest
 from smnp_jax.studies import stopping
@@ -140,10 +140,9 @@ def split_study(
     require_count("splits", splits)
     require_option("value of until", until, ("parameters", "scores"))
     given = Options(seed=seed, **options).resuming(checkpoint)
-    if given.chains is None and until == "scores" and given.sampler != "approximate":
-        given = replace(given, chains=stopping.CHAINS)
     prepared = given.prepare(data, formula, [] if group is None else [group], checkpoint)
-    settings = study_settings(prepared, models, given)
+    fewest = stopping.CHAINS if until == "scores" else FEWEST
+    settings = study_settings(prepared, models, given, splits, fewest)
     if until == "scores" and not settings[0].sampler.exact:
         raise InputError("The approximate sampler has no chain to stop. Leave until out.")
     holdout = _holdout(prepared.data, holdout, group, splits == 1 and method == "random")

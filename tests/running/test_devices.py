@@ -6,8 +6,6 @@ import pytest
 
 import smnp_jax as smnp
 from smnp_jax.model.integration import tiling
-from smnp_jax.model.posterior.tiles import capacity
-from smnp_jax.samplers.running import devices
 from tests.helpers import QUICK, finish, python
 
 OPTIONS = QUICK | {"models": "mnp", "splits": 5, "draws": 20, "chains": 1}
@@ -17,7 +15,16 @@ if sys.argv[3:]:
     address, number = sys.argv[3:]
     jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
 assert jax.device_count() == int(sys.argv[2])
-import smnp_jax as smnp
+import os, smnp_jax as smnp
+from smnp_jax.samplers.running.devices import Program
+call, calls = Program._call, []
+def failing(self, *given):
+    calls.append(self._most)
+    if str(len(calls)) == os.getenv("RUNS_OUT_AT"):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+    print(self._most)
+    return call(self, *given)
+Program._call = failing
 data = smnp.datasets.load("simulated").take(slice(200))
 smnp.split_study(data, "log(price)", checkpoint=sys.argv[1] + ".run", **{OPTIONS}).save(sys.argv[1])
 """
@@ -35,17 +42,22 @@ def test_three_devices_give_the_result_of_one(alone, tmp_path):
 
 
 @pytest.mark.long
-def test_two_processes_give_the_result_of_one(alone, tmp_path):
+@pytest.mark.parametrize("failure", ["", "2"], ids=["with room", "if one runs out of memory"])
+def test_two_processes_give_the_result_of_one(alone, tmp_path, failure):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
     processes = [
-        python("-c", SCRIPT, tmp_path / f"study{i}", 2, address, i, **direct) for i in range(2)
+        python(
+            "-c", SCRIPT, tmp_path / f"study{i}", 2, address, i, RUNS_OUT_AT=failure * i, **direct
+        )
+        for i in range(2)
     ]
     try:
         for index, process in enumerate(processes):
-            finish(process)
+            sizes = [x for x in finish(process)[0].split("\n") if x.isdigit()]
+            assert (sizes[0], sizes[-1]) == ("3", "1" if failure else "3")
             np.testing.assert_allclose(
                 smnp.load_study(tmp_path / f"study{index}").estimates, alone, atol=1e-4
             )
@@ -69,22 +81,6 @@ def test_a_cached_program_gives_the_same_result_and_a_damaged_one_is_rebuilt(alo
     second = run()
     assert second[sound] == first[sound]  # the same file, so it was not compiled again
     assert damaged.stat().st_size > 1000
-
-
-@pytest.mark.long
-def test_while_sampling_only_the_kept_draws_leave_the_device(small, monkeypatch):
-    fetched, fetch = [], devices.to_host
-    monkeypatch.setattr(devices, "to_host", lambda x: fetched.append(x.shape) or fetch(x))
-    monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)
-
-    def by_case(draws):
-        fetched.clear()
-        smnp.fit(small, "log(price)", "mnp", chains=1, warmup=10, draws=draws, progress=False)
-        return sum(shape[-1] == capacity(len(small)) for shape in fetched), len(fetched)
-
-    (few, calls), (many, more_calls) = by_case(10), by_case(50)
-    assert 0 < few == many
-    assert more_calls > calls + 40
 
 
 def test_a_gpu_takes_a_whole_tile_at_once_and_its_scratch_is_not_the_hosts(rich, monkeypatch):

@@ -61,32 +61,39 @@ def program(monkeypatch):
     """Sixteen lanes of 64 kB in one vmap, as on a GPU."""
     monkeypatch.setattr(devices, "_mesh", lambda: Mesh(np.array(jax.devices()[:1]), ("lanes",)))
     lane = shapes(np.zeros(2**14, "float32"))
-    return devices.Program(lambda _: lambda x, shared: jnp.cumsum(x), None, lane, (), 16, 16)
+    return devices.Program(
+        lambda _: lambda x, shared: (jnp.cumsum(x[0]), ()), None, (lane,), (), 16, 16
+    )
 
 
 LANES = np.ones((16, 2**14), "float32") * np.arange(16, dtype="float32")[:, None]
 
 
+def summed(program):
+    return program.carrying((), LANES, np.arange(16), ())[0].fetch()
+
+
 def test_a_batch_is_sized_by_the_compiled_program(program, monkeypatch):
     monkeypatch.setattr(memory, "device_memory", lambda: 2**21)
-    np.testing.assert_allclose(program(LANES, ()), LANES.cumsum(axis=1))
-    assert 2**18 < memory.program_memory(program._compiled.result()) <= 2**20
+    np.testing.assert_allclose(summed(program), LANES.cumsum(axis=1))
+    compiled = program._program(program._most).compiled.result()
+    assert 2**18 < memory.program_memory(compiled) <= 2**20
 
 
 @pytest.mark.parametrize("room", [5, 0])
 def test_a_device_that_runs_out_gets_half_as_many(program, monkeypatch, room):
-    run, tried = devices.Program._run, []
+    call, tried = devices.Program._call, {}
 
-    def limited(self, *arguments):
-        tried.append(self._each)
-        if self._each > room:
+    def limited(self, group, shared):
+        tried[len(group[0])] = None
+        if len(group[0]) > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return run(self, *arguments)
+        return call(self, group, shared)
 
-    monkeypatch.setattr(devices.Program, "_run", limited)
+    monkeypatch.setattr(devices.Program, "_call", limited)
     if room:
-        np.testing.assert_allclose(program(LANES, ()), LANES.cumsum(axis=1))
-        assert tried == [16, 8, 4]
+        np.testing.assert_allclose(summed(program), LANES.cumsum(axis=1))
+        assert list(tried) == [16, 8, 4]
     else:
         with refused("ran out of memory"):
-            program(LANES, ())
+            summed(program)

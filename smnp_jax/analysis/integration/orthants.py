@@ -17,10 +17,11 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 from smnp_jax.model.integration import ghk
 from smnp_jax.model.integration.constraints import ordered_system
 from smnp_jax.model.integration.lattice import Lattice, lattice
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.model.probabilities import common_shift
 from smnp_jax.samplers.running.compilation import build
 
-_WIDTH = {"cpu": 800}  # columns at once: they fit the cache, and 400 draws leave none idle
+_WIDTH = 800  # columns at once: they fit the cache, and 400 draws leave none idle
 _DEVICE_WIDTH = 2**16
 _ENTRIES = 2**19  # of the covariances in one call
 _COMPILING = Lock()
@@ -52,7 +53,7 @@ def _integrator(slopes: bool) -> Callable[..., Array]:
 
 
 def _shape(size: int) -> tuple[int, int]:
-    width = _WIDTH.get(jax.default_backend(), _DEVICE_WIDTH)
+    width = _WIDTH if on_cpu() else _DEVICE_WIDTH
     return max(_ENTRIES // (width * max(size, 4) ** 2), 1), width
 
 

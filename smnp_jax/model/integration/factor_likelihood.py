@@ -6,19 +6,21 @@ If its negative Hessian there is H, the proposal's precision lies between I and 
 tails that are too light.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from smnp_jax.model.draws import Factors
-from smnp_jax.model.integration import normal
+from smnp_jax.model.integration import ghk, normal
 from smnp_jax.model.integration.lattice import Lattice, fold
+from smnp_jax.model.integration.tiling import keep
 from smnp_jax.model.observations import Event
 
 _NEWTON_STEPS = 7  # with four, a few surprising choices are left with most of the variance
 _SHARPNESS = 0.3  # the precision is I + this × (H - I), which is near √H while H is below 8
 _NEVER = 12.0  # a bound at which a rival's CDF is one, to float32
-_keep = lax.optimization_barrier
 
 
 def _factorise(matrix: list[list[Array]]) -> list[list[Array]]:
@@ -28,7 +30,7 @@ def _factorise(matrix: list[list[Array]]) -> list[list[Array]]:
         lower.append([])
         for j, entry in enumerate(row):
             rest = entry - sum(lower[i][m] * lower[j][m] for m in range(j))
-            lower[i].append(_keep(jnp.sqrt(rest) if i == j else rest / lower[j][j]))
+            lower[i].append(keep(jnp.sqrt(rest) if i == j else rest / lower[j][j]))
     return lower
 
 
@@ -36,14 +38,14 @@ def _forward(lower: list[list[Array]], values: Array) -> Array:
     solved: list[Array] = []
     for i, row in enumerate(lower):
         solved.append((values[i] - sum(row[m] * solved[m] for m in range(i))) / row[i])
-    return _keep(jnp.stack(solved))
+    return keep(jnp.stack(solved))
 
 
 def _backward(lower: list[list[Array]], values: Array) -> Array:
     solved: dict[int, Array] = {}
     for i in reversed(range(len(lower))):
         solved[i] = (values[i] - sum(lower[m][i] * solved[m] for m in solved)) / lower[i][i]
-    return _keep(jnp.stack([solved[i] for i in range(len(lower))]))
+    return keep(jnp.stack([solved[i] for i in range(len(lower))]))
 
 
 def standard_normals(uniforms: Array) -> Array:
@@ -67,14 +69,14 @@ def _bounds(
     columns = [*errors.loadings.T, *[errors.skew] * skewed]
     precision = sides / errors.sd[:, None]
     # Each rival's bound is `level` plus `slopes` times the factors, w, and the winner's error.
-    level = _keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
+    level = keep(jnp.where(rival, ((mean * chosen).sum(axis=0) - mean) * precision, _NEVER))
     slopes = [(x[event.pivot] - x[:, None]) * precision for x in columns]
-    slopes = list(_keep((*slopes, errors.sd[event.pivot] * precision)))
+    slopes = list(keep((*slopes, errors.sd[event.pivot] * precision)))
     return chosen, precision, level, slopes
 
 
 def _variables(z: Array, skewed: bool) -> list[Array]:
-    return _keep([half_normal(x) if skewed and k == len(z) - 2 else x for k, x in enumerate(z)])
+    return keep([half_normal(x) if skewed and k == len(z) - 2 else x for k, x in enumerate(z)])
 
 
 def placement(
@@ -87,10 +89,10 @@ def placement(
     def newton(_: Array, carry: tuple[Array, list[list[Array]]]) -> tuple[Array, list[list[Array]]]:
         centre, values, linear = carry[0], _variables(carry[0], skewed), list(slopes)
         if skewed:  # by the slope of w in its normal
-            linear[-2] *= _keep(0.5 * jnp.exp(0.5 * (values[-2] ** 2 - centre[-2] ** 2)))
-        bounds = _keep(level + sum(x * z for x, z in zip(slopes, values, strict=True)))
-        hazard = _keep(normal.hazard(bounds, normal.cdf_mantissa(bounds)))
-        bend = _keep(jnp.clip(hazard * (hazard + bounds), 0, 1))
+            linear[-2] *= keep(0.5 * jnp.exp(0.5 * (values[-2] ** 2 - centre[-2] ** 2)))
+        bounds = keep(level + sum(x * z for x, z in zip(slopes, values, strict=True)))
+        hazard = keep(normal.hazard(bounds, normal.cdf_mantissa(bounds)))
+        bend = keep(jnp.clip(hazard * (hazard + bounds), 0, 1))
         extra = [
             [(bend * x * y).sum(axis=0) for y in linear[: i + 1]] for i, x in enumerate(linear)
         ]
@@ -120,30 +122,24 @@ def log_probability_and_scores(
 ) -> tuple[Float[Array, " n"], Float[Array, "J+1 n"], Factors]:
     """Return each case's log probability, and its own gradients in the means and the errors."""
     chosen, precision, level, slopes = _bounds(mean, errors, skewed, event)
-    size, zero = len(slopes), jnp.zeros_like(mean[0])
+    size = len(slopes)
     centre, entries = proposal[:size], iter(proposal[size:])
     lower = [[next(entries) for _ in range(i + 1)] for i in range(size)]
     volume = -sum(jnp.log(row[-1]) for row in lower)
 
-    def visit(
-        index: Int[Array, ""], carry: tuple[Array, Array, list[Array]]
-    ) -> tuple[Array, Array, list[Array]]:
+    def weigh(point: Float[Array, "d n"]) -> tuple[Array, Callable[[], list[Array]]]:
         # The winner's error matters most, so it takes the lattice's first and best dimension.
-        noise = _keep(standard_normals(fold(rule.shifted(index, shift)[::-1])))
+        noise = keep(standard_normals(fold(point[::-1])))
         z = centre + _backward(lower, noise)
         values = _variables(z, skewed)
-        bounds = _keep(level + sum(x * value for x, value in zip(slopes, values, strict=True)))
-        mantissa = _keep(normal.cdf_mantissa(bounds))
-        log_weight = _keep(jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)
+        bounds = keep(level + sum(x * value for x, value in zip(slopes, values, strict=True)))
+        mantissa = keep(normal.cdf_mantissa(bounds))
+        log_weight = keep(jnp.log(mantissa) - normal.cdf_exponent(bounds)).sum(axis=0)
         log_weight += 0.5 * (noise**2 - z**2).sum(axis=0)
-        peak = jnp.maximum(carry[0], log_weight)
-        old, new = _keep((carry[1] * jnp.exp(carry[0] - peak), jnp.exp(log_weight - peak)))
-        share, hazard = _keep((new / (old + new), normal.hazard(bounds, mantissa)))
-        moments = zip(carry[2], [1, *values], strict=True)
-        return peak, old + new, [x + share * (hazard * value - x) for x, value in moments]
+        hazard = keep(normal.hazard(bounds, mantissa))
+        return keep(log_weight), lambda: [hazard * value for value in [1, *values]]
 
-    empty = zero + jnp.finfo(mean.dtype).min, zero, [jnp.zeros_like(mean)] * (size + 1)
-    peak, total, moments = lax.fori_loop(0, rule.size, visit, empty)
+    logs, moments, _ = ghk.log_mean(weigh, [mean] * (size + 1), shift, rule)
 
     def shared_out(by_bound: Array) -> Array:
         """A rival's bound rises with the winner's value, and falls with its own."""
@@ -154,5 +150,4 @@ def log_probability_and_scores(
     by_sd = chosen * (moments[-1] * precision).sum(axis=0) - bounds * jnp.abs(precision)
     by_skew = by_columns.pop() if skewed else 0 * mean
     by_loadings = jnp.stack([*by_columns, by_sd], axis=1)[:, :-1]  # there may be no factor
-    logs = peak + jnp.log(total / rule.size.astype(mean.dtype)) + volume
-    return logs, shared_out(moments[0]), Factors(by_loadings, by_skew, by_sd)
+    return logs + volume, shared_out(moments[0]), Factors(by_loadings, by_skew, by_sd)

@@ -18,10 +18,10 @@ from smnp_jax.model.integration.constraints import Adjoint
 from smnp_jax.model.integration.ghk import REACH, Row
 from smnp_jax.model.integration.lattice import Lattice, Wanted, fold
 from smnp_jax.model.integration.stacked import Index, Stack, Stacked, at
+from smnp_jax.model.integration.tiling import keep
 
 Point = Float[Array, "K-1 n"]
 _OPEN = 1e4  # a difference in utility that is no bound at all
-_keep = lax.optimization_barrier
 
 
 class _State(NamedTuple):
@@ -77,14 +77,14 @@ class Ranking(NamedTuple):
         zero = jnp.zeros_like(self.system.limits[0])
         start, draw = (
             _State(self.system.limits, zero + _OPEN, zero),
-            partial(self._draw, _keep(point)),
+            partial(self._draw, keep(point)),
         )
         state, steps = lax.scan(draw, start, index, unroll=self.unroll)
         _, bound, mantissa = self._bound(state, last)
-        logs = _keep(_log_cdf(steps.bound, steps.mantissa)).sum(axis=0) + _log_cdf(bound, mantissa)
+        logs = keep(_log_cdf(steps.bound, steps.mantissa)).sum(axis=0) + _log_cdf(bound, mantissa)
 
         def reverse() -> Adjoint:
-            hazard = _keep(normal.hazard(bound, mantissa))
+            hazard = keep(normal.hazard(bound, mantissa))
             by = _State(jnp.zeros_like(state.levels), zero, zero)
             by = self._undo_bound(by, last, hazard, hazard)
             _, rows = lax.scan(
@@ -94,9 +94,9 @@ class Ranking(NamedTuple):
                 jnp.concatenate([x, final[None]])
                 for x, final in zip(rows, (hazard, -0.5 * hazard * bound, -hazard), strict=True)
             )
-            return Adjoint(limits, diagonal, _keep(factors)[:, None] * _keep(steps.draw))
+            return Adjoint(limits, diagonal, keep(factors)[:, None] * keep(steps.draw))
 
-        return _keep(logs), reverse
+        return keep(logs), reverse
 
     def _opens_tier(self, k: Index) -> Bool[Array, " n"]:
         assert self.tiers is not None
@@ -109,18 +109,18 @@ class Ranking(NamedTuple):
             ceiling = jnp.where(opens, state.least, state.ceiling)
             state = _State(state.levels, ceiling, jnp.where(opens, _OPEN, state.least))
             bound += jnp.where(k < self.skewed, 0, at(self.system.pivots, k) * ceiling)
-        bound = _keep(jnp.clip(bound, -REACH, REACH))
-        return state, bound, _keep(normal.cdf_mantissa(bound))
+        bound = keep(jnp.clip(bound, -REACH, REACH))
+        return state, bound, keep(normal.cdf_mantissa(bound))
 
     def _draw(self, point: Point, state: _State, k: Index) -> tuple[_State, _Step]:
         (levels, ceiling, least), bound, mantissa = self._bound(state, k)
         uniform = fold(at(point, k))
-        draw = _keep(normal.truncated_quantile(uniform, bound, mantissa))
+        draw = keep(normal.truncated_quantile(uniform, bound, mantissa))
         step = _Step(uniform, bound, mantissa, draw)
         if self.tiers is not None:
             # An alternative that is not on offer comes last, and has no finite level.
             gap = jnp.clip(draw - at(levels, k), -_OPEN, _OPEN)
-            utility = _keep(jnp.where(k < self.skewed, _OPEN, gap / at(self.system.pivots, k)))
+            utility = keep(jnp.where(k < self.skewed, _OPEN, gap / at(self.system.pivots, k)))
             step = step._replace(gap=gap, leads=(utility < least).astype(gap.dtype))
             least = jnp.minimum(least, utility)
         return _State(levels - at(self.system.slopes, k) * draw, ceiling, least), step
@@ -142,13 +142,13 @@ class Ranking(NamedTuple):
         k, (uniform, bound, mantissa, draw, gap, leads) = item
         by_gap = clipped = jnp.zeros_like(draw)
         if gap is not None and leads is not None:
-            pull = _keep(jnp.where(leads > 0, by.least / at(self.system.pivots, k), 0))
+            pull = keep(jnp.where(leads > 0, by.least / at(self.system.pivots, k), 0))
             by_gap = jnp.where(jnp.abs(gap) < _OPEN, pull, 0)
             clipped = (pull - by_gap) * gap  # such a utility still moves with its pivot
             by = by._replace(least=jnp.where(leads > 0, 0, by.least))
         by_draw = at(by.levels, k) + by_gap
         follows = normal.quantile_slope(uniform, bound, draw)
-        by_bound = _keep(normal.hazard(bound, mantissa) + by_draw * follows)
+        by_bound = keep(normal.hazard(bound, mantissa) + by_draw * follows)
         by_level, diagonal = by_bound - by_gap, 0.5 * (by_draw * draw - by_bound * bound + clipped)
         return self._undo_bound(by, k, by_bound, by_level), (by_level, diagonal, by_draw - by_bound)
 

@@ -19,6 +19,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def keep(tree: Item) -> Item:
+    """Stop a CPU from computing these again in each use. On a GPU that would split its kernels."""
+    return lax.optimization_barrier(tree) if on_cpu() else tree
+
+
 def tile_width(entries: int) -> int:
     """Return a power of two, for cases whose largest array has this many entries each.
 

@@ -86,7 +86,7 @@ class ClassPosterior(PooledPosterior):
         weight = design.households[design.household]
         repeats = design.counted / jnp.where(weight > 0, weight, 1)  # within the household
         counted = jnp.where(repeats > 0, logs * repeats, 0).T
-        sums = jnp.zeros((len(design.households), len(logs))).at[design.household].add(counted)
+        sums = flow.totals(design.household, counted, len(design.households))
         return log_shares + sums.T
 
     def _drawn(self, key: PRNGKeyArray, joint: Joint, points: Int[Array, "C N"]) -> Array:

@@ -82,8 +82,8 @@ class PanelPosterior(PooledPosterior):
         own = deviations.astype(design.features.dtype)[:, design.household]
         found = self._over_cases(inputs, self.cases._replace(deviations=own), how)
         both = jnp.vstack([found.units, found.cases.logs * design.counted.astype(own.dtype)]).T
-        totals = jnp.zeros((deviations.shape[1], both.shape[1]), own.dtype)
-        totals = totals.at[design.household].add(both).T.astype(deviations.dtype)
+        totals = flow.totals(design.household, both, deviations.shape[1], own.dtype)
+        totals = totals.T.astype(deviations.dtype)
         (effects, each, slopes), plain = notes.units, totals / self.latent_weights
         units = Own(effects, each + plain[-1], slopes * plain[:-1])
         return found._replace(slopes=(found.slopes, totals[:-1]), units=units)

@@ -156,7 +156,9 @@ class MarketPosterior(Posterior):
         group, count = self._sites.group, self._shocks.shared
 
         def by_group(x: Array) -> Array:
-            return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(x, -1, 0), group, count), 0, -1)
+            return jnp.moveaxis(
+                flow.totals(group, jnp.moveaxis(jnp.asarray(x), -1, 0), count, x.dtype), 0, -1
+            )
 
         covariances = times(turned(given.whiten), given.whiten)
         lost = jnp.einsum("ij,jkg,kl->ilg", precision, by_group(covariances), precision)

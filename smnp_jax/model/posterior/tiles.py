@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from smnp_jax.model.integration.tiling import tile_width
+from smnp_jax.model.integration.tiling import on_cpu, tile_width
 
 _SMALL_STEP, _LARGE_STEP = 128, 2**17  # between capacities: below a tile, and for very many rows
 
@@ -71,4 +72,10 @@ def over_tiles(
             jax.tree.map(lambda x, y: x + y.astype(x.dtype), carry[1], totals),
         )
 
+    if not on_cpu():  # where the host would have to read back a count that is data
+        return lax.scan(
+            lambda x, i: (body(i, x), None),
+            (outputs, sums),
+            np.arange(-(-count // width), dtype="int32"),
+        )[0]
     return lax.fori_loop(jnp.int32(0), last // width + 1, body, (outputs, sums))

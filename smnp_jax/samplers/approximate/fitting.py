@@ -107,7 +107,7 @@ def _draws(
             lambda x, kept=kept: x[None, kept], draws._replace(info={"mode": labels})
         )
         draws = padding.cut(draws).of_households(model.specification.households)
-        pieces = thinning.extended(pieces, len(positions), draws)
+        pieces = thinning.extended(pieces, len(positions), thinning.thinned(len(positions), draws))
         positions = np.vstack([positions, points[kept]])
     return join(pieces), positions
 

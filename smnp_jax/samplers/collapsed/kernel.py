@@ -32,5 +32,6 @@ def kernel(
         capacity=capacity,
         padding=Padding.of,
         probes=True,
+        adapted=("position", "households"),
         restart=None if specification.tastes.has_latents else restart_chains,
     )

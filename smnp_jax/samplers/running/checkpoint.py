@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import sys
 import time
 import zipfile
 from collections.abc import Callable, Mapping
@@ -19,6 +20,7 @@ from smnp_jax.model.parameters import Parameters
 from smnp_jax.samplers.protocol import NEWER_FIELDS, STORED_NAMES
 from smnp_jax.samplers.running.compilation import resized
 from smnp_jax.samplers.running.run import Run, join
+from smnp_jax.samplers.running.threads import agree, is_alone
 
 FORMAT_VERSION = 4
 _FIRST_WITH_ORIGINS = 3
@@ -116,17 +118,25 @@ def _declared(archive: zipfile.ZipFile, *names: str) -> int:
     return total
 
 
-def version_of(path: PathLike | None) -> int:
-    """Return a checkpoint's format, or today's for a new one. `Checkpoint.read` reports damage."""
+def _in_header(path: PathLike | None, read: Callable[[Any], Any]) -> int | None:
+    """Return None for a new checkpoint. `Checkpoint.read` reports damage."""
     if path is None:
-        return FORMAT_VERSION
+        return None
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             if _declared(archive.zip, "header.npy") > _LONGEST_HEADER:
-                return FORMAT_VERSION
-            return int(json.loads(str(archive["header"]))["version"])
+                return None
+            return int(read(json.loads(str(archive["header"]))))
     except _DAMAGE:
-        return FORMAT_VERSION
+        return None
+
+
+def version_of(path: PathLike | None) -> int:
+    return _in_header(path, lambda x: x["version"]) or FORMAT_VERSION
+
+
+def chains_of(path: PathLike | None) -> int | None:
+    return _in_header(path, lambda x: x["settings"]["chains"])
 
 
 def predates_origins(path: PathLike | None) -> bool:
@@ -175,14 +185,19 @@ class Checkpoint:
     def write(self, arrays: Callable[[], Arrays], now: bool = False) -> None:
         """Save if it is time to. A failure warns, since stopping would lose the more."""
         started = time.perf_counter()
-        if self._path is None or jax.process_index() or not (now or started >= self._due):
+        if self._path is None or not (is_alone() or sys.exception() is None):
+            return  # the other hosts may not have failed, and are needed to gather the states
+        if not agree(now or started >= self._due):
+            return
+        found = arrays()
+        if jax.process_index():
             return
         # A run from format 1 is held as format 2 once resumed, and neither has origins.
         header = {"format": "smnp-jax checkpoint", "version": max(self.version, 2)}
         text = json.dumps(header | {"settings": self._settings})
         try:
             with replacing(self._path) as scratch, scratch.open("wb") as file:
-                np.savez(file, allow_pickle=False, header=np.array(text), **arrays())
+                np.savez(file, allow_pickle=False, header=np.array(text), **found)
             self._failing = False
         except (OSError, InputError) as error:
             if not self._failing:

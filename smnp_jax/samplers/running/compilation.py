@@ -34,11 +34,14 @@ _CPU_OPTIONS: dict[str, Any] = {
 _SAFE_OPTIONS: dict[str, str | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program that runs only briefly. This halves the compiling, and doubles the running or more.
 _BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# So that a seed fixes the draws. Large sums avoid scatters, which this would make slow.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 
 def compile_tuned(lowered: Lowered, brief: bool = False) -> Compiled:
     """Compile with the options that suit this package, or with as many as XLA still knows."""
-    options = _CPU_OPTIONS | _SAFE_OPTIONS | (_BRIEF_OPTIONS if brief else {}) if on_cpu() else {}
+    options = _CPU_OPTIONS | _SAFE_OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    options = options if jax.devices()[0].platform == "cpu" else _GPU_OPTIONS
     while True:
         try:
             return lowered.compile(options)
@@ -86,9 +89,10 @@ def _build(
     leaves: PyTree,
     mesh: Mesh | None,
     brief: bool,
+    cpu_layout: bool,
 ) -> Built:
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices)
-    entry = cache.entry((make, static, str(tree), str(leaves)))
+    entry = cache.entry((make, static, str(tree), str(leaves), cpu_layout))
     if (found := cache.fetch(entry, devices)) is not None:
         ready: Future[Compiled] = Future()
         ready.set_result(found)
@@ -114,4 +118,4 @@ def build(
 ) -> Built:
     """Compile `make(static)` for these arguments' shapes in the background, or find it cached."""
     leaves, tree = jax.tree.flatten(shapes(arguments))
-    return _build(make, static, tree, tuple(leaves), mesh, brief)
+    return _build(make, static, tree, tuple(leaves), mesh, brief, on_cpu())

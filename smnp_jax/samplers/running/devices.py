@@ -6,8 +6,8 @@ on every host that `jax.distributed` has joined.
 """
 
 import math
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,11 +15,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from smnp_jax.errors import InputError
+from smnp_jax.model.integration.tiling import on_cpu
 from smnp_jax.samplers.running import memory
-from smnp_jax.samplers.running.compilation import build, shapes
-from smnp_jax.samplers.running.threads import in_threads
+from smnp_jax.samplers.running.compilation import Built, build, shapes
+from smnp_jax.samplers.running.resident import Group, Resident, take
+from smnp_jax.samplers.running.threads import in_threads, on_any_host
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
+_RUNG = 4  # times as many lanes in each size of a device's program, since each must be compiled
+_SLACK = 1 / 8  # of a call's lanes, which may be padding to save dividing it into smaller calls
+
+
+class _OutOfMemoryError(Exception):
+    """Some host's device has run out, and every host has been told."""
 
 
 def vector_width(lanes: int, rows: int) -> int:
@@ -28,7 +37,7 @@ def vector_width(lanes: int, rows: int) -> int:
 
 
 def _mesh() -> Mesh | None:
-    single = jax.default_backend() == "cpu" and jax.device_count() == 1
+    single = on_cpu() and jax.device_count() == 1
     return None if single else Mesh(np.array(jax.devices()), ("lanes",))
 
 
@@ -52,28 +61,6 @@ def batched(
     return run
 
 
-def take(tree: PyTree, index: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[index], tree)
-
-
-def to_host(array: jax.Array) -> np.ndarray:
-    """All that leaves a device comes through here."""
-    return np.asarray(array)
-
-
-class Resident(NamedTuple):
-    """Outputs that stay on the devices, in the groups of lanes that made them."""
-
-    groups: list[PyTree]
-    lanes: int
-
-    def fetch(self) -> PyTree:
-        def joined(*parts: jax.Array) -> np.ndarray:
-            return np.concatenate([to_host(x) for x in parts])[: self.lanes]
-
-        return jax.tree.map(joined, *self.groups)
-
-
 def _over_lanes(
     static: tuple[Callable[..., PyTree], Hashable, int, Mesh | None],
 ) -> Callable[..., PyTree]:
@@ -84,15 +71,17 @@ def _over_lanes(
     specs = PartitionSpec("lanes"), PartitionSpec()
     run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
     lanes, shared = (NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(run, in_shardings=(lanes, shared), out_shardings=shared)
+    return jax.jit(run, in_shardings=(lanes, shared), out_shardings=lanes)
 
 
 class Program:
-    """`make(static)(lane, shared)`, compiled once in the background and run over many lanes.
+    """`make(static)(lane, shared)`, compiled in the background and run over many lanes.
+
+    On a mesh it has a few sizes, each compiled when first needed, so that few lanes are padding.
 
     Args:
         lane, shared: The shapes of the two arguments.
-        most: The most lanes that one call will bring.
+        most, fewest: The lanes that one call will bring. By default always the most.
         width: See `vector_width`. A GPU takes all its lanes at once.
     """
 
@@ -104,32 +93,53 @@ class Program:
         shared: PyTree,
         most: int,
         width: int,
+        fewest: int | None = None,
     ) -> None:
         self._mesh, self._width = _mesh(), width
+        self._devices = 1 if self._mesh is None else self._mesh.size
         self._recipe, self._fitted = (make, static, lane, shapes(shared)), False
-        self._compile(width if self._mesh is None else math.ceil(most / self._mesh.size))
+        self._built: dict[int, Built] = {}
+        self._most = width if self._mesh is None else self._whole(most / self._devices)
+        self._fewest = self._whole((fewest or most) / self._devices)
+        self.output = shapes(self._program(self._most).output, 1)
 
-    def _compile(self, each: int) -> None:
-        """Compile for `each` lanes on a device."""
-        make, static, lane, shared = self._recipe
-        width = min(self._width, each) if jax.default_backend() == "cpu" else each
-        self._each = each // width * width
-        self._group = self._each * (1 if self._mesh is None else self._mesh.size)
-        lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((self._group, *x.shape), x.dtype), lane)
-        static = make, static, width, self._mesh
-        output, self._compiled = build(_over_lanes, static, (lanes, shared), self._mesh)
-        self.output = shapes(output, 1)
+    def _whole(self, each: float) -> int:
+        """Round one device's lanes up to whole vectors."""
+        width = min(self._width, math.ceil(each)) if on_cpu() else 1
+        return math.ceil(each / width) * width
+
+    def _program(self, each: int) -> Built:
+        """Return the one for `each` lanes on a device."""
+        if each not in self._built:
+            make, static, lane, shared = self._recipe
+            size, vectors = each * self._devices, on_cpu() and each > self._width
+            lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), lane)
+            static = make, static, math.gcd(self._width, each) if vectors else each, self._mesh
+            self._built[each] = build(_over_lanes, static, (lanes, shared), self._mesh)
+        return self._built[each]
 
     def wait(self) -> None:
         """Block until the program has compiled, at a size that takes half of the free memory."""
-        compiled = self._compiled.result()
-        while self._mesh is not None and not self._fitted and self._each > 1:
+        compiled = self._program(self._most).compiled.result()
+        while self._mesh is not None and not self._fitted and self._most > 1:
             share = memory.program_memory(compiled) / max(memory.device_memory() / 2, 1)
             if share <= 1:
                 break
-            self._compile(max(int(self._each / share), 1))
-            compiled = self._compiled.result()
+            self._most = max(int(self._most / share), 1)
+            compiled = self._program(self._most).compiled.result()
         self._fitted = True
+
+    def _groups(self, count: int) -> list[Group]:
+        """Divide so many lanes among the program's sizes, the largest first."""
+        sizes, groups, first = [self._most], [], 0
+        if self._mesh is not None:
+            smaller = (self._fewest * _RUNG**x for x in range(self._most.bit_length()))
+            sizes += sorted((x for x in smaller if 2 * x <= self._most), reverse=True)
+        sizes = [x * self._devices for x in sizes]
+        while left := count - first:
+            size = next((x for x in sizes if x <= left + _SLACK * count), sizes[-1])
+            groups.append(Group(range(first, first := first + min(size, left)), size))
+        return groups
 
     def place(self, tree: PyTree, *axes: str) -> PyTree:
         """Put arrays on the devices: whole on each, or divided along the axis "lanes"."""
@@ -144,64 +154,67 @@ class Program:
 
         return jax.tree.map(put, tree)
 
-    def __call__(self, lanes: PyTree, shared: PyTree) -> PyTree:
-        """Return the outputs of all lanes as NumPy arrays."""
-        return self.retrying(lambda: self._run(lanes, None, shared)).fetch()
-
-    def carrying(self, lanes: PyTree, state: PyTree, shared: PyTree) -> tuple[Resident, PyTree]:
+    def carrying(
+        self, lanes: PyTree, state: PyTree, kept: np.ndarray, shared: PyTree
+    ) -> tuple[Resident, Resident]:
         """Run a program whose lanes end with a state, and whose outputs begin with the next one.
 
-        That is left on the devices, and may be given back as it is.
+        Both parts stay on the devices. `state` may be an earlier one, whose `kept` lanes go on.
         """
-        groups, count = self.retrying(lambda: self._run(lanes, state, shared))
-        states, rest = (Resident(list(x), count) for x in zip(*groups, strict=True))
-        return states, rest.fetch()
 
-    @property
-    def group(self) -> int:
-        """How many lanes go through it together."""
-        self.wait()
-        return self._group
+        def attempt() -> Resident:
+            groups, placed = self._groups(len(kept)), self.place(shared)
+            if isinstance(state, Resident):
+                states = state.regrouped(kept, groups).values
+            else:
+                states = [take(state, kept[x.padded]) for x in groups]
 
-    def over_groups(self, use: Callable[[range], Result], count: int) -> list[Result]:
-        """Divide so many lanes into those groups, which a CPU's cores take side by side."""
-        groups = [range(count)[x : x + self._group] for x in range(0, count, self.group)]
-        return in_threads(use, groups) if self._mesh is None else list(map(use, groups))
+            def run(number: int) -> PyTree:
+                return self.once((*take(lanes, groups[number].padded), states[number]), placed)
+
+            return Resident(self._each(run, range(len(groups))), groups, self._mesh)
+
+        found = self.retrying(attempt)
+        return found.part(lambda x: x[0]), found.part(lambda x: x[1])
+
+    def _each(self, use: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return in_threads(use, items) if self._mesh is None else list(map(use, items))
+
+    def over_groups(self, use: Callable[[Group], Result], count: int) -> list[Result]:
+        """Divide so many lanes into groups, which a CPU's cores take side by side."""
+        return self.retrying(lambda: self._each(use, self._groups(count)))
+
+    def _call(self, group: PyTree, shared: PyTree) -> PyTree:
+        compiled = self._program(len(jax.tree.leaves(group)[0]) // self._devices).compiled.result()
+        group = group if self._mesh is None else self.place(group, "lanes")
+        return jax.block_until_ready(compiled(group, shared))
 
     def once(self, group: PyTree, shared: PyTree) -> PyTree:
-        """Run one whole group, on `shared` arrays that are in place, and fetch nothing."""
-        compiled = self._compiled.result()
-        return compiled(group if self._mesh is None else self.place(group, "lanes"), shared)
+        """Run one whole group, on `shared` arrays that are in place, and fetch nothing.
+
+        The program has no exchange between devices, so a host that fails holds no other up.
+        """
+        found = failure = None
+        try:
+            found = self._call(group, shared)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            failure = error
+        if on_any_host(failure is not None):
+            raise _OutOfMemoryError(len(jax.tree.leaves(group)[0]) // self._devices) from failure
+        return found
 
     def retrying(self, run: Callable[[], Result]) -> Result:
-        """A device that runs out of memory takes fewer lanes."""
+        """If a device runs out of memory, all take fewer lanes."""
         self.wait()
         while True:
             try:
                 return run()
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
-                if self._each == 1:
+            except _OutOfMemoryError as error:
+                if error.args[0] == 1:
                     raise InputError(
                         "The device ran out of memory for a single chain. Use fewer cases, or "
                         "free the memory that other jobs hold."
                     ) from error
-                self._compile(self._each // 2)
-
-    def _run(self, lanes: PyTree, state: PyTree, shared: PyTree) -> Resident:
-        """A short last group is padded."""
-        count, shared = len(jax.tree.leaves(lanes)[0]), self.place(shared)
-        if isinstance(state, Resident) and len(jax.tree.leaves(state.groups)[0]) != self._group:
-            state = state.fetch()
-
-        def run(own: range) -> PyTree:
-            index = np.minimum(own.start + np.arange(self._group), count - 1)
-            group = take(lanes, index)
-            if isinstance(state, Resident):
-                group = *group, state.groups[own.start // self._group]
-            elif state is not None:
-                group = *group, take(state, index)
-            return jax.block_until_ready(self.once(group, shared))
-
-        return Resident(self.over_groups(run, count), count)
+                self._most = error.args[0] // 2

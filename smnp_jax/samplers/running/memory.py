@@ -9,7 +9,7 @@ import jax
 import psutil
 
 from smnp_jax.samplers.running.control_groups import MEMBERSHIP, ROOT, folders, read
-from smnp_jax.samplers.running.threads import agree
+from smnp_jax.samplers.running.threads import least
 
 
 class _Files(NamedTuple):
@@ -46,12 +46,12 @@ def host_memory() -> int:
 
 
 def device_memory() -> int:
-    """Return the bytes that one device has free. Virtual CPU devices share the host's."""
+    """Return the bytes that the fullest device has free. Virtual CPU devices share the host's."""
     if "bytes_limit" in (stats := jax.local_devices()[0].memory_stats() or {}):
         free = stats["bytes_limit"] - stats.get("bytes_in_use", 0)
     else:
         free = host_memory() // jax.local_device_count()
-    return int(agree(free / 2**20)) * 2**20
+    return int(least(free / 2**20)) * 2**20
 
 
 def program_memory(compiled: jax.stages.Compiled) -> int:

@@ -16,7 +16,8 @@ from jaxtyping import PyTree
 from smnp_jax.samplers.protocol import Evaluate, Reading
 from smnp_jax.samplers.running.chunks import unpacked
 from smnp_jax.samplers.running.compilation import resized
-from smnp_jax.samplers.running.devices import Program, to_host
+from smnp_jax.samplers.running.devices import Program
+from smnp_jax.samplers.running.resident import to_host
 
 Result = TypeVar("Result")
 Question = tuple[np.ndarray, bool]

@@ -1,7 +1,7 @@
 """What a run is to do, and how far it has come."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import PyTree, UInt32
 from smnp_jax.model.draws import Draws
 from smnp_jax.samplers.running.chunks import Bind
 from smnp_jax.samplers.running.compilation import resized, shapes
-from smnp_jax.samplers.running.devices import Resident
+from smnp_jax.samplers.running.resident import Resident, take
 
 FEWEST_DRAWS = 8  # diagnostics need this many
 FIRST_CHECK, _GROWTH = 250, 1.25  # few checks, so that few pass by luck
@@ -79,21 +79,45 @@ class Plan:
 
 @dataclass(frozen=True)
 class Moved:
-    """The states of all chains, when those in `places` have since moved and are on the devices."""
+    """The states of all chains, when those in `places` have since moved and are on the devices.
+
+    Those of posteriors that have finished in the meantime are no longer kept up.
+    """
 
     before: PyTree
     places: tuple[np.ndarray, np.ndarray]
     resident: Resident
 
-    @cached_property
-    def states(self) -> PyTree:
+    def _fetched(self, select: Callable[[PyTree], PyTree]) -> PyTree:
         def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             merged = old.copy()
             merged[self.places] = new
             return merged
 
-        moved = resized(self.resident.fetch(), shapes(self.before, 2), 1)  # less any padding
-        return jax.tree.map(merge, self.before, moved)
+        before = select(self.before)
+        moved = resized(self.resident.part(select).fetch(), shapes(before, 2), 1)  # less padding
+        return jax.tree.map(merge, before, moved)
+
+    @cached_property
+    def states(self) -> PyTree:
+        return self._fetched(lambda x: x)
+
+    def outline(self, names: Sequence[str]) -> PyTree:
+        """Return the tuning and some named fields. Each other array is one zero for each chain."""
+        blank = jax.tree.map(lambda x: np.zeros(x.shape[:2], x.dtype), self.before)
+        fields = self._fetched(lambda state: {x: getattr(state, x) for x in names})
+        return blank._replace(tuning=self.before.tuning, **fields)
+
+    def retuned(self, outline: PyTree, names: Sequence[str], padded: PyTree) -> "Moved":
+        """Take back an outline. A field that is no longer zero is filled with its new value."""
+        fields = {x: take(getattr(outline, x), self.places) for x in ("tuning", *names)}
+        fields = {x: resized(y, getattr(padded, x), 1) for x, y in fields.items()}
+        for name, value in outline._asdict().items():
+            if name not in fields and isinstance(value, np.ndarray) and value.any():
+                shape = *getattr(padded, name).shape, len(self.places[0])
+                fields[name] = np.moveaxis(np.broadcast_to(value[self.places], shape), -1, 0)
+        before = self.before._replace(tuning=outline.tuning)
+        return Moved(before, self.places, self.resident.revised(**fields))
 
 
 @dataclass(frozen=True)

@@ -3,19 +3,20 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from smnp_jax.model.draws import Draws
-from smnp_jax.samplers.protocol import STORED_NAMES, Kernel
+from smnp_jax.samplers.protocol import Kernel
 from smnp_jax.samplers.running import thinning
-from smnp_jax.samplers.running.chunks import Span, chunk, unpacked
+from smnp_jax.samplers.running.chunks import Span, chunk
 from smnp_jax.samplers.running.compilation import resized, shapes
-from smnp_jax.samplers.running.devices import Program, take, vector_width
+from smnp_jax.samplers.running.devices import Program, vector_width
 from smnp_jax.samplers.running.probing import Prober, together
+from smnp_jax.samplers.running.resident import Group, Resident, take
+from smnp_jax.samplers.running.rows import RowReader
 from smnp_jax.samplers.running.run import FEWEST_DRAWS, Moved, Plan, Problems, Run, Verdict, join
 from smnp_jax.samplers.running.threads import agree, in_threads
 
@@ -34,6 +35,7 @@ class Runner:
         total: The posteriors in the whole job. It fixes the vector width, so that rounding does
             not depend on how the job is cut into batches.
         starts: How many different starts the chains take in turn, if not one each.
+        fewest: The fewest chains for which a device is to have a program, if fewer may come.
     """
 
     def __init__(
@@ -44,10 +46,10 @@ class Runner:
         batch: int = 0,
         total: int = 0,
         starts: int = 0,
+        fewest: int | None = None,
     ) -> None:
         started = time.perf_counter()
-        self.kernel, self.verdict, self._chains = kernel, Verdict(np.nan, 0, 0, False), chains
-        self._starts = min(starts or chains, chains)
+        self.kernel, self.verdict, self._starts = kernel, Verdict(np.nan, 0, 0, False), starts
         batch, total = batch or len(problems.keys), total or len(problems.keys)
         design, model = jax.device_get(problems.shared)
         self._padding = kernel.padding(model.specification, problems.rows)
@@ -67,19 +69,15 @@ class Runner:
             (kernel.steps, problems.bind),
             (*lane, self._padded_shapes),
             (Span.of(0, 0, 0), padded),
-            batch * chains,
+            max(batch * chains, fewest or 0),
             vector_width(total * chains, problems.rows),
+            fewest,
         )
         self._shared = self._chunk.place(padded)
+        size = self.state_shapes.position.size if kernel.probes else 0
+        self._rows = RowReader(self._chunk.output[1][1], self._padding, size, problems.households)
+        self.info_shapes = self._rows.info_shapes
         self.compile_seconds = time.perf_counter() - started
-
-    @cached_property
-    def info_shapes(self) -> PyTree:
-        """Those of one step's info. Its vectors are as long as the position."""
-        info = unpacked(jax.tree.map(lambda x: np.zeros(x.shape), self._chunk.output[1][1])).info
-        return shapes(
-            jax.tree.map(lambda x: x[: self.state_shapes.position.size] if x.ndim else x, info)
-        )
 
     def _wait(self) -> None:
         started = time.perf_counter()
@@ -91,11 +89,12 @@ class Runner:
         self._wait()
         started, program, shared = time.perf_counter(), self._chunk, jax.device_get(problems.shared)
 
-        def group(places: range) -> list[PyTree]:
+        def of_group(group: Group) -> list[PyTree]:
+            places = group.lanes
             given = [
                 (problems.keys[x], *problems.bind(take(problems.lanes, x), shared)) for x in places
             ]
-            prober, lanes = None, np.minimum(np.arange(program.group), len(places) - 1)
+            prober, lanes = None, group.padded - places.start
             if self.kernel.probes:
                 blanks = resized(
                     _stacked([self.kernel.blank(*x) for x in given]), self._padded_shapes, 1
@@ -111,17 +110,18 @@ class Runner:
             found = together(
                 prober, [partial(start, x, *y) for x, y in zip(places, given, strict=True)]
             )
-            return [_stacked([x[chain % len(x)] for chain in range(self._chains)]) for x in found]
+            return [_stacked([x[chain % len(x)] for chain in range(plan.chains)]) for x in found]
 
         count = len(problems.keys)
-        groups = program.retrying(lambda: program.over_groups(group, count))
+        groups = program.over_groups(of_group, count)
         states = resized(_stacked([x for each in groups for x in each]), self.state_shapes, 2)
         return Run.first(states, plan, count, agree(time.perf_counter() - started))
 
     def start(self, problems: Problems, plan: Plan) -> Run:
         """Search each posterior, and start its chains."""
         start: Callable[..., Sequence[PyTree]] = self.kernel.start
-        return self._begin(problems, plan, lambda _, *given: start(*given, self._starts))
+        count = min(self._starts or plan.chains, plan.chains)
+        return self._begin(problems, plan, lambda _, *given: start(*given, count))
 
     def restart(self, problems: Problems, plan: Plan, tuning: PyTree, positions: PyTree) -> Run:
         """Start the chains at `positions` (posterior, chain, D), with a given tuning."""
@@ -151,25 +151,23 @@ class Runner:
         late = run.seconds >= plan.max_seconds and kept >= FEWEST_DRAWS
         return late or kept >= plan.draws or not run.going.any()
 
-    def _steps(self, problems: Problems, run: Run, count: int, thin: int) -> tuple[Moved, Draws]:
-        """Advance the posteriors that are still going. Return all states, and their draws."""
+    def _steps(self, problems: Problems, run: Run, count: int, thin: int) -> tuple[Moved, Resident]:
+        """Advance the posteriors that are still going. States and rows stay on the devices."""
         held = run.held
-        chains = jax.tree.leaves(held.before if isinstance(held, Moved) else held)[0].shape[1]
+        before = held.before if isinstance(held, Moved) else held
+        chains = jax.tree.leaves(before)[0].shape[1]
         which = np.repeat(np.flatnonzero(run.going), chains)
         chain = np.resize(np.arange(chains, dtype=np.int32), len(which))
-        if isinstance(held, Moved) and np.array_equal(held.places[0], which):
-            before, states = held.before, held.resident
+        if isinstance(held, Moved):
+            states, kept = held.resident, np.flatnonzero(run.going[held.places[0]])
         else:
-            before = run.states
             states = resized(take(before, (which, chain)), self._padded_shapes, 1)
+            kept = np.arange(len(which))
         unasked = jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *x.shape)), self._unasked)
         lanes = *take((problems.keys, problems.lanes), which), chain, unasked
         span = Span.of(run.step, count, thin)
-        moved, (rows, _) = self._chunk.carrying(lanes, states, (span, self._shared))
-        by_posterior = rows.flat[:, :count].reshape(len(which) // chains, chains, count, -1)
-        draws = self._padding.cut(unpacked(replace(rows, flat=by_posterior)))
-        draws = draws._replace(info=resized(draws.info, self.info_shapes, 3))
-        return Moved(before, (which, chain), moved), draws
+        moved, rows = self._chunk.carrying(lanes, states, kept, (span, self._shared))
+        return Moved(before, (which, chain), moved), rows.part(lambda x: x[0].flat)
 
     def _warm_up(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kernel = self.kernel
@@ -177,28 +175,28 @@ class Runner:
         step = run.step + steps
         if kernel.adapt is None or plan.tuned:
             return replace(run, held=self._steps(problems, run, 1, steps)[0], step=step)
-        moved, draws = self._steps(problems, run, steps, 1)
-        states = moved.states
-        history = draws.info if run.history is None else join([run.history, draws.info], 2)
-        if plan.flexible and kernel.length and step % kernel.round == 0:
-            length = kernel.length(take(states, 0), take(history, 0), run.warmup, plan.warmup)
-            run = replace(run, warmup=length)
+        moved, rows = self._steps(problems, run, steps, 1)
+        info = self._rows.info(rows, len(run.going), steps)
+        history = info if run.history is None else join([run.history, info], 2)
         if step % kernel.round == 0 or step == run.warmup:
+            states = moved.outline(kernel.adapted)
+            if plan.flexible and kernel.length and step % kernel.round == 0:
+                length = kernel.length(take(states, 0), take(history, 0), run.warmup, plan.warmup)
+                run = replace(run, warmup=length)
             tuned = [
                 kernel.adapt(take(states, index), take(history, index), run.warmup)
                 for index in range(len(run.going))
             ]
             states = jax.tree.map(lambda old, *new: np.stack(new).astype(old.dtype), states, *tuned)
-        return replace(run, held=states, step=step, history=None if step == run.warmup else history)
+            moved = moved.retuned(states, kernel.adapted, self._padded_shapes)
+        return replace(run, held=moved, step=step, history=None if step == run.warmup else history)
 
     def _sample(self, problems: Problems, plan: Plan, run: Run, steps: int) -> Run:
         kept = run.kept(plan.thin)
         stop = plan.next_stop(kept)
         count = min(max(steps // plan.thin, 1), stop - kept, len(self._chunk.output[1][0].flat))
-        states, draws = self._steps(problems, run, count, plan.thin)
-        fields = draws.info._asdict().items()
-        info = {STORED_NAMES.get(name, name): x for name, x in fields if x.ndim == 3}
-        draws = draws._replace(info=info).of_households(problems.households)
+        states, rows = self._steps(problems, run, count, plan.thin)
+        draws = self._rows.draws(rows, int(run.going.sum()), kept, count)
         pieces, going = list(run.draws), run.going.copy()
         for place, index in enumerate(np.flatnonzero(run.going)):
             pieces[index] = thinning.extended(pieces[index], kept, take(draws, place))

@@ -40,9 +40,25 @@ def cores() -> int:
 
 def agree(value: float) -> float:
     """Return the first host's value, so that all hosts take the same decisions."""
-    if jax.process_count() == 1:
+    if is_alone():
         return value
     return float(multihost_utils.broadcast_one_to_all(np.float32(value)))
+
+
+def is_alone() -> bool:
+    """Whether this is the only host. Otherwise it cannot stop, or fetch anything, by itself."""
+    return jax.process_count() == 1
+
+
+def least(value: float) -> float:
+    """Return the least of all hosts' values."""
+    return (
+        value if is_alone() else float(multihost_utils.process_allgather(np.float32(value)).min())
+    )
+
+
+def on_any_host(happened: bool) -> bool:
+    return not least(not happened)
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
