@@ -19,6 +19,4 @@ def remarks(fit: Estimate) -> list[str]:
     memories = {x.memory for x in model.regressors.formula.states.values() if x.of is None}
     if not memories or 1 in memories or not model.specification.tastes.varied:
         return []
-    return [
-        "If the households shopped before the data begin, add first(). Short histories need it."
-    ]
+    return ["If the households shopped before the data begin, first() allows for where each began."]

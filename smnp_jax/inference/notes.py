@@ -67,10 +67,15 @@ def of_integral(settings: Settings, outcome: Outcome) -> list[str]:
 
 def of_model(data: ChoiceData, settings: Settings) -> list[str]:
     errors, control = settings.specification.errors, settings.specification.control
-    lines = errors.notes(settings.model_name == "smnp")
+    lines = errors.notes(settings.model_name == "smnp" and not settings.skewless)
     if (reason := why_iid(data)) and errors.name == "iid":
         lines.append(
             f'That is the default here, since {reason}. errors="full" frees the covariance.'
+        )
+    if settings.skewless:
+        lines.append(
+            "No skew is fitted, so this is the MNP model. Counts can hardly tell the outside "
+            'option\'s skew from the intercepts. errors="iid" fits one, and may not converge.'
         )
     return lines if control is None else lines + control.notes()
 

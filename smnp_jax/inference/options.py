@@ -138,16 +138,21 @@ class Options:
         open_ = not (self._choose_errors or papers) and family_of(model) == KINDS["iid"].family
         given = replace(self, errors="iid") if open_ and why_iid(prepared.data) else self
         control = control_of(prepared.regressors)
+        data = prepared.data
+        skewless = (
+            open_ and model == "smnp" and data.market is not None and data.outside is not None
+        )
+        skewless = skewless and not data._recipe["format_3"]
         settings = make_settings(
             prepared.design,
-            model,
+            "mnp" if skewless else model,
             self._tastes(prepared),
             given,
             control,
             prepared.data.alternatives,
         )
         _warn_of_prior(settings.specification)
-        return settings
+        return replace(settings, model_name=model, skewless=True) if skewless else settings
 
     def resuming(self, checkpoint: PathLike | None) -> "Options":
         """A checkpoint from before iid errors has a full covariance.
@@ -297,7 +302,10 @@ def stored_settings(stored: Mapping[str, Any], regressors: Regressors) -> Settin
     plain, layout = dict(stored), regressors.layout
     model, start = plain.pop("model"), plain["start"]
     errors = chosen(
-        model, {x: plain.pop(x, None) for x in OPTIONS}, layout, regressors.alternatives
+        "mnp" if plain.get("skewless") else model,
+        {x: plain.pop(x, None) for x in OPTIONS},
+        layout,
+        regressors.alternatives,
     )
     tastes = RandomTerms.from_json(plain.pop("random")) if "random" in plain else Tastes()
     plain["prior"], plain["sampler"] = base.from_json(plain["prior"]), SAMPLERS[plain["sampler"]]

@@ -59,6 +59,7 @@ class Settings:
     precision: str
     superchains: int = 0  # groups of chains that share a start, for the nested R-hat
     nodes: int = 0  # of Plackett's recursion, where the chains take that in place of a lattice
+    skewless: bool | None = None  # whether SMNP was fitted with no skew, by default
     fitted_to_device: bool = False  # whether that made the default chains fewer
 
     def with_chains(self, chains: int) -> "Settings":

@@ -60,7 +60,8 @@ def leapfrog(
         position = position + xp.where(size > 0, size * _times(root, push), 0)
         if angle is not None:
             latents, spin = cosine * latents + sine * spin, cosine * spin - sine * latents  # type: ignore[operator]
-        found = evaluate(Point(position, latents))
+        # Fused into its uses, a sum may round another way than the copy that a checkpoint keeps.
+        found = evaluate(flow.kept(Point(position, latents)))
         return found, kicked(Point(push, spin), phase(found)[1])
 
     return flow.repeat(steps, step, (start, momentum))

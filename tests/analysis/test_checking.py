@@ -79,7 +79,7 @@ def test_a_p_value_that_underflows_prints_as_a_bound():
 
 def test_a_few_large_households_raise_no_false_alarm():
     def uneven(seed):
-        random, table = np.random.default_rng(seed), shoppers(seed, 2000)
+        random, table = np.random.default_rng([seed, 1]), shoppers(seed, 2000)
         who = np.where(table.index < 900, table.index // 150, table.index // 12)
         utilities = -2 * np.log(table.filter(like="price").to_numpy()) + [-2, 0, 0]
         utilities += random.normal(0, 0.5**0.5, utilities.shape)

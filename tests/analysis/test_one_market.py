@@ -115,13 +115,13 @@ def test_rough_integrals_are_corrected_to_within_the_promised_error(rich, monkey
 
     monkeypatch.setattr(anchoring, "_corrected", spy)
     found, fine = (
-        rich.scenario({"price": {BRANDS[0]: 0.8}}, data=table, points=x) for x in (None, 13)
+        rich.scenario({"price": {BRANDS[0]: 0.8}}, data=table, points=x) for x in (None, 127)
     )
     assert max(used) == 400
     gaps = pd.concat([(found[x] - fine[x]).abs() for x in ("mean", "lower", "upper")])
     worst = (gaps / ((fine["upper"] - fine["lower"]) / 3.92)).max(axis=None)
     assert (worst < 0.04) != planted
-    np.testing.assert_allclose(found["mean"].sum(), [1, 1, 0], atol=1e-12)
+    assert np.allclose(found["mean"].sum(), [1, 1, 0], atol=1e-12) != planted
 
 
 def test_an_error_that_cannot_be_afforded_away_is_warned_of(rich, monkeypatch):

@@ -138,7 +138,7 @@ def test_a_typed_market_needs_no_id_and_an_id_says_whose_tastes_it_brings():
     np.testing.assert_allclose(
         everyone, fit.predict(market.assign(resp=1, id=1), conditional=False)
     )
-    assert not hasattr(everyone, "headline")
+    assert "the population's tastes" in everyone.headline
     assert "own tastes" in one.headline
 
 

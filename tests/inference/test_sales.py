@@ -1,5 +1,7 @@
 """Fits to store sales, against the truth that they were simulated from."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,15 +131,40 @@ def test_shocks_that_a_week_shares_are_noticed_and_then_allowed_for(tmp_path, ca
     smnp.write_report(shared, tmp_path / "report.html")
 
 
+@cache
+def with_a_market_size(seed):
+    data = read(simulated.sales(outside=True, seed=seed), outside="none", market_size="traffic")
+    return smnp.fit(data, "log(price)", shocks=True, progress=False)
+
+
+def covers_the_ratio(seed):
+    lower, upper = with_a_market_size(seed).summary().loc["sd_ratio[none]", ["lower", "upper"]]
+    return lower < 1 < upper
+
+
 @pytest.mark.long
-def test_with_a_market_size_the_fit_converges_and_raises_no_false_alarm():
-    data = read(simulated.sales(outside=True), outside="none", market_size="traffic")
-    fit = smnp.fit(data, "log(price)", "mnp", shocks=True, progress=False)
-    assert fit.converged
+def test_with_a_market_size_the_fit_converges_and_raises_no_false_alarm(tmp_path):
+    with_a_market_size(0).save(tmp_path / "fit.nc")
+    fit = smnp.load(tmp_path / "fit.nc").extend(draws=1, progress=False)
+    assert with_a_market_size(0).converged
     assert "too narrow" not in fit.summary().headline
-    # The outside option's sd is weakly identified, so take the slope in the products' own sds.
+    assert "No skew is fitted" in fit.summary().headline
     slope, ratio = fit.summary()["mean"][["log(price)", "sd_ratio[none]"]]
     assert slope * np.sqrt((1 + ratio**2) / 2) == pytest.approx(SLOPE, rel=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.xfail(
+    strict=True, reason="These data's own likelihood is 4.9 lower at the true ratio."
+)
+def test_with_a_market_size_the_interval_holds_the_outside_options_true_sd():
+    assert covers_the_ratio(0)
+
+
+@pytest.mark.long
+def test_it_does_so_in_most_data_sets():
+    assert all(with_a_market_size(x).converged for x in range(8))
+    assert sum(map(covers_the_ratio, range(8))) >= 6
 
 
 @pytest.mark.long

@@ -9,8 +9,6 @@ import pytest
 import smnp_jax as smnp
 from tests.helpers import QUICK, refused
 
-DRAWS = ["chain", "draw"]
-
 
 def gaps(one, other):
     """Return the largest gap in means, in sds, and the largest log ratio of intervals' widths.
@@ -30,12 +28,9 @@ def test_counts_give_the_posterior_of_one_case_for_each_unit(small, tmp_path, mo
     options = {"model": model, "draws": 6000, "progress": False}
     counted = smnp.fit(replace(few, counts=counts.astype(float)), "log(price)", **options)
     each = smnp.fit(few.take(np.repeat(np.arange(100), counts)), "log(price)", **options)
-    # A δ at its bound has a thin long tail, whose few draws decide its mean and its 95% interval.
-    for name in ("beta", "delta", "sigma"):
-        one, other = (x.posterior[name].quantile([0.1, 0.5, 0.9], DRAWS) for x in (counted, each))
-        sd = (other[2] - other[0]) / 2.56
-        print(name, (np.abs(one - other) / sd).max().item())
-        assert (np.abs(one - other) <= 0.15 * sd + 1e-9).all()
+    mean_gap, sd_gap = gaps(counted, each)
+    assert mean_gap < 0.15
+    assert sd_gap < 0.12
     np.testing.assert_allclose(counted.score(), each.score(), atol=5e-3)
     shares = [fit.scenario()["mean"]["baseline"] for fit in (counted, each)]
     np.testing.assert_allclose(*shares, atol=5e-3)

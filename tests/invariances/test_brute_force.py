@@ -7,7 +7,8 @@ from tests.invariances.answers import RISE
 from tests.invariances.kinds import GOODS, KINDS
 from tests.invariances.test_invariances import plain, pytestmark  # noqa: F401
 
-SHOPPERS = 400_000
+SHOPPERS, CASE = 400_000, 5
+UNBOUNDED = {x for x in KINDS if "classes of normals" in x}
 STEP = 0.05  # in log price, each way
 
 
@@ -47,19 +48,27 @@ def shoppers(fit, table, entrant=False):
     spread = np.resize(spread, len(names))  # an entrant has a's
     spread = spread + first.get("residual[log(price)]", 0) ** 2 * np.isin(names, [*GOODS, "+"])
     errors += np.sqrt(spread) * random.normal(size=errors.shape)
+    gap = (
+        table["size"][CASE] - table.groupby("household")["size"].first().mean()
+        if "size" in table
+        else 0
+    )
     if "class" in draw.dims:
-        member = random.choice(2, SHOPPERS, p=draw["class_share"])
+        odds = np.exp(gap * draw["class_odds"].to_numpy()[:, 0]) if gap else 1
+        odds = odds * draw["class_share"].to_numpy()
+        member = random.choice(2, SHOPPERS, p=odds / odds.sum())
         beta = dict(zip(beta, draw["class_beta"].to_numpy()[member].T, strict=True))
         sd = np.array([first.get(f"class {c}: sd[log(price)]", 0) for c in (1, 2)])
         own = {"log(price)": sd[member] * random.normal(size=SHOPPERS)}
     elif "random_sd" in draw:
         terms, sd = list(draw["random"].to_numpy()), draw["random_sd"].to_numpy()
         normal = random.multivariate_normal(0 * sd, draw["random_correlation"], SHOPPERS)
-        own = dict(zip(terms, (normal * sd).T, strict=True))
+        shift = gap * draw["shift"].to_numpy()[:, 0] if gap else 0 * sd
+        own = dict(zip(terms, (normal * sd + shift).T, strict=True))
         if "Lognormal" in fit.summary().headline and "money" not in draw:
             variance = np.log1p((sd[0] / beta["log(price)"]) ** 2)
             own["log(price)"] = beta["log(price)"] * np.expm1(
-                normal[:, 0] * variance**0.5 - variance / 2
+                normal[:, 0] * variance**0.5 - variance / 2 + shift[0]
             )
         if "money" in draw:  # the price's own is lognormal, and scales everything
             variance = np.log1p((sd[-1] / beta["price"]) ** 2)
@@ -89,8 +98,13 @@ def shares_of(utilities):
 
 
 def market_of(table):
-    new = table[5:6].drop(columns=["choice", "household", *table.filter(like="cost")])
+    new = table[CASE : CASE + 1].drop(columns=["choice", "household", *table.filter(like="cost")])
     return new, new.iloc[0].to_dict()
+
+
+def strangers(name, new):
+    """They have no history, so such terms are zero. tests/analysis follows households that do."""
+    return {"data": new} | ({"conditional": False} if "histories" in name else {})
 
 
 def test_ranks_and_a_logits_launch_are_those_of_simulated_shoppers(name):
@@ -98,10 +112,13 @@ def test_ranks_and_a_logits_launch_are_those_of_simulated_shoppers(name):
     new, case = market_of(table)
     order = np.argsort(-shoppers(fit, table)[0](case), axis=1)
     ranks = (order[:, None] == np.arange(order.shape[1])[:, None]).mean(axis=0)
-    np.testing.assert_allclose(fit.rank_probabilities(data=new)["mean"], ranks, atol=0.012)
+    np.testing.assert_allclose(
+        fit.rank_probabilities(**strangers(name, new))["mean"], ranks, atol=0.012
+    )
     if fit.model == "logit":  # a probit's entrant is held to them in tests/analysis
         after = shares_of(shoppers(fit, table, entrant=True)[0](case | {"price.+": 0.9}))
-        found = fit.scenario({"launch": {"+": {"like": "a", "price": 0.9}}}, data=new, points=251)
+        launch = {"launch": {"+": {"like": "a", "price": 0.9}}}
+        found = fit.scenario(launch, **strangers(name, new), points=251)
         shares = found["mean"]["scenario"][[*fit.alternatives, "+"]]
         np.testing.assert_allclose(shares, after, atol=0.004)
 
@@ -109,7 +126,8 @@ def test_ranks_and_a_logits_launch_are_those_of_simulated_shoppers(name):
 def test_the_analyses_are_what_simulated_shoppers_do(name):
     fit, table = plain(name)[1], KINDS[name].table()
     (new, case), (utilities, beta) = market_of(table), shoppers(fit, table)
-    price, at = case["price.a"], {"data": new, "points": 251}
+    price, at = case["price.a"], strangers(name, new) | {"points": 251}
+    sided = at | ({"side": "rise"} if "histories" in name else {})
 
     def shares(case):
         return shares_of(utilities(case))
@@ -127,16 +145,20 @@ def test_the_analyses_are_what_simulated_shoppers_do(name):
     same(fit.scenario(withdraw="b", **at)["mean"]["scenario"], shares(case | {"stocked.b": 0}))
     same(fit.asymmetry("price", "a", 0.2, **at)["mean"]["cut"], at_price(0.8 * price) - now)
     same(fit.probability_curve("price", "a", [1.2 * price], **at)["mean"], risen)
-    same(fit.elasticities("price", **at)["mean"]["a"] * now, slope, 0.015)
+    same(fit.elasticities("price", **sided)["mean"]["a"] * now, slope, 0.015)
     same(fit.elasticity_curve("price", "a", [price], **at)["mean"] * now, slope, 0.015)
-    same(fit.marginal_effects("price", **at)["mean"]["a"] * price, slope, 0.015)
+    same(fit.marginal_effects("price", **sided)["mean"]["a"] * price, slope, 0.015)
     same(fit.diversion_ratios("price", **at)["mean"]["a"][1:], -slope[1:] / slope[0], 0.025)
     money = fit.scenarios({"rise": RISE}, costs={"a": 0.3}, **at)["mean"].loc["rise", "a"]
     same(money[["revenue", "profit"]], risen[0] * (1.2 * price - np.array([0, 0.3])))
     best = fit.optimal_price("price", {"a": 0.3}, **at).iloc[0]
     profits = [(x - 0.3) * at_price(x)[0] for x in best["price"] * np.array([0.85, 1, 1.15])]
     # Where some shoppers like a higher price, profit has no peak and the best price is a bound.
-    assert np.argmax(profits) == 1 or best["price"] > 2.9 * table["price.a"].max()
+    if name in UNBOUNDED:
+        assert best["price"] > 2.9 * table["price.a"].max()
+        assert profits[0] < profits[1]
+    else:
+        assert np.argmax(profits) == 1
     same(best["profit"], profits[1])
     if not {"random", "classes"} & {*KINDS[name].options}:
         paid = fit.willingness_to_pay("feat", data=new)["mean"].loc["a"].item()

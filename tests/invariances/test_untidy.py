@@ -228,7 +228,7 @@ OPTIONS = {
     "shocks": ({"errors": "iid"}, True, "household"),
     "instruments": ({}, {"price": "cost"}, {"price": "log(cost)"}),
     "money": ({}, "price", "feat"),
-    "demographics": ({"random": "1"}, "household", "I(household**2)"),
+    "demographics": ({"random": "1"}, "size", "log(size)"),
     "errors": ({}, "iid", "equal"),
     "factors": ({}, 1),
     "nests": ({"model": "logit"}, {"x": ["a", "b"]}, {"x": ["a", "c"]}),
@@ -259,7 +259,10 @@ def test_a_checkpoint_is_refused_when_one_option_is_added_changed_or_removed(
     assert {x.name for x in fields(Options)} - {*OPTIONS} == {"drop_missing"}  # which is the data's
     if (option, job) == ("instruments", "study"):
         pytest.skip("A study takes no instruments.")
-    kind, read = KINDS["shocks" if option == "shocks" else "households"], Checkpoint.read
+    kind, read = (
+        KINDS[option if option in ("shocks", "demographics") else "households"],
+        Checkpoint.read,
+    )
     data = kind.read(kind.table())
 
     def stop(store):

@@ -1,5 +1,7 @@
 """A gradient as a GPU takes it: the CPU's result, with no loop over points and no large scatter."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from smnp_jax.model.integration.lattice import Wanted, lattice
 from smnp_jax.model.posterior import posterior_of
 from smnp_jax.model.posterior.base import Integration, Point
 from smnp_jax.model.random import make_key
+from smnp_jax.samplers.sites import Households
 from tests.invariances.kinds import KINDS
 from tests.invariances.posteriors import Posterior
 
@@ -38,6 +41,9 @@ def gradients(name):
 
     def evaluate(position, rule):
         posterior = posterior_of(*found.target)
+        if found.terms is not None:
+            sites = Households.first(jnp.zeros(found.terms.size), found.target[0]).sites
+            posterior = replace(posterior, sites=sites)
         latents = posterior.latent_shape and jnp.full(posterior.latent_shape, 0.1)
         shift, order = posterior.draw_shift(make_key(0)), jnp.asarray(posterior.blank_order())
         wanted = Wanted(position[0] < 99, position[0] < 99, make_key(1))

@@ -78,7 +78,7 @@ def warn_of_impossible_products(fit: Estimate, *markets: ChoiceData) -> None:
     for dummies in _exclusive_dummies(fit):
         least = _shown(fit, dummies).sum(axis=1).min() - _ROUNDING
         for cases in markets:
-            total = np.sum([numbers(cases, x) for x in dummies], axis=0)
+            total = np.broadcast_to(sum(numbers(cases, x) for x in dummies), described(cases).shape)
             if (
                 odd := described(cases, *dummies) & ((total < least) | (total > 1 + _ROUNDING))
             ).any():

@@ -137,7 +137,8 @@ class Program:
             sizes += sorted((x for x in smaller if 2 * x <= self._most), reverse=True)
         sizes = [x * self._devices for x in sizes]
         while left := count - first:
-            size = next((x for x in sizes if x <= left + _SLACK * count), sizes[-1])
+            room = max(left + _SLACK * count, self._whole(left / self._devices) * self._devices)
+            size = next((x for x in sizes if x <= room), sizes[-1])
             groups.append(Group(range(first, first := first + min(size, left)), size))
         return groups
 
