@@ -5,6 +5,7 @@ Name some pages to run only those. A page's examples share a namespace and an em
 picture that they save replaces its namesake in docs/figures, if the page shows one.
 """
 
+from functools import cache
 import contextlib
 import io
 import os
@@ -15,11 +16,15 @@ import sys
 import tempfile
 import textwrap
 import warnings
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import pandas as pd
 from matplotlib import pyplot
+
+from smnp_jax.inference import options
 
 DOCS = Path(__file__).resolve().parent
 BLOCK = re.compile(
@@ -44,27 +49,38 @@ def python(code, namespace):
         pd.option_context("display.width", WIDTH, "display.max_columns", 20),
         warnings.catch_warnings(),
     ):
-        warnings.showwarning = lambda text, *_: print(textwrap.fill(f"Warning: {text}", WIDTH))
+        say = cache(lambda text: print(textwrap.fill(f"Warning: {text}", WIDTH)))  # each once
+        warnings.showwarning = lambda text, *_: say(str(text))
         exec(code, namespace)
     pyplot.close("all")
     lines = tidy(printed.getvalue())
     return f"```python\n{code}```\n" + (f"\n```text\n{lines}```\n" if lines else "")
 
 
-def console(text):
+def console(text, seed):
     settings = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     }
     shown = ""
     for command in re.findall(r"^\$ ((?:.*\\\n)*.*)", text, re.M):
-        printed = subprocess.check_output(command, shell=True, env=settings, text=True)
+        more = f" --seed {seed}" * bool(seed and re.match("smnp (fit|study)", command))
+        printed = subprocess.check_output(command + more, shell=True, env=settings, text=True)
         shown += f"$ {command}\n{tidy(printed)}"
     return f"```console\n{shown}```\n"
 
 
-def with_outputs(text, namespace):
-    """Run a page's examples in the working folder."""
-    return BLOCK.sub(lambda x: python(x[2], namespace) if x[1] == "python" else console(x[2]), text)
+def with_outputs(text, namespace, seed=0):
+    """Run a page's examples in the working folder. Every sampler's seed is raised by `seed`."""
+    make = options.make_settings
+
+    def reseeded(*given):
+        return replace(settings := make(*given), seed=settings.seed + seed)
+
+    def run(block):
+        return python(block[2], namespace) if block[1] == "python" else console(block[2], seed)
+
+    with mock.patch.object(options, "make_settings", reseeded):
+        return BLOCK.sub(run, text)
 
 
 def rewrite(page):

@@ -208,11 +208,12 @@ def fit(
         sampler: "collapsed" and the paper's "gibbs" are exact. "approximate" is much quicker, and
             has converged only if its own check passes. "auto" is "collapsed", except that it
             says so and approximates with factors and over 12 alternatives.
-        prior: By default `Prior()`, the paper's. For any other model than the paper's
-            it is `ExchangeablePrior()`, under which the alternatives' order makes no difference.
-        chains: By default 4, or 128 on a GPU. From 64 on, in multiples of 8, they are short and
-            are judged by the nested R-hat.
-        warmup: Steps to discard. By default 10,000 for Gibbs. The collapsed sampler plans 200 to
+        prior: By default `Prior()`, the paper's, for a probit with a full covariance and the same
+            coefficients for all. For any other model it is `ExchangeablePrior()`, under which the
+            alternatives' order makes no difference.
+        chains: By default 4, or on a GPU up to 128, as the data and its memory allow. From 64 on,
+            in multiples of 8, they are short and are judged by the nested R-hat.
+        warmup: Steps to discard. By default 10,000 for Gibbs. The collapsed sampler plans 150 to
             800, ends sooner once it has settled, and goes on longer if the posterior is curved.
         draws: Kept for each chain. By default, sampling goes on until the diagnostics pass.
         thin: Steps for each kept draw: 1 for the collapsed sampler and 20 for Gibbs by default.

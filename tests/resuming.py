@@ -1,22 +1,38 @@
-"""`--resume` skips the tests that have passed on this very code, and prints each one's time."""
+"""`--resume` skips the tests that have passed on these very files, libraries and settings."""
 
 import hashlib
+import os
+import platform
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
 KEY = "smnp/passed"
+READ = "smnp_jax/**/*", "tests/**/*", "docs/**/*", "*.md", "pyproject.toml"
+SETTINGS = "SMNP_", "JAX_", "XLA_"
 
 
-def code():
-    sources = sorted([*ROOT.glob("smnp_jax/**/*.py"), *ROOT.glob("tests/**/*.py")])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def state(root=ROOT):
+    """Return a fingerprint of all that can change a test's outcome."""
+    paths = sorted(x for pattern in READ for x in root.glob(pattern) if x.is_file())
+    summed = hashlib.sha256()
+    for path in (x for x in paths if "__pycache__" not in x.parts):
+        summed.update(
+            f"{path.relative_to(root)} {path.stat().st_size}".encode() + path.read_bytes()
+        )
+    libraries = sorted(f"{x.name} {x.version}" for x in metadata.distributions())
+    settings = sorted((x, y) for x, y in os.environ.items() if x.startswith(SETTINGS))
+    summed.update(
+        repr([libraries, settings, platform.python_version(), platform.platform()]).encode()
+    )
+    return summed.hexdigest()
 
 
 class Resuming:
     def __init__(self, config):
-        self.config, self.code = config, code()
+        self.config, self.code = config, state()
         self.passed = config.cache.get(KEY, {}).get(self.code, {})
 
     @pytest.hookimpl(trylast=True)

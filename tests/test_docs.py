@@ -4,6 +4,7 @@ import inspect
 import re
 import runpy
 
+import numpy as np
 import pytest
 
 import smnp_jax as smnp
@@ -11,6 +12,7 @@ from smnp_jax.cli import options as flags
 from smnp_jax.inference.options import Options
 from smnp_jax.samplers.kinds import SAMPLERS
 from tests.helpers import ROOT
+from tests.outputs import stale
 
 OUTPUTS = runpy.run_path(str(ROOT / "docs" / "write_outputs.py"))
 QUICK = {"data.md", "model.md"}  # the others fit models to convergence
@@ -23,15 +25,29 @@ QUICK = {"data.md", "model.md"}  # the others fit models to convergence
         for x in OUTPUTS["PAGES"]
     ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_print_what_is_written(page, tmp_path, monkeypatch):
     namespace, text = {}, page.read_text("utf-8")
-    again = OUTPUTS["with_outputs"](text, namespace)
+
+    def run(seed):
+        (folder := tmp_path / str(seed)).mkdir()
+        monkeypatch.chdir(folder)
+        namespace.clear()
+        return OUTPUTS["with_outputs"](text, namespace, seed)
+
+    assert stale(text, run) == [], "Run make outputs."
     assert "smnp" in namespace
-    assert again.count("```text") == text.count("```text"), "Run make outputs."
-    if page.name == "README.md":
-        assert namespace["fit"].converged
-        assert namespace["fit"].score()["LS"] == pytest.approx(-0.981, abs=0.002)
+
+
+def test_a_stale_number_or_sentence_is_found_and_monte_carlo_error_is_not():
+    def page(seed, slope=-2.0, words="Both brands are skewed"):
+        noise = np.random.default_rng(seed).normal(0, 0.01, 30)
+        rows = "".join(f"price {slope + x:.3f} 1,200\n" for x in noise)
+        return f"```text\n{words}\n{rows}```"
+
+    assert stale(page(99), page) == []
+    assert len(stale(page(99, slope=-2.2), page)) == 30
+    assert len(stale(page(99).replace("1,200", "1,300", 1), page)) == 1
+    assert stale(page(99, words="other words " * 10), page)
 
 
 def test_links_lead_somewhere():

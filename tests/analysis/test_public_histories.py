@@ -29,7 +29,7 @@ def shuffled(name):
 def test_a_pooled_logit_has_the_known_slopes_in_any_order_of_rows(name, formula):
     data = smnp.ChoiceData.from_wide(shuffled(name), panel="id", time="turn")
     with pytest.warns(smnp.DataWarning, match="look loyal"):
-        fit = smnp.fit(data, formula, "logit", min_ess=4000, progress=False)
+        fit = smnp.fit(data, formula, "logit", draws=2000, progress=False)
     peak, slopes, errors = KNOWN[name, formula]
     found = fit.summary()["mean"][formula.split(" + ")]
     np.testing.assert_array_less(abs(found - slopes) / errors, 0.15)

@@ -9,7 +9,7 @@ from scipy import special
 from smnp_jax.inference.options import Options, make_settings
 from smnp_jax.model import specification
 from smnp_jax.model.priors import spread
-from smnp_jax.model.tastes import classes
+from smnp_jax.model.tastes import classes, population
 from smnp_jax.model.tastes.normal import RandomTerms
 from smnp_jax.model.tastes.traits import Traits
 from smnp_jax.samplers.running.run import Plan
@@ -76,8 +76,10 @@ def test_calibration(kind):
     assert calibration(kind) > FALSE_ALARM
 
 
-def test_calibration_finds_a_regression_that_forgets_the_shifts_prior(monkeypatch):
-    monkeypatch.setattr(specification, "log_shifts", lambda *_: 0)
+def test_calibration_finds_too_narrow_a_prior_on_the_shifts(monkeypatch):
+    right = specification.log_shifts
+    for module in specification, population:
+        monkeypatch.setattr(module, "log_shifts", lambda *given: 4 * right(*given))
     assert calibration("normal") < FALSE_ALARM
 
 

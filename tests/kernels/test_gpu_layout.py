@@ -46,7 +46,8 @@ def gradients(name):
             posterior = replace(posterior, sites=sites)
         latents = posterior.latent_shape and jnp.full(posterior.latent_shape, 0.1)
         shift, order = posterior.draw_shift(make_key(0)), jnp.asarray(posterior.blank_order())
-        wanted = Wanted(position[0] < 99, position[0] < 99, make_key(1))
+        wanted = Wanted(position[0] < 99, found.terms is None and position[0] < 99, make_key(1))
+        wanted = wanted if posterior.lattice_dimension else Wanted()
         how = Integration(order, shift, rule, wanted, True, by_sites=True)
         result = posterior.evaluate(Point(position, latents), how)
         return result.log_density, result.gradient, result.cases.logs, result.cases.point
@@ -83,7 +84,9 @@ def test_a_gradient_is_the_cpus_with_no_loop_to_read_back_and_no_scatter(x64, as
             assert (one != other).mean() < 0.01
         else:
             np.testing.assert_allclose(one, other, atol=2e-5 * np.abs(other).max(initial=1))
-    assert read_back(after) == 0 < read_back(before)
+    # The deterministic integral has no points, and one loop over any very unlikely cases.
+    assert read_back(after) == (name in ("mnp", "rankings with households", "instruments"))
+    assert read_back(before) > 0 or name == "shocks"  # whose points are fixed
     assert scattered(after) < 100
 
 
