@@ -15,6 +15,8 @@ from common import arguments, run_parts
 
 import smnp_jax as smnp
 from smnp_jax.model.priors.base import by_name
+from smnp_jax.samplers.approximate.check import Check
+from smnp_jax.samplers.running.checkpoint import under
 
 POOR_MEAN, POOR_WIDTH = 0.35, 1.5  # the worst gap in exact sds, and the worst ratio of widths
 FORMULA, ROUGH = "log(price)", {"sampler": "approximate", "progress": False}
@@ -48,9 +50,10 @@ def gaps(rough, exact):
 
 
 def judged(name, rough, exact):
-    """Yield a row for each verdict."""
+    """Yield a row for each verdict, as it would be if a skew did not fail a fit by itself."""
+    figures = under("check", rough._states)
     for verdict, read, passed in (
-        ("parameters", smnp.Fit.summary, rough.converged),
+        ("parameters", smnp.Fit.summary, not Check(**figures | {"skewed": 0}).failures),
         ("predictions", answers, rough.predictions_converged),
     ):
         gap, width = gaps(read(rough), read(exact))

@@ -5,7 +5,6 @@ Name some pages to run only those. A page's examples share a namespace and an em
 picture that they save replaces its namesake in docs/figures, if the page shows one.
 """
 
-from functools import cache
 import contextlib
 import io
 import os
@@ -17,6 +16,7 @@ import tempfile
 import textwrap
 import warnings
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from unittest import mock
 

@@ -1,6 +1,6 @@
 """The market that an answer is about. Every analysis, plot, report and command builds this one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from smnp_jax.data.choices import ids
 from smnp_jax.data.choices.cases import is_unlabelled, weights_of
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.design.demographics import traits_of
 from smnp_jax.errors import InputError, listing, require_option, warn
 from smnp_jax.inference.captions import HeadedTable
 from smnp_jax.inference.estimate import Estimate, caveats, model_of
@@ -109,7 +110,7 @@ class Market:
         fit, given = as_product(fit) if priced else fit, data is not None
         fit, source = on_market(fit, data) if given else (fit, None)
         source, conditional = cases_for(fit, source, choices=False), by_default(fit, conditional)
-        if conditional and source.panel is None and fit.data.past is not None:
+        if conditional is not False and source.panel is None and fit.data.past is not None:
             source = cases_for(fit, _for_everyone(source, fit.data), choices=False)
         source = source if conditional or conditional is None else forgotten(source)
         if reason := source._recipe.get("unsized"):
@@ -170,6 +171,18 @@ class Market:
         _require_few_pairs(len(self.cases), len(units.numbers))
         case, unit = np.divmod(np.arange(len(cases) * len(units.numbers)), len(units.numbers))
         return rows.take(case)._replace(household=units.numbers[unit]), case, units.weights[unit]
+
+    def require_same_households(self, settings: Sequence[ChoiceData]) -> None:
+        """A fitted household's own tastes would not follow a change in its demographics."""
+        regressors = model_of(self.fit).regressors
+        if not (self.own_tastes and regressors.demographics):
+            return
+        first, *others = (traits_of(regressors, x) for x in (self.cases, *settings))
+        if not all(x.shape != first.shape or np.allclose(x, first, equal_nan=True) for x in others):
+            raise InputError(
+                "This changes demographics, which cannot move the tastes that fitted households "
+                "are known to have. For a population with the new ones, pass conditional=False."
+            )
 
     def evenly(self, count: int) -> Rows:
         """Return this many rows, spread evenly over the shoppers."""

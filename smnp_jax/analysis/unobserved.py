@@ -48,6 +48,8 @@ def _markets(data: ChoiceData, fitted: ChoiceData) -> np.ndarray | None:
 def cases_for(fit: Estimate, new: NewData, choices: bool) -> ChoiceData:
     """Return `new` in the form of the fitted data, with what the fit knows of it."""
     data, fitted, regressors = conform(new, fit.data, choices), fit.data, model_of(fit).regressors
+    if new is not None and new is not fitted:
+        ids.doubt_respelling(data, fitted)
     data = histories.continued(regressors.formula, data, fitted)
     data = with_known_demographics(regressors, data, fitted)
     ours = data._recipe.get("fitted") == fitted._recipe.get("fitted")

@@ -57,6 +57,7 @@ def in_flags(message: object) -> str:
         .replace("correlated=False", "--no-correlated")
         .replace("conditional=False", "--no-conditional")
         .replace("conditional=True", "--conditional")
+        .replace("periods=None", "--periods forever")
         .replace("max_seconds", "--max-seconds")
     )
     text = re.sub(r"unshown=\{'(.*?)': '?(.*?)'?\}", r'--unshown "\1=\2"', text)

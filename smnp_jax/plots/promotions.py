@@ -35,9 +35,11 @@ def draw_promotion(
     if np.isnan(mean).any():
         raise InputError(f"{whose} has no cost, and so no profit. Give it one in costs.")
     ax = canvas.axes(ax)
-    legend: list[Any] = [
-        (ax.axvspan(0.5, (periods or len(when)) + 0.5, color="0.93"), "the plan runs")
-    ]
+    legend: list[Any] = []
+    if periods:
+        legend.append((ax.axvspan(0.5, periods + 0.5, color="0.93"), "the plan runs"))
+    else:
+        ax.axhspan(*own.loc[LONG_RUN, ["lower", "upper"]], color=COLOURS[1], alpha=0.15, lw=0)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.vlines(when, lower, upper, color=COLOURS[0], linewidth=2)
     ax.plot(when, mean, "o-", color=COLOURS[0], linewidth=0.8, markersize=4)

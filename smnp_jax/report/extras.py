@@ -117,8 +117,20 @@ def _first_stage(main: Fit) -> Section:
     }
 
 
+def _demographics(main: Fit) -> Section:
+    table = main.summary().filter(regex=r"^(shift|odds)\[", axis=0)[["mean", "lower", "upper"]]
+    return {
+        "title": "What demographics explain",
+        "text": "A shift is what one unit of a household's own variable adds to a coefficient, and "
+        "odds are what it adds to the log odds of a class. Any spread of households is what is "
+        "left.",
+        "table": _estimates(table, "Effect", tables.signed),
+        "findings": [],
+    }
+
+
 def extras(brief: Brief) -> list[Section]:
     features = model_of(brief.main).specification.features
-    kinds = {"classes": _classes, "instruments": _first_stage}
+    kinds = {"classes": _classes, "demographics": _demographics, "instruments": _first_stage}
     sections = [section(brief.main) for name, section in kinds.items() if name in features]
     return [_ranks(brief), *sections] if "ranks" in features and brief.has_products else sections

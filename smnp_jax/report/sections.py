@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.promotion import promotion
+from smnp_jax.analysis.economics.promotion import PLAN, promotion
 from smnp_jax.analysis.markets.launching import launch_in
 from smnp_jax.analysis.skewness import findings
 from smnp_jax.data import labels
@@ -56,7 +57,9 @@ def promotions(
         options["own"] = [
             x for x in pd.Series(own, dtype=object) if labels.match(x, present)
         ] or None
-        found[name] = promotion(brief.fit, plan, periods, horizon, **options)
+        with warnings.catch_warnings():  # the scenarios have said the same, under the plan's name
+            warnings.filterwarnings("ignore", f"The scenario {PLAN!r}")
+            found[name] = promotion(brief.fit, plan, periods, horizon, **options)
     length = "for good" if periods is None else f"for {periods} purchase{'s' * (periods > 1)}"
     return {
         "findings": [f"If “{name}” runs {length}: {x.attrs['story']}" for name, x in found.items()],

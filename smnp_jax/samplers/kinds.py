@@ -188,9 +188,10 @@ class Gibbs(Chains):
 
 
 def _check(outcome: Outcome) -> Check:
-    """Files before format 3 do not say whether the errors were fitted given the households."""
+    """Files before format 3 do not say if the errors were fitted given the households."""
     structure = outcome.specification
     usual = {"conditional": float(bool(structure.tastes.varied and structure.errors.shape_size))}
+    usual["skewed"] = float(structure.skewed)
     return Check(**usual | {name: float(x) for name, x in under("check", outcome.states).items()})
 
 

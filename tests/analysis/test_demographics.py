@@ -100,3 +100,11 @@ def test_shifts_are_recovered_in_the_variables_own_units_and_the_fit_is_saved(tm
     assert np.corrcoef(fit.panel_effects()["mean"]["price"], slopes)[0, 1] > 0.8
     options |= {"splits": 2, "until": "scores", "progress": False}
     assert smnp.split_study(data, "price", "logit", **options).diagnostics["converged"].all()
+
+
+def test_other_demographics_cannot_move_a_fitted_households_own_tastes():
+    data = smnp.ChoiceData.from_wide(TABLE, panel="household")
+    fit = at_a_point(data, "price", "logit", demographics="income", random="1")
+    assert fit.scenario({"income": 80})["mean"]["difference"].abs().max() > 0.01
+    with refused("conditional=False"):
+        fit.scenario({"income": 80}, conditional=True)

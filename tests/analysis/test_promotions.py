@@ -1,5 +1,6 @@
 """Kinks and promotions, against households that are simulated in plain NumPy."""
 
+import html
 import io
 
 import jax
@@ -135,7 +136,7 @@ def test_the_command_the_plot_and_the_report_have_the_same_promotion(fit, tmp_pa
     drawn = smnp.plots.promotion(fit, CUT, 2).lines[1].get_ydata()
     np.testing.assert_array_equal(drawn, table["mean"]["share_change"].xs("a", level=1)[:12])
     run_command(capsys, "report", path, *flags, "--out", page := tmp_path / "report.html")
-    assert table.attrs["story"] in page.read_text("utf-8")
+    assert table.attrs["story"] in html.unescape(page.read_text("utf-8"))
 
 
 def test_a_households_whole_coefficient_has_its_interactions():
@@ -145,3 +146,13 @@ def test_a_households_whole_coefficient_has_its_interactions():
     )
     shift = fit.panel_effects()["mean"]["price"] - fit.part_worths()["price"]
     np.testing.assert_allclose(shift, 0.1 * np.arange(12), atol=1e-6)
+
+
+def test_strong_loyalty_is_followed_until_it_settles_and_an_unfinished_total_says_so():
+    fit, cut = fit_at(read(), "price + loyalty(0.75)", [0, 0, -1, 2.6]), {"price": {"a": 0.8}}
+    short, long = (
+        many_draws(fit).promotion(cut, None, x)["mean"]["share_change"]["long run", "a"]
+        for x in (2, 200)
+    )
+    assert short == pytest.approx(long, rel=0.03)
+    assert "has not ended" in many_draws(fit).promotion(cut, 2, 6).headline

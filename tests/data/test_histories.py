@@ -135,7 +135,7 @@ def test_what_cannot_be_a_history_is_refused():
     with refused("day or the month", "time_format"):
         read(unclear)
     assert (np.diff(read(unclear, time_format="%d/%m/%Y").time[:10]) > 0).all()
-    with refused("row 3", "no number and no date"):
+    with refused("row 3", "is missing"):
         read(table.assign(week=table["week"].where(table.index != 3)))
     with refused("sorted by what was chosen"):
         read(table.sort_values(["household", "choice"]), time="rows")
@@ -164,3 +164,34 @@ def test_simulate_draws_each_purchase_given_the_last():
     data = smnp.ChoiceData.from_wide(table, panel="household", time="rows")
     choice = smnp.simulate(data, "last() | 0", beta=[2], model="logit").choice.reshape(-1, 12)
     assert (np.diff(choice) == 0).mean() == pytest.approx(np.exp(2) / (np.exp(2) + 2), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("times", "form"),
+    [
+        (["11.2023", "12.2023", "01.2024"], "%m.%Y"),
+        (["2023.9", "2023.10", "2023.11"], "%Y.%m"),
+        ([12302023, 1022024, 1152024], "%m%d%Y"),
+        (["23-12-30", "24-01-02", "24-01-15"], "%y-%m-%d"),
+    ],
+)
+def test_times_that_could_be_put_in_the_wrong_order_need_their_format(times, form):
+    table = panel()[:3].assign(household=1, week=times)
+    with refused("time_format="):
+        read(table, time="week")
+    days = np.diff(read(table, time="week", time_format=form).time) / 86400
+    assert ((days > 0) & (days < 32)).all()
+    with refused("9999-12-31"):
+        read(table.assign(week=["2024-01-02", "2024-01-03", "9999-12-31"]), time="week")
+
+
+def test_new_data_that_would_spoil_the_fitted_histories_are_doubted():
+    table = panel()
+    early, later = table[table["week"] < 6], table[table["week"] >= 6]
+    fit = fit_at(read(early, time="week"), TERMS, np.ones(7))
+    with pytest.warns(smnp.DataWarning, match="start again"):
+        fit.predict(later.assign(week=later["week"] - 6))
+    with pytest.warns(smnp.DataWarning, match="taken for a stranger"):
+        fit.predict(later.assign(household=later["household"].map("{:04}".format)))
+    with pytest.warns(smnp.DataWarning, match="begin with the fitted purchases"):
+        fit_at(read(early, time="rows"), TERMS, np.ones(7)).predict(table)

@@ -147,6 +147,7 @@ class Demand:
     ) -> None:
         self.market, self._settings, self._slope, self._price = market, settings, slope, price
         self._fit, self.directions, self.settings = market.fit, 0, len(settings)
+        market.require_same_households(settings)
         self._lumps: Lumps | None = None
         if slope is not None:
             everyone = len(self._fit.alternatives) if slope.name in self._fit.data.varying else 1

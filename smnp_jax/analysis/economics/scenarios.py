@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.anchoring import draws_of
+from smnp_jax.analysis.economics.attributes import warn_of_impossible_products
 from smnp_jax.analysis.economics.covariates import (
     At,
     Changes,
@@ -70,6 +71,7 @@ def scenario(
     after = withdrawn(
         fit, changed(fit, launched(fit, before, entrants), cast(Changes, rest)), withdraw
     )
+    warn_of_impossible_products(fit, after)
 
     def compared(response: Response) -> np.ndarray:
         old, new = response.shares.swapaxes(0, 1)

@@ -96,7 +96,8 @@ def on_market(
         view, source = relisted(fit, products, fit.data.outside and found.outside), found.source
         view.data = forgotten(view.data)  # other products' shocks say nothing of these
     cases = conform(source, view.data, choices)
-    warn_of_extrapolation(fit, cases)
+    if open_to_any or not choices:  # a score or a check shows by itself how such cases fare
+        warn_of_extrapolation(fit, cases)
     return view, cases
 
 

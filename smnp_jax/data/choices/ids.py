@@ -64,6 +64,20 @@ def among(data: Cases, fitted: Cases) -> Int[np.ndarray, " N"]:
     return households(fitted)[1].map(labels.text).get_indexer(texts)[codes]
 
 
+def doubt_respelling(data: Cases, fitted: Cases) -> None:
+    """Warn if strangers' ids are fitted ones but for zeros in front."""
+    if data.panel is None or fitted.panel is None:
+        return
+    new, old = ({*labels.factorise(x.panel)[1]} for x in (data, fitted))  # type: ignore[arg-type]
+    bare = {x.lstrip("0"): x for x in old - new}
+    if found := sorted(x for x in new - old if x.lstrip("0") in bare):
+        warn(
+            f"The household {found[0]!r} is taken for a stranger, though "
+            f"{bare[found[0].lstrip('0')]!r} was fitted. If they are one, write the ids in the "
+            "same way."
+        )
+
+
 def repeats_households(data: Cases) -> bool:
     return data.panel is not None and not pd.Index(data.panel).is_unique
 

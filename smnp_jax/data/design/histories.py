@@ -3,6 +3,7 @@
 Cases of one household at one time have the same history, and enter it together, as their mean.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +16,9 @@ from smnp_jax.data.choices.cases import Cases, Data, Past, described, firsts, is
 from smnp_jax.data.design import expressions
 from smnp_jax.data.design.formula import Factor, Formula
 from smnp_jax.data.design.regressors import Regressors
-from smnp_jax.errors import InputError
+from smnp_jax.errors import InputError, warn
 
+_TELLING = 20  # purchases, which would not all be the fitted ones by chance
 States = Float[np.ndarray, "n J+1 K"]
 
 
@@ -148,6 +150,33 @@ def _on_the_fits_clock(data: Cases, fitted: Cases) -> np.ndarray:
     return data.time
 
 
+def _doubt_overlap(formula: Formula, data: Cases, fitted: Cases, time: np.ndarray) -> None:
+    """Warn where new purchases would overwrite fitted ones, or would repeat them all."""
+    assert fitted.past is not None
+    old, new = fitted.past, _past_of(formula, data, time)
+
+    def paired(key: Callable[[Past], object]) -> tuple[np.ndarray, np.ndarray]:
+        """Return which new purchases have a fitted one's key, and which of those are alike."""
+        one, other = (pd.MultiIndex.from_arrays([x.panel, key(x)]) for x in (old, new))
+        found = (places := one.get_indexer(other)) >= 0
+        close = np.isclose(new.inputs[found], old.inputs[places[found]], equal_nan=True)
+        choices = ~is_reference(formula)
+        return found, close[..., choices if choices.any() else slice(None)].all(axis=(1, 2))
+
+    if not (alike := paired(lambda x: x.time)[1]).all():
+        warn(
+            f"{(~alike).sum():,} new cases have the time of a fitted purchase, and differ from it. "
+            "If the new times start again, make them go on from the fitted ones."
+        )
+    turns, alike = paired(lambda x: pd.Series(x.time).groupby(x.panel).rank().to_numpy())
+    whole = _TELLING <= turns.sum() == np.isin(old.panel, new.panel).sum()
+    if whole and alike.all() and time.min() > old.time.max():
+        warn(
+            "The new rows seem to begin with the fitted purchases again, which then enter their "
+            "own histories. Give only the later rows, or name a column in time=."
+        )
+
+
 def _known(formula: Formula, data: Cases, fitted: Cases) -> tuple[Past, np.ndarray]:
     """Return the fitted purchases with any in these cases, and the cases' times."""
     assert fitted.past is not None
@@ -174,6 +203,8 @@ def continued(formula: Formula, data: Data, fitted: Cases) -> Data:
     if data.time is not None and data.choice is not None and times.is_rows(data._recipe):
         ids.doubt_time(data)
     past, time = _known(formula, data, fitted)
+    if data.time is not None and data.choice is not None:
+        _doubt_overlap(formula, data, fitted, time)
     return replace(data, history=recalled(formula, past, data.panel, time), past=fitted.past)
 
 

@@ -32,6 +32,7 @@ _TEXTS = {
     "integration": "integration error moves it by {:.2f} sd (the limit is {:g})",
     "households": "the households' own posteriors are off by {:.3f} (the limit is {:g})",
     "conditional": "with households, its intervals for the errors' parameters are too narrow",
+    "skewed": "with skewness, a fit may be poor though every figure of this check is in bounds",
     "omitted": "{:.0%} of the posterior lies at other optima (the limit is {:.0%})",
 }
 
@@ -49,6 +50,8 @@ class Check(NamedTuple):
         drift: How far HMC moves the worst coordinate's mean, in sds.
         conditional: One if the errors' shape was fitted given the households' latents. Its
             intervals are then about half as wide as they should be, whatever else is found.
+        skewed: One if it has skewness. A thin arm of such a posterior often goes unseen, and
+            decides an interval's end. `benchmarks/verdicts.py` counts how often.
         width: How far the draws' predictions lie from the best fit's, over how far a posterior's
             would. No trade-off between parameters affects it. It is NaN if it was not measured.
     """
@@ -61,6 +64,7 @@ class Check(NamedTuple):
     drift: float = 0.0
     width: float = np.nan
     conditional: float = 0.0
+    skewed: float = 0.0
 
     def _failures(self, limits: dict[str, float]) -> list[str]:
         """A figure that could not be computed fails."""
@@ -75,13 +79,14 @@ class Check(NamedTuple):
             "escaped": MOST_ESCAPED,
             "drift": _MOST_DRIFT,
             "conditional": 0,
+            "skewed": 0,
         }
         return self._failures(shape | _ALWAYS | {"households": MOST_HOUSEHOLD_MISFIT})
 
     @property
     def prediction_failures(self) -> list[str]:
         """Say the same of shares and elasticities, which are right if the parameters are."""
-        if not self.failures:
+        if not self._replace(skewed=0).failures:
             return []
         found = self._failures(_ALWAYS | {"households": _LOOSER_HOUSEHOLDS})
         if np.isnan(self.width):

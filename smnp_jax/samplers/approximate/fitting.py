@@ -127,4 +127,5 @@ def approximate(
     drawn, positions = _draws(
         mixture, bend, (design, model), sites, draws, np.random.default_rng([seed, 1])
     )
+    found = found._replace(skewed=float(model.specification.skewed))
     return Approximation(drawn, found, positions, *rest)
