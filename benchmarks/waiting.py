@@ -2,13 +2,14 @@
 
 Each is run in a new process with an empty cache. Times are processor seconds, and each figure is
 the median over the seeds. The error is the sd of a deterministic integral in the log likelihood.
-Run it under taskset -c 0. --commit "" times this code alone.
+Run it under taskset -c 0. --commit names the earlier one, if any.
 --only takes these, with commas between.
   ketchup, detergent  SMNP under the exchangeable prior
   paper               ketchup SMNP under the paper's prior
   skewed              Yogurt SMNP under the exchangeable prior
   simulation          SMNP on the paper's simulation, 10,000 cases of three alternatives
   study               Table 2 on ketchup, with so many --splits; use --seeds 1
+  readme              ketchup MNP under the paper's prior
   yogurt              MNP with price, and then in the same process with feat too
   households          the same, with errors="iid" and random="1 + price"
   probit, logit       MNP and a logit on 5,000 simulated cases of four products
@@ -95,6 +96,7 @@ def setups(options):
         "ketchup": KETCHUP + EXCHANGEABLE,
         "detergent": f'data = smnp.datasets.load("detergent", {detergent!r})\n' + EXCHANGEABLE,
         "paper": KETCHUP,
+        "readme": KETCHUP + 'model = "mnp"',
         "skewed": YOGURT + EXCHANGEABLE,
         "simulation": SIMULATION,
         "study": options.splits,
@@ -149,9 +151,9 @@ def measure(name, setup, packages, folder, options):
 
 
 def main(folder):
-    only = "ketchup,paper,skewed,simulation,detergent,yogurt,households"
+    only = "readme,logit,ketchup,paper,skewed,simulation,detergent,yogurt,households"
     pd.set_option("display.width", 120, "display.max_columns", None)
-    options = arguments(__doc__, commit="8627404", seeds=3, only=only, splits=300, compiling=False)
+    options = arguments(__doc__, commit="", seeds=3, only=only, splits=300, compiling=False)
     packages = {"now": ROOT}
     if options.commit:
         packages["earlier"] = install(options.commit, folder / "earlier")

@@ -10,7 +10,7 @@ import typer
 
 import smnp_jax as smnp
 from smnp_jax import cache_folder
-from smnp_jax.cli import answers
+from smnp_jax.cli import answers, decisions
 from smnp_jax.cli import options as o
 from smnp_jax.cli.inputs import items, pick, read_data, read_model, require_output
 from smnp_jax.cli.outputs import in_flags, say, write_csv, write_table
@@ -25,6 +25,7 @@ app = typer.Typer(
 
 
 app.add_typer(answers.app)
+app.add_typer(decisions.app)
 
 
 def _version(asked: bool) -> None:

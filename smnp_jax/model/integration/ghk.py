@@ -138,7 +138,7 @@ def _as_an_axis(
         return lax.fori_loop(0, (size - 1) // _AXES[-1] + 1, partial(block, _AXES[-1]), carry)
 
     size = flow.in_any_lane(jnp.asarray(rule.size))
-    branches = [*(partial(block, x, 0) for x in _AXES), in_blocks]
+    branches: list[Any] = [*(partial(block, x, 0) for x in _AXES), in_blocks]
     return lax.switch((size > np.array(_AXES)).sum(), branches, start)
 
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
@@ -73,9 +72,6 @@ def over_tiles(
         )
 
     if not on_cpu():  # where the host would have to read back a count that is data
-        return lax.scan(
-            lambda x, i: (body(i, x), None),
-            (outputs, sums),
-            np.arange(-(-count // width), dtype="int32"),
-        )[0]
+        tiles = jnp.arange(-(-count // width), dtype="int32")
+        return lax.scan(lambda carry, x: (body(x, carry), None), (outputs, sums), tiles)[0]
     return lax.fori_loop(jnp.int32(0), last // width + 1, body, (outputs, sums))

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from smnp_jax.model.draws import Draws
 from smnp_jax.model.packing import Packed
 from smnp_jax.model.padding import Padding
+from smnp_jax.model.small import host
 from smnp_jax.samplers.protocol import STORED_NAMES
 from smnp_jax.samplers.running import thinning
 from smnp_jax.samplers.running.chunks import unpacked
@@ -17,7 +18,7 @@ from smnp_jax.samplers.running.compilation import shapes
 from smnp_jax.samplers.running.resident import Resident
 
 
-def _common(draws: Draws) -> Draws:
+def _common(draws: PyTree) -> Draws:
     """Return all but the info's vectors, and the households' own coefficients."""
     info = {
         STORED_NAMES.get(name, name): x for name, x in draws.info._asdict().items() if not x.ndim
@@ -26,8 +27,8 @@ def _common(draws: Draws) -> Draws:
     return draws._replace(info=info, households=own)
 
 
-def _deviations(draws: Draws) -> np.ndarray:
-    return draws.households.deviations  # type: ignore[union-attr]
+def _deviations(draws: PyTree) -> np.ndarray:
+    return draws.households.deviations
 
 
 class RowReader:
@@ -41,8 +42,8 @@ class RowReader:
             )
 
         numbered = tuple((shape, np.int32) for shape, _ in row.leaves)
-        self._columns = cut(replace(row, flat=np.arange(row.flat.size), leaves=numbered))
-        self._blank = cut(replace(row, flat=np.zeros(row.flat.size)))
+        self._columns = cut(replace(row, flat=host(np.arange(row.flat.size)), leaves=numbered))
+        self._blank = cut(replace(row, flat=host(np.zeros(row.flat.size))))
         self.info_shapes = shapes(self._blank.info)
 
     def _fetch(
@@ -55,7 +56,9 @@ class RowReader:
         parts = np.split(found, np.cumsum([x.size for x in like[:-1]], dtype=int), axis=2)
         front = posteriors, len(found) // posteriors, len(which)
         pairs = zip(parts, like, strict=True)
-        return structure.unflatten(x.reshape(*front, *y.shape).astype(y.dtype) for x, y in pairs)
+        return jax.tree.unflatten(
+            structure, (x.reshape(*front, *y.shape).astype(y.dtype) for x, y in pairs)
+        )
 
     def info(self, rows: Resident, posteriors: int, count: int) -> PyTree:
         return self._fetch(rows, posteriors, np.arange(count), lambda x: x.info)
