@@ -121,3 +121,8 @@ def differing(one, other, tolerance=0.004):
         return a.shape == b.shape and np.allclose(a, b, 2 * tolerance, tolerance, equal_nan=True)
 
     return [name for name in one if not close(one[name], other[name])]
+
+
+def strangers(name, new):
+    """They have no history, so such terms are zero. tests/analysis follows households that do."""
+    return {"data": new} | ({"conditional": False} if "histories" in name else {})

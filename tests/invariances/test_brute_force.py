@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.invariances.answers import RISE
+from tests.invariances.answers import RISE, strangers
 from tests.invariances.kinds import GOODS, KINDS
 from tests.invariances.test_invariances import plain, pytestmark  # noqa: F401
 
@@ -100,11 +100,6 @@ def shares_of(utilities):
 def market_of(table):
     new = table[CASE : CASE + 1].drop(columns=["choice", "household", *table.filter(like="cost")])
     return new, new.iloc[0].to_dict()
-
-
-def strangers(name, new):
-    """They have no history, so such terms are zero. tests/analysis follows households that do."""
-    return {"data": new} | ({"conditional": False} if "histories" in name else {})
 
 
 def test_ranks_and_a_logits_launch_are_those_of_simulated_shoppers(name):

@@ -13,7 +13,7 @@ from smnp_jax.analysis.economics.covariates import changed
 from smnp_jax.model.merging import Likeness
 from smnp_jax.report.tables import number
 from tests.helpers import run_command
-from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing
+from tests.invariances.answers import ANALYSES, NOT_INVARIANT, RISE, answers, differing, strangers
 from tests.invariances.kinds import CASES, GOODS, HOUSEHOLDS, KINDS, QUICK, market
 from tests.invariances.posteriors import Posterior
 
@@ -138,7 +138,7 @@ def test_merging_identical_cases_leaves_the_density_and_the_loo(name, weights, m
 
 def test_a_withdrawn_alternative_is_an_unavailable_one(name):
     fit, new = plain(name)[1], market(KINDS[name].table()).assign(**{"stocked.a": 1})
-    withdrawn = fit.scenario(withdraw="b", data=new, points=251)["mean"]["scenario"]
+    withdrawn = fit.scenario(withdraw="b", **strangers(name, new), points=251)["mean"]["scenario"]
     unavailable = fit.predict(new.assign(**{"stocked.b": 0}), points=251).mean()
     np.testing.assert_allclose(withdrawn, unavailable, atol=1e-3)
     assert withdrawn["b"] == 0
@@ -188,7 +188,8 @@ def test_the_report_the_command_line_and_python_give_the_same_figures(name, tmp_
         capsys, "report", path, *flags, "--cost", "a=0.3", "--out", other := tmp_path / "o.html"
     )
     assert (page := one.read_text("utf-8")) == other.read_text("utf-8")
-    own = fit.elasticities("price", "sample", **where)["mean"]["a"]["a"]
+    side = "rise" if "histories" in name else None
+    own = fit.elasticities("price", "sample", side=side, **where)["mean"]["a"]["a"]
     assert f"price of a changes its sales by {own:+.1f}%" in page
     assert number(fit.optimal_price("price", {"a": 0.3}, **where)["price"].item()) in page
 
