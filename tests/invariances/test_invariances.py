@@ -212,6 +212,8 @@ def test_fits_with_different_bases_score_a_markets_counts_alike(name):
     kind = KINDS[name]
     if kind.sales or "instruments" in kind.options:
         pytest.skip("The draws belong to the fitted markets, or to their first stage.")
+    if "histories" in name:
+        pytest.skip("The counts are one row for each household, which then has no past.")
     table, random = kind.table().drop(columns="choice")[::CASES], np.random.default_rng(0)
     for x in kind.alternatives:
         table[f"units.{x}"] = random.integers(1, 30, len(table)) * table.get(f"stocked.{x}", 1)
