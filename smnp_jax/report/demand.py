@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from smnp_jax.errors import InputError, warn
 from smnp_jax.inference.estimate import model_of
 from smnp_jax.report import tables
 from smnp_jax.report.brief import Brief, Section
-from smnp_jax.report.sliders import slider
+from smnp_jax.report.sliders import affordable, slider
 
 MOST_CROSSED = 12  # products in a table of each against each, and products with a slider
 _MOST_TOLD = 4  # products that the opening findings name
@@ -104,6 +105,8 @@ def responses(brief: Brief, order: pd.Index) -> Section:
     moving = [x for x in responsive if np.ptp(tested(fit, variable, fit.alternatives.index(x)))]
     others = {name: Market.of(x, **brief.where, priced=True) for name, x in brief.others.items()}
     others = {name: x for name, x in others.items() if variable in x.fit.data.varying}
+    curved = affordable(brief.market)
+    others = {name: replace(x, at=curved.at).with_source(x.source) for name, x in others.items()}
     told = [_response(brief, x, elasticities, diversion) for x in responsive[:_MOST_TOLD]]
     if model_of(fit).regressors.formula.has_kink(variable):
         cuts = effects.elasticities(brief.fit, variable, side="cut", **brief.where)["mean"]
@@ -120,10 +123,11 @@ def responses(brief: Brief, order: pd.Index) -> Section:
         and not many
         and tables.with_intervals(diversion, "To ↓, from →", "{:.0%}".format),
         "sliders": [
-            slider([brief.market, *others.values()], variable, x, prices[x], brief.size)
+            slider([curved, *others.values()], variable, x, prices[x], brief.size)
             for x in moving[:MOST_CROSSED]
         ],
         "others": list(others),
+        "simplified": curved is not brief.market and curved.label,
     }
 
 

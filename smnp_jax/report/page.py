@@ -11,6 +11,7 @@ import jinja2
 import pandas as pd
 
 from smnp_jax.analysis.comparison import compare
+from smnp_jax.analysis.economics.anchoring import for_the_eye
 from smnp_jax.analysis.economics.attributes import Groups
 from smnp_jax.analysis.economics.covariates import At, unit_costs
 from smnp_jax.analysis.integration.precision import NOISY
@@ -36,7 +37,7 @@ _MODELS = {"logit": "a logit", "mnp": "a multinomial probit", "smnp": "a skewed 
 
 _ROUGH = (
     "Figures are computed by simulation, so the same one may differ a little between two tables. "
-    "That is small beside its range."
+    "Its range may be a little too wide for that."
 )
 
 
@@ -112,7 +113,7 @@ def render(
     named: Mapping[str, Fit], brief: Brief, plans: _Plans, title: str, groups: Groups | None
 ) -> str:
     main, data = brief.main, brief.main.data
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, for_the_eye():
         warnings.simplefilter("always", DataWarning)
         parts, survey, more = (
             _parts(brief, plans),

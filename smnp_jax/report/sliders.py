@@ -1,21 +1,23 @@
 """Each product's response curves, drawn as SVG and kept as data for its slider."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smnp_jax.analysis import intervals
-from smnp_jax.analysis.economics.anchoring import response_of
+from smnp_jax.analysis.economics.anchoring import BY_EYE, response_of, work_at_anchors
 from smnp_jax.analysis.economics.covariates import tested
+from smnp_jax.analysis.economics.demand import Demand
 from smnp_jax.analysis.economics.scenarios import along, usual_range
+from smnp_jax.analysis.integration.precision import MOST_WORK
 from smnp_jax.analysis.integration.sample import DRAWS
 from smnp_jax.analysis.market import Market
 from smnp_jax.report.tables import number
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 308, 10, 150  # of a chart's plot, in its own units
 _MOST_ROWS = 8  # in a slider's table
-_NOISE = 0.15  # of a posterior sd, which the eye cannot see, since there may be a dozen sliders
 _PRICES = 20  # on each curve, besides the mean
 
 
@@ -70,10 +72,17 @@ def _curves(
     """Return the summary (3, prices, alternatives, 2) of shares and revenues."""
     names, demand = market.fit.alternatives, along(market, price, product, grid, price=price)
     response = response_of(
-        demand, lambda x: x.shares[..., names.index(product)], None, DRAWS, _NOISE
+        demand, lambda x: x.shares[..., names.index(product)], None, DRAWS, BY_EYE
     )
     summary = intervals.summarise(np.stack([response.shares, response.revenues], axis=3), 0.95)
     return summary[:, :, [names.index(name) for name in order]]
+
+
+def affordable(market: Market) -> Market:
+    """Return the one case at the means, where a curve over all of them would take minutes."""
+    if _PRICES * work_at_anchors(Demand(market, [market.cases])) <= MOST_WORK:
+        return market
+    return replace(market, at="means").with_source(market.source)
 
 
 def slider(

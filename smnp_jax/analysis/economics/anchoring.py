@@ -6,7 +6,9 @@ they share. Rough errors are nearly the same under every draw, so the anchors co
 left at the anchors measures the error, and the rough integral grows until that is small.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,12 +22,26 @@ from smnp_jax.analysis.integration.shares import Cost
 from smnp_jax.errors import require_count
 
 Quantity = Callable[[Response], np.ndarray]
-_ANCHORS = 16
+_ANCHORS, _FEWEST_ANCHORS = 16, 4  # the latter for a large market, if only the eye is to judge
 _CHEAP = 5e7  # normal CDFs, a quarter of a second, below which there is nothing to save
 _FIRST_SAVING, _LEAST_SAVING = 20, 1.3  # times less work, in the first rough integral and the last
 _FEWEST_LUMPS, _LUMPS_POWER = 8, 0.7  # a tenth of the error takes ten to this power times the lumps
 _MANY_POINTS = 2000  # from which the search ends if no lattice could be enough
 _SETUP = 24  # lattice points' worth of work, to order and whiten one event's inequalities
+_THRIFT = 8  # times less work, that such an answer may then take
+_DEAR = 2e8  # normal CDFs at the anchors alone, from which an answer takes a good part of a minute
+BY_EYE = 0.15  # of a posterior sd, which shows in no chart and widens an interval by 1%
+_SHOWN = ContextVar("shown", default=False)
+
+
+@contextmanager
+def for_the_eye() -> Iterator[None]:
+    """Let large markets be integrated less finely, where there are dozens of rounded answers."""
+    token = _SHOWN.set(True)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
 
 
 class _Anchors(NamedTuple):
@@ -74,13 +90,14 @@ def _work(demand: Demand, sample: Sample, points: int) -> float:
     return demand.rows * len(sample) * cost.work * (1 + _SETUP / points * cost.by_pairs)
 
 
-def _first_try(demand: Demand, anchors: _Anchors) -> tuple[int, int]:
+def _first_try(demand: Demand, anchors: _Anchors, noise: float) -> tuple[int, int]:
     """Return the lumps and the points. Where no lattice is enough, take a fair one and stop."""
     finest, cases = anchors.sample.points, len(demand.market.cases)
-    lumps = max(min(demand.rows // demand.settings, cases) // _FIRST_SAVING, _FEWEST_LUMPS)
+    saving = _FIRST_SAVING * noise / NOISE
+    lumps = max(int(min(demand.rows // demand.settings, cases) / saving), _FEWEST_LUMPS)
     if anchors.hopeless:
         return lumps, precision.finer(finest, 1, SIZES[-1]) if cases <= lumps else finest
-    wanted = finest * demand.rows / demand.lumped(lumps).rows / _FIRST_SAVING
+    wanted = finest * demand.rows / demand.lumped(lumps).rows / saving
     return lumps, min(next(x for x in SIZES[1:] if x >= min(wanted, finest)), finest)
 
 
@@ -88,16 +105,21 @@ def _roughly(
     demand: Demand, quantity: Quantity, sample: Sample, anchors: _Anchors, noise: float
 ) -> tuple[Response, np.ndarray] | None:
     """Return the corrected demand and its errors' variance, or None if that saves too little."""
-    (lumps, points), fine, count = _first_try(demand, anchors), anchors.values, len(anchors.values)
+    (lumps, points), fine, count = (
+        _first_try(demand, anchors, noise),
+        anchors.values,
+        len(anchors.values),
+    )
     whole, rough = _work(demand, sample, anchors.sample.points), demand.lumped(lumps)
     enough = max(noise, in_sds(anchors.variance, fine))
+    most = MOST_WORK / (1 if count >= _ANCHORS else _THRIFT)
 
     def attempt(stream: int) -> tuple[Response, np.ndarray]:
         found = rough.respond(replace(anchors.sample, points=points, stream=stream, common=True))
         return found, quantity(_corrected(found, found, anchors.response))
 
     def is_worthwhile() -> bool:
-        return whole > MOST_WORK or _work(rough, sample, points) * _LEAST_SAVING < whole
+        return whole > most or _work(rough, sample, points) * _LEAST_SAVING < whole
 
     while anchors.hopeless or is_worthwhile():
         at_anchors, values = attempt(0)
@@ -111,11 +133,15 @@ def _roughly(
                 more = lumps, precision.finer(points, excess, SIZES[-1])
             else:
                 more = 1 + int(lumps * max(excess**_LUMPS_POWER, 1.2)), points
-        if more == (lumps, points) or _work(demand.lumped(more[0]), sample, more[1]) > MOST_WORK:
+        if more == (lumps, points) or _work(demand.lumped(more[0]), sample, more[1]) > most:
             every = rough.respond(replace(sample, points=points, common=True))
             return _corrected(every, at_anchors, anchors.response), variance
         (lumps, points), rough = more, demand.lumped(more[0])
     return None
+
+
+def work_at_anchors(demand: Demand) -> float:
+    return _work(demand, replace(demand.sample(_ANCHORS), guided=True), SIZES[1])
 
 
 def response_of(
@@ -132,9 +158,12 @@ def response_of(
         require_count("points", points)
         return demand.respond(replace(sample, points=points))
     sample = replace(sample, guided=True)
-    anchors = _anchors(demand, quantity, sample.every(max(len(sample) // _ANCHORS, 1)), noise)
+    dear = work_at_anchors(demand) > _DEAR
+    noise = BY_EYE if dear and _SHOWN.get() else noise
+    count = _FEWEST_ANCHORS if dear and noise > NOISE else _ANCHORS
+    anchors = _anchors(demand, quantity, sample.every(max(len(sample) // count, 1)), noise)
     size, found = anchors.sample.points, None
-    if len(sample) >= 4 * _ANCHORS and _work(demand, sample, size) > _CHEAP:
+    if len(sample) >= 4 * count and _work(demand, sample, size) > _CHEAP:
         found = _roughly(demand, quantity, sample, anchors, noise)
     response, variance = found or (demand.respond(replace(sample, points=size)), anchors.variance)
     precision.warn_of_noise(variance, anchors.values, size, noise)

@@ -99,7 +99,9 @@ class _Batch(NamedTuple):
         rows, lump = self.rows, lumps.of_case[self.case]
         first, kind = distinct_rows(self.setting, lump, rows.available, rows.household, rows.traits)
         totals = np.bincount(kind, weights := np.exp(self.log_weight) + 1e-300)
-        mixing = sparse.csr_array((weights / totals[kind], (kind, np.arange(len(kind)))))
+        says = weights * lumps.say[self.case]
+        shares = says / np.bincount(kind, says)[kind]
+        mixing = sparse.csr_array((shares, (kind, np.arange(len(kind)))))
 
         def mean(values: np.ndarray) -> np.ndarray:
             flat = values.reshape(values.size // len(kind), len(kind))

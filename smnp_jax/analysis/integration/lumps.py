@@ -2,6 +2,7 @@
 
 Means vary less than their cases do, which would bias anything that is curved. So the lumps are
 weighted afresh, to give all smooth functions nearly their right totals: that is kernel quadrature.
+Among many variables no lump is small, so one case is drawn to stand for each, which has no bias.
 """
 
 from typing import NamedTuple
@@ -14,14 +15,22 @@ from smnp_jax.analysis.integration.sample import Sample
 _TRUST = (
     1e-5  # a ridge that holds the weights near the lumps' own sizes, and so nearly all positive
 )
+_WIDE = (
+    1.0  # a lump's variance over all the variables, in error units, from which its mean misleads
+)
+_NO_SAY = 1e-9
 _MOST_WEIGHED, _FINER = 1024, 16  # lumps, and how many times as many stand for all the cases
 
 
 class Lumps(NamedTuple):
-    """Each case's lump, and the logarithm of what each lump's weight is to be multiplied by."""
+    """Each case's lump, and the logarithm of what each lump's weight is to be multiplied by.
+
+    A lump is the mean of its cases, in which each one's weight is multiplied by its `say`.
+    """
 
     of_case: Int[np.ndarray, " N"]
     log_factor: Float[np.ndarray, " n"]
+    say: Float[np.ndarray, " N"]
 
 
 def feature_units(sample: Sample) -> Float[np.ndarray, " M"]:
@@ -46,14 +55,19 @@ class Tree:
     def _means(self, lump: Int[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
         totals = np.bincount(lump, self._weights)
         sums = [np.bincount(lump, self._weights * x) for x in self._places]
-        return np.transpose(sums / totals), totals / totals.sum()
+        return np.reshape(sums, (-1, len(totals))).T / totals[:, None], totals / totals.sum()
 
     def lumps(self, count: int, weighed: bool) -> Lumps:
         from scipy.spatial.distance import cdist  # slow to import
 
         size = (lump := self._level(count)).max() + 1
-        if not weighed or not 1 < size <= _MOST_WEIGHED:
-            return Lumps(lump, np.zeros(size))
+        gaps, say = self._places.T - self._means(lump)[0][lump], np.ones(len(lump))
+        if len(self._places) and np.average((gaps**2).sum(axis=1), weights=self._weights) > _WIDE:
+            order = np.argsort(np.random.default_rng(0).exponential(size=len(lump)) / self._weights)
+            say *= _NO_SAY
+            say[order[np.unique(lump[order], return_index=True)[1]]] = 1
+        if not weighed or not 1 < size <= _MOST_WEIGHED or say.min() < 1:
+            return Lumps(lump, np.zeros(size), say)
         every = np.arange(len(lump)) if len(lump) < _FINER * size else self._level(_FINER * size)
         (nodes, sizes), (cases, weights) = self._means(lump), self._means(every)
         among, across = (np.exp(-cdist(nodes, x, "sqeuclidean") / 2) for x in (nodes, cases))
@@ -61,7 +75,7 @@ class Tree:
             among + np.diag(_TRUST / sizes.clip(1e-12)), across @ weights + _TRUST
         )
         found = found.clip(1e-3 * sizes)
-        return Lumps(lump, np.log(found / found.sum() / sizes))
+        return Lumps(lump, np.log(found / found.sum() / sizes), say)
 
     def _level(self, count: int) -> Int[np.ndarray, " N"]:
         """Return each case's lump, among about `count`. There are fewer if cases repeat."""
