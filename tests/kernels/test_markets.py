@@ -73,7 +73,7 @@ def calibration(count):
         household=np.arange(rows, dtype="int32") // 3,
         markets=Markets(GROUP, None, None, None),
     )
-    shocks = Shocks(dimension=2, shared=5, households=len(UNITS))
+    shocks = Shocks(dimension=2, shared=5, households=len(UNITS), outside=LAYOUT.outside)
     settings = make_settings(design, "mnp", shocks, Options(prior=PRIOR, errors="iid"))
     designs = [padded(replace(design, weight=x), rows, settings) for x in counts]
     lanes = [{"weight": x.weight, "markets": x.markets} for x in designs]
