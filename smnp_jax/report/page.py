@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -14,7 +15,7 @@ from smnp_jax.analysis.comparison import compare
 from smnp_jax.analysis.economics.anchoring import for_the_eye
 from smnp_jax.analysis.economics.attributes import Groups
 from smnp_jax.analysis.economics.covariates import At, unit_costs
-from smnp_jax.analysis.integration.precision import NOISY
+from smnp_jax.analysis.integration.precision import typical_error
 from smnp_jax.analysis.markets.any_market import are_positions
 from smnp_jax.analysis.markets.launching import launch_in
 from smnp_jax.analysis.products import has_loadings
@@ -31,14 +32,19 @@ from smnp_jax.report import demand, extras, sections, tables
 from smnp_jax.report.brief import Brief, Section
 
 _MARKET = 1000  # choices that revenue is for, unless the user says
+_NOTICEABLE = 0.05  # of a range's width
 _COUNTS = dict.fromkeys(("offered", "chosen", "ess_bulk", "ess_tail"), ",.0f")
 _MODELS = {"logit": "a logit", "mnp": "a multinomial probit", "smnp": "a skewed multinomial probit"}
 
 
-_ROUGH = (
-    "Figures are computed by simulation, so the same one may differ a little between two tables. "
-    "Its range may be a little too wide for that."
-)
+def _of_noise(doubts: list[str]) -> list[str]:
+    """Put one plain sentence in place of all the warnings of integration error."""
+    if not (errors := [x for doubt in doubts if (x := typical_error(doubt)) is not None]):
+        return doubts
+    line = "Figures are computed by simulation, so the same one may differ a little between tables."
+    if (wider := math.hypot(1, max(errors)) - 1) > _NOTICEABLE:
+        line += f" In one of them, that makes a typical range about {wider:.0%} too wide."
+    return [*(x for x in doubts if typical_error(x) is None), line]
 
 
 class _Plans(NamedTuple):
@@ -141,7 +147,7 @@ def render(
         "price": brief.price,
         "size": brief.size,
         "findings": [line for part in told for line in part["findings"]],
-        "cautions": [*dict.fromkeys(_ROUGH if x.startswith(NOISY) else x for x in doubts)],
+        "cautions": [*dict.fromkeys(_of_noise(doubts))],
         "approximate": [name for name, x in named.items() if x.sampler == "approximate"],
         "verdicts": [
             (name, x.converged, verdict_text(x), notes_of(x)) for name, x in named.items()

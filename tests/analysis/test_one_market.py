@@ -10,6 +10,7 @@ from scipy import stats
 
 import smnp_jax as smnp
 from smnp_jax.analysis.economics import anchoring
+from smnp_jax.analysis.integration import lumps
 from tests.helpers import BRANDS, fit_at, wide_table
 
 QUESTIONS = (
@@ -128,3 +129,21 @@ def test_an_error_that_cannot_be_afforded_away_is_warned_of(rich, monkeypatch):
     monkeypatch.setattr("smnp_jax.analysis.integration.precision.SIZES", (2, 3))
     with pytest.warns(smnp.DataWarning, match="Integration error is up to"):
         rich.elasticities("price", {})
+
+
+def test_a_report_on_a_large_market_says_what_it_saves_on(rich, monkeypatch, tmp_path):
+    monkeypatch.setattr("smnp_jax.report.sliders.MOST_WORK", 0)
+    monkeypatch.setattr("smnp_jax.analysis.integration.precision.SIZES", (2, 3))
+    with pytest.warns(smnp.DataWarning, match="Integration error"):
+        smnp.write_report(rich, page := tmp_path / "report.html", variable="price")
+    text = page.read_text("utf-8")
+    assert "the curves alone are for one case at the means" in text
+    assert (text.count("computed by simulation"), text.count("Integration error")) == (1, 0)
+
+
+def test_among_many_variables_a_drawn_case_stands_for_each_lump():
+    places, weights = np.random.default_rng(0).normal(size=(14, 4000)), np.ones(4000)
+    found = lumps.Tree(places, weights).lumps(400, weighed=True)
+    sizes, says = (np.bincount(found.of_case, x) for x in (weights, found.say))
+    squares = sum((np.bincount(found.of_case, found.say * x) / says) ** 2 for x in places)
+    assert np.average(squares, weights=sizes) == pytest.approx(14, rel=0.1)  # means have half that

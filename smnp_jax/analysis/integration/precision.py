@@ -4,6 +4,7 @@ Each draw's integration error would be reported as posterior uncertainty. So a p
 few draws twice, and the lattice grows until their disagreement is small beside the posterior sd.
 """
 
+import re
 from bisect import bisect
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +17,6 @@ from smnp_jax.errors import warn
 
 Compute = Callable[[Sample], np.ndarray]  # one value, or table of them, for each draw
 SIZES = (7, 13, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381)
-NOISY = "Integration error"
 NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of its width.
 MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 _PILOT_DRAWS = 25
@@ -60,11 +60,17 @@ def warn_of_noise(variance: np.ndarray, draws: np.ndarray, size: int, noise: flo
     """Warn if any value's error is over that share of its sd."""
     if len(draws) > 1 and (errors := _errors(variance, draws)).max() > noise:
         warn(
-            f"{NOISY} is up to {errors.max():.1%} of the posterior sd, in a figure that "
+            f"Integration error is up to {errors.max():.1%} of the posterior sd, in a figure that "
             f"it moves by about {variance.flat[errors.argmax()] ** 0.5:.1g}. In half the figures "
             f"it is under {np.median(errors[errors > 0]):.1%}. An error of 20% widens an interval "
             f"by 2%. Pass points={4 * size - 1} for less, at a longer wait."
         )
+
+
+def typical_error(message: str) -> float | None:
+    """Read the median error back from that warning, or return None for any other."""
+    found = re.match(r"Integration error .* it is under ([\d.]+)%", message)
+    return None if found is None else float(found[1]) / 100
 
 
 def refined(sample: Sample, compute: Compute, rows: int) -> Sample:
