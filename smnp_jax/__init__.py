@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from smnp_jax.studies.simulations import simulation_study
     from smnp_jax.studies.splits import split_study
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ChoiceData",
     "ConvergenceWarning",
