@@ -35,7 +35,7 @@ def test_examples_print_what_is_written(page, tmp_path, monkeypatch):
         return OUTPUTS["with_outputs"](text, namespace, seed)
 
     assert stale(text, run) == [], "Run make outputs."
-    assert "smnp" in namespace
+    assert "smnp" in namespace or "$ smnp" in text
 
 
 def test_a_stale_number_or_sentence_is_found_and_monte_carlo_error_is_not():

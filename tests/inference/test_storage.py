@@ -77,12 +77,14 @@ def test_released_checkpoints_still_resume(job, tmp_path):
         assert fit.extend(3, progress=False).posterior.sizes["draw"] == 15
 
 
-OWN = {  # the classes have rankings too, and the shocks an instrument
+# The classes have rankings too, the shocks an instrument, and the histories nests and demographics.
+OWN = {
     (2, "households"): lambda fit: fit.panel_effects()["mean"],
     (2, "factors"): lambda fit: fit.loadings(),
     (3, "classes"): lambda fit: fit.class_membership(),
     (3, "shocks"): lambda fit: fit.first_stage(),
     (4, "deterministic"): lambda fit: [fit._settings.nodes, fit._states["audit.sd"]],
+    (4, "histories"): lambda fit: fit.predict(conditional=True).iloc[[4, -1]],
 }
 
 

@@ -108,9 +108,16 @@ def test_quadrature_holds_every_probability_within_a_ten_thousandth(size, ratio)
     event = Event(np.repeat(np.arange(size), 6), None)
     logs = by_quadrature(np.tile(mean, size), 0 * sd, sd, event, ratio != 1, None)
     found, exact = np.exp(logs).reshape(size, -1), exact_shares(mean, sd)
-    print(size, ratio, np.abs(found - exact).max(), np.abs(found / exact - 1)[exact > 1e-9].max())
     np.testing.assert_allclose(found, exact, 0, 1e-4)
     np.testing.assert_allclose(found[exact > 1e-9], exact[exact > 1e-9], 0.01)
+
+
+@pytest.mark.parametrize("size", [4, 30, 250])
+def test_quadrature_holds_a_clear_favourites_probability_within_a_thousandth(size):
+    mean, sd = np.zeros((size, 9)), np.full(size, 0.5**0.5)
+    mean[0] = np.linspace(1, 5, 9)
+    logs = by_quadrature(mean, 0 * sd, sd, Event(np.zeros(9, int), None), False, None)
+    np.testing.assert_allclose(np.exp(logs), exact_shares(mean, sd)[0], 0, 1e-3)
 
 
 @pytest.mark.parametrize("products", [3, 30])

@@ -33,7 +33,8 @@ class _Rule(NamedTuple):
     """With s the sd at the peak, nodes are `lower` s apart below, and `upper` s^`power` above.
 
     The change is at `turn` nodes above the middle, and takes about `width` nodes. The figures were
-    fitted to hold every probability within 0.0001, and within 1% of itself.
+    fitted to hold every probability within 1% of itself, and within 0.0001. A clear favourite's
+    among many can be off by 0.001.
     """
 
     newton_steps: int
