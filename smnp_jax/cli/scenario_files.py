@@ -25,12 +25,16 @@ _MOST_BYTES = 2**20
 _EXAMPLE = 'Write a name in brackets, and under it lines such as price.hunts = "-10%".'
 
 
+def _signed(found: re.Match[str]) -> float:
+    return float(found[2]) * (1 if found[1] == "+" else -1)
+
+
 def _value(where: str, written: Any) -> Any:
     """Text with a sign is a change. Anything else is the new value."""
     if isinstance(written, Mapping):
         return {name: _value(f"{where}.{name}", x) for name, x in written.items()}
     if isinstance(written, str) and (found := _CHANGE.fullmatch(written)):
-        size = float(found[2]) * (1 if found[1] == "+" else -1)
+        size = _signed(found)
         return (lambda old: old * (1 + size / 100)) if found[3] else (lambda old: old + size)
     if isinstance(written, str) and written.strip().endswith("%"):
         raise InputError(f'{where} = "{written}" needs a sign, as in "+10%" or "-10%".')
@@ -41,7 +45,10 @@ def _value(where: str, written: Any) -> Any:
             f'{where} = {written} could be a change or a value. For a change write "{written}" in '
             f'quotes, and for a value "={written}".'
         )
-    return written.removeprefix("=") if isinstance(written, str) else written
+    if not isinstance(written, str):
+        return written
+    signed = _CHANGE.fullmatch(value := written.removeprefix("="))
+    return _signed(signed) if signed else value
 
 
 def _scenario(name: str, written: Any) -> dict[str, Any]:

@@ -51,6 +51,8 @@ def test_willingness_to_pay_takes_the_summarys_names(cameras, tmp_path, capsys):
     rich = rich_fit("mnp", spread=0)
     one = rich.willingness_to_pay(f"intercept[{BRANDS[1]}]")["mean"]
     assert one.squeeze() == rich.willingness_to_pay("intercept")["mean"].loc[BRANDS[1]].item()
+    for name in "intercept", f"intercept[{BRANDS[1]}]":
+        assert "at a value of zero for" in rich.willingness_to_pay(name).headline
     fit.save(path := tmp_path / "fit.nc")
     printed = pd.read_csv(
         io.StringIO(run_command(capsys, "wtp", path, "brand", "--format", "csv").out)

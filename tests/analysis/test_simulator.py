@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import smnp_jax as smnp
+from smnp_jax.cli.scenario_files import read_scenarios
 from tests.helpers import BRANDS, fit_at, refused, wide_table
 
 A, B, C = BRANDS
@@ -63,3 +65,32 @@ def test_with_an_outside_option_a_rise_in_every_price_loses_customers(tmp_path):
     smnp.write_report(fit, tmp_path / "report.html")
     with refused("outside option"):
         fit.scenario({"price": {"c": 1}})
+
+
+def test_signed_text_is_no_new_value(rich):
+    for text in "+0.5", "-0.5":
+        with refused("could be a change"):
+            rich.scenario({"price": {A: text}})
+    found = read_scenarios(None, {f"price.{A}": "=-0.5"}, [], ["price"])
+    assert found == {"scenario": {"price": {A: -0.5}}}
+
+
+def test_a_series_of_prices_is_matched_to_the_cases_by_its_index(rich):
+    prices = pd.Series(rich.data.varying["price"][:, 0], rich.data.cases).sort_values()
+    found = rich.scenario({"price": {A: prices}})["mean"]["difference"]
+    np.testing.assert_allclose(found, 0, atol=1e-7)
+    with pytest.warns(smnp.DataWarning, match="taken in their order"):
+        found = rich.scenario({"price": {A: prices.set_axis(prices.index + 10**6)}})
+    assert found["mean"]["difference"].abs().max() > 1e-4
+
+
+def test_prices_that_are_labelled_by_alternative_go_by_name(rich):
+    table = pd.DataFrame(rich.data.varying["price"], columns=BRANDS).iloc[::-1, ::-1]
+    np.testing.assert_allclose(rich.scenario({"price": table})["mean"]["difference"], 0, atol=1e-7)
+    prices = {C: 1.0, B: 1.2, A: 0.9}
+    assert rich.scenario({"price": pd.Series(prices)}).equals(rich.scenario({"price": prices}))
+
+
+def test_a_single_scenario_warns_of_prices_never_seen(rich):
+    with pytest.warns(smnp.DataWarning, match="The scenario takes the price"):
+        rich.scenario({"price": {A: 500}})

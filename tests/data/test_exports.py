@@ -1,6 +1,7 @@
 """Tables as surveys and data vendors export them. Each must read as its tidy twin does."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -308,3 +309,13 @@ def test_held_out_tasks_of_another_size_are_compared_as_they_are_scored(tmp_path
 def test_rows_sorted_by_brand_are_not_taken_for_time():
     with refused("sorted by what was chosen", 'holdout="households"'):
         smnp.split_study(smnp.datasets.load("ketchup", panel=True), "price", holdout="last")
+
+
+@pytest.mark.parametrize("code", [-999, -9, 9999])
+def test_a_code_for_no_answer_in_a_persons_variable_is_named(small, code):
+    income = np.abs(small.individual["income"])
+    coded = replace(small, individual={"income": np.where(np.arange(200) % 9, income, code)})
+    with pytest.warns(smnp.DataWarning, match=f"is {code} in .* a code for no answer"):
+        prepare_data(coded, "price | income")
+    plain = replace(small, individual={"income": np.append(999, 1000 + income[1:])})
+    assert prepare_data(plain, "price | income").data._recipe["doubts"] == []

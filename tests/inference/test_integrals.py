@@ -189,11 +189,11 @@ def test_counts_of_many_millions_get_double_precision_and_a_pointwise_likelihood
 
 
 @long
-def test_a_deterministic_fit_has_its_maximum_just_above_its_mean(small):
+def test_a_deterministic_fit_has_its_maximum_half_a_unit_a_parameter_above_its_mean(small):
     fit = smnp.fit(small, "log(price)", "mnp", **QUIET)
     mean, peak = (fit.statistics(maximum=x)["log_likelihood"] for x in (False, True))
     assert fit._settings.nodes
-    assert 0 < peak - mean < 1
+    assert peak - mean == pytest.approx(len(fit.summary()) / 2, abs=0.5)
 
 
 def with_outliers(data, count):

@@ -14,6 +14,7 @@ from smnp_jax.analysis.economics.covariates import (
     is_categorical,
     is_flag,
     levels_of,
+    observed,
     variable_name,
 )
 from smnp_jax.data import labels
@@ -28,6 +29,7 @@ _STEPS = 9  # over a number's range, since its best value may lie inside
 _MOST_LEVELS = 200  # of an attribute that is several variables
 _TELLING = 10  # products that would have two of some dummies by chance, where none has
 _ROUNDING = 1e-6
+_STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
 _EXAMPLE = '{"brand": ["canon", "sony"]}'
 
 
@@ -143,3 +145,18 @@ def attributes_of(fit: Estimate, groups: Groups | None = None) -> list[Attribute
         owners = [x for x in goods(fit) if has[:, fit.alternatives.index(x)].any()]
         found.append(Attribute(name, own, _levels(fit, own), owners))
     return found
+
+
+def warn_of_range(
+    fit: Estimate, price: str, subject: str, before: ChoiceData, after: ChoiceData
+) -> None:
+    old, new = (full_values(fit, cases, price) for cases in (before, after))
+    for place, moved in enumerate((described(after, price) & (old != new)).T):
+        if moved.any() and len(seen := observed(fit, price, place)):
+            stray = ((new[moved, place] < seen.min()) | (new[moved, place] > seen.max())).mean()
+            if stray > _STRAY:
+                warn(
+                    f"{subject} takes the {price} of {fit.alternatives[place]} outside "
+                    f"the observed range of {seen.min():.4g} to {seen.max():.4g} in {stray:.0%} of "
+                    "cases. There it rests on the model's form, not on data."
+                )

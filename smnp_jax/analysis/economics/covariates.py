@@ -200,11 +200,48 @@ def typical(fit: Estimate, data: ChoiceData) -> ChoiceData:
     )
 
 
+def _by_name(fit: Estimate, change: Any) -> Any:
+    """Take a Series or a table that is labelled by alternative as a mapping."""
+    if not isinstance(change, pd.Series | pd.DataFrame):
+        return change
+    names = change.keys()
+    named = all(isinstance(x, str) and labels.match(x, fit.alternatives) for x in names)
+    return {x: change[x] for x in names} if named else change
+
+
+def _in_order_of(cases: pd.Index, new: Any, name: str) -> Any:
+    """Match a Series or a table to the cases by its index, if that holds their ids."""
+    if not isinstance(new, pd.Series | pd.DataFrame) or len(new) != len(cases):
+        return new
+    if new.index.is_unique and new.index.nlevels == cases.nlevels:
+        own, wanted = (pd.Index(map(str, x.tolist())) for x in (new.index, cases))
+        if own.is_unique and wanted.is_unique and (places := own.get_indexer(wanted)).min() >= 0:
+            return new.iloc[places]
+    if not new.index.is_monotonic_increasing:
+        warn(
+            f"The index of the new values of {name!r} is not the cases' ids, so they are taken in "
+            "their order, which must be that of data.cases. Index them by case to be sure."
+        )
+    return new
+
+
+def _refuse_signed_text(new: Any, name: str) -> None:
+    """A file of scenarios takes "+5" for a change, so it must not be read here as a value."""
+    if isinstance(new, str) and new.strip().startswith(("+", "-", "−")):
+        raise InputError(
+            f"{new!r} could be a change in {name!r} or its new value. Give a change as a function, "
+            "such as lambda old: old + 5, and a value as a number."
+        )
+
+
 def _edit(
-    fit: Estimate, values: np.ndarray, place: Any, change: Any, name: str
+    fit: Estimate, cases: pd.Index, values: np.ndarray, place: Any, change: Any, name: str
 ) -> tuple[Any, np.ndarray]:
     """Return the columns that change, and their values. An array need not cover any entrants."""
     new = change(values[:, place].copy()) if callable(change) else change
+    if values.dtype != object:
+        _refuse_signed_text(new, name)
+    new = _in_order_of(cases, new, name)
     try:
         new = np.asarray(new)
     except ValueError:
@@ -218,7 +255,7 @@ def changed(fit: Estimate, data: ChoiceData, changes: Changes) -> ChoiceData:
     if not isinstance(changes, Mapping):
         raise InputError('Give changes by variable, as in {"price": {"Tide": lambda p: 1.1 * p}}.')
     for given, change in changes.items():
-        by_alternative = isinstance(change, Mapping)
+        by_alternative = isinstance(change := _by_name(fit, change), Mapping)
         name = variable_name(fit, given, varying=by_alternative)
         values, gaps = full_values(fit, data, name), lacking(data, name)
         places = [*map(fit.alternatives.index, gaps)]
@@ -231,7 +268,7 @@ def changed(fit: Estimate, data: ChoiceData, changes: Changes) -> ChoiceData:
             else [(every, change)]
         )
         for place, new in edits:
-            place, new = _edit(fit, values, place, new, name)
+            place, new = _edit(fit, data.cases, values, place, new, name)
             if values.dtype != object and new.dtype.kind in "UO":
                 new = np.where((parsed := cells.parse(new))[1], new, parsed[0])
             try:

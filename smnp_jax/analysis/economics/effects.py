@@ -169,8 +169,8 @@ def diversion_ratios(
 ) -> pd.DataFrame:
     """Return the fraction of each column's lost demand that goes to each row, as its price rises.
 
-    The diagonal is zero, so each column sums to one. The arguments are as in `elasticities`, but
-    that `side` is a rise by default.
+    The rise is a small sum of money, the same in every case. The diagonal is zero, so each column
+    sums to one. The arguments are as in `elasticities`, but that `side` is a rise by default.
     """
     market = Market.of(fit, data, at, conditional).named()
     fit, name = market.fit, variable_name(market.fit, variable, numeric=True, varying=True)

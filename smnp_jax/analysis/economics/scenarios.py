@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.anchoring import draws_of
-from smnp_jax.analysis.economics.attributes import warn_of_impossible_products
+from smnp_jax.analysis.economics.attributes import warn_of_impossible_products, warn_of_range
 from smnp_jax.analysis.economics.covariates import (
     At,
     Changes,
     changed,
     good_of,
+    price_variable,
     tested,
     variable_name,
     withdrawn,
@@ -72,6 +73,8 @@ def scenario(
         fit, changed(fit, launched(fit, before, entrants), cast(Changes, rest)), withdraw
     )
     warn_of_impossible_products(fit, after)
+    if price := price_variable(fit, None):
+        warn_of_range(fit, price, "The scenario", before, after)
 
     def compared(response: Response) -> np.ndarray:
         old, new = response.shares.swapaxes(0, 1)

@@ -9,13 +9,11 @@ from jaxtyping import Float
 
 from smnp_jax.analysis import intervals
 from smnp_jax.analysis.economics.anchoring import response_of
-from smnp_jax.analysis.economics.attributes import warn_of_impossible_products
+from smnp_jax.analysis.economics.attributes import warn_of_impossible_products, warn_of_range
 from smnp_jax.analysis.economics.covariates import (
     At,
     changed,
-    full_values,
     good_of,
-    observed,
     require_price,
     unit_costs,
     withdrawn,
@@ -33,18 +31,16 @@ from smnp_jax.analysis.markets.launching import (
 )
 from smnp_jax.analysis.prediction import rows_of
 from smnp_jax.data import labels
-from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
 from smnp_jax.data.labels import ByLabel, Label
 from smnp_jax.data.limits import require_scenarios
-from smnp_jax.errors import InputError, listing, require_positive, warn
+from smnp_jax.errors import InputError, listing, require_positive
 from smnp_jax.inference.budget import require_memory
 from smnp_jax.inference.estimate import Estimate
 
 BASELINE, TOTAL = "baseline", "own total"
 _BYTES = 2**18  # for each scenario and alternative, over all draws and their copies
-_STRAY = 0.01  # any cut takes the very cheapest cases out of range, which is no cause to warn
 
 
 def _applied(
@@ -63,21 +59,6 @@ def _applied(
     except InputError as error:
         raise InputError(f"In the scenario {name!r}: {error}") from None
     return after
-
-
-def _warn_of_range(
-    fit: Estimate, price: str, name: str, before: ChoiceData, after: ChoiceData
-) -> None:
-    old, new = (full_values(fit, cases, price) for cases in (before, after))
-    for place, moved in enumerate((described(after, price) & (old != new)).T):
-        if moved.any() and len(seen := observed(fit, price, place)):
-            stray = ((new[moved, place] < seen.min()) | (new[moved, place] > seen.max())).mean()
-            if stray > _STRAY:
-                warn(
-                    f"The scenario {name!r} takes the {price} of {fit.alternatives[place]} outside "
-                    f"the observed range of {seen.min():.4g} to {seen.max():.4g} in {stray:.0%} of "
-                    "cases. There it rests on the model's form, not on data."
-                )
 
 
 def _own(fit: Estimate, own: Any, costed: list[int]) -> list[int]:
@@ -130,7 +111,7 @@ class Plans(NamedTuple):
         mine, settings = _own(fit, own, costed), {BASELINE: before}
         for name, plan in plans.items():
             settings[str(name)] = _applied(fit, before, name, *plan)
-            _warn_of_range(fit, price, name, before, settings[str(name)])
+            warn_of_range(fit, price, f"The scenario {name!r}", before, settings[str(name)])
         warn_of_impossible_products(fit, *[*settings.values()][1:])
         unit = np.full(len(fit.alternatives), np.nan)
         unit[costed] = cost

@@ -28,6 +28,7 @@ from smnp_jax.data import labels
 from smnp_jax.data.choices.cases import described
 from smnp_jax.data.choices.choice_data import ChoiceData
 from smnp_jax.data.choices.conform import NewData
+from smnp_jax.data.design.regressors import GENERIC
 from smnp_jax.errors import InputError, listing, require_fraction, warn
 from smnp_jax.inference.estimate import Estimate, model_of
 
@@ -74,6 +75,15 @@ def _about_variable(fit: Estimate, cases: ChoiceData, name: str, price: str) -> 
     return _Question(_of_variable(fit, cases, name, price), goods(fit), notes, unknown)
 
 
+def _where_intercepts_are(fit: Estimate) -> list[str]:
+    terms = [x.label for x in model_of(fit).regressors.columns if x.part != GENERIC]
+    text = (
+        f"An intercept is a brand's worth at a value of zero for {listing(terms)}, and not at the "
+        "means. For its worth there, write center() around each variable in the formula."
+    )
+    return [text] if terms else []
+
+
 def _question(fit: Estimate, cases: ChoiceData, asked: str, price: str) -> _Question:
     """Take a variable, all the intercepts, or a coefficient by its name in the summary."""
     regressors, cost = model_of(fit).regressors, -regressor_slopes(fit, cases, price)
@@ -84,7 +94,8 @@ def _question(fit: Estimate, cases: ChoiceData, asked: str, price: str) -> _Ques
         if not regressors.layout.intercept:
             raise InputError("This formula has no intercepts. Name one of its variables instead.")
         own = np.eye(*cost.shape) * (np.arange(cost.shape[1]) < regressors.layout.dimension)
-        return _Question({f"against {fit.data.base}": rate(own, cost)}, goods(fit), [])
+        offsets = {f"against {fit.data.base}": rate(own, cost)}
+        return _Question(offsets, goods(fit), _where_intercepts_are(fit))
     known = [*regressors.formula.variables, *regressors.coefficients]
     label = labels.find("variable or coefficient", asked, known)
     column, owner = regressors.entries[k := regressors.coefficients.index(label)]
@@ -94,7 +105,7 @@ def _question(fit: Estimate, cases: ChoiceData, asked: str, price: str) -> _Ques
         name, level = variable_name(fit, column.variables[0]), column.factors[0][1]
         if level or (level is None and is_flag(fit, name)):
             solver = [*_about_variable(fit, cases, name, price).offsets.values()][(level or 1) - 1]
-    return _Question({label: solver}, rows, [])
+    return _Question({label: solver}, rows, [] if column.factors else _where_intercepts_are(fit))
 
 
 def over_households(
@@ -157,8 +168,9 @@ def willingness_to_pay(
     is from 0 to 1. The price is then solved for, under any formula. For a continuous variable the
     figure is a rate at the margin: money for each unit, for a small change.
 
-    "intercept" gives each brand's own worth against the base, at the margin. Any name in the
-    summary will do too, such as "intercept[Acme]" or "size[T.large]".
+    "intercept" gives each brand's own worth against the base, at the margin, where any terms after
+    the formula's first bar are zero. Any name in the summary will do too, such as "intercept[Acme]"
+    or "size[T.large]".
     For an individual variable it is relative to the base. With at="sample", all cases get the
     same rise, which leaves their mean utility unchanged.
 
@@ -171,6 +183,11 @@ def willingness_to_pay(
     """
     market = Market.of(fit, data, at, conditional, priced=True)
     fit, cases = market.fit, market.cases
+    if price == "price" and not labels.match(price, fit.data.variables):
+        raise InputError(
+            "The formula has no variable 'price'. Say which is the price, with price=. It could "
+            f"be any of: {listing(fit.data.varying, 12) or 'none, since none differs by product'}."
+        )
     price = variable_name(fit, price, numeric=True, varying=True)
     require_fraction("interval", interval)
     if quantiles is not None and not market.whose:

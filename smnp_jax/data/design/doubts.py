@@ -14,6 +14,7 @@ from smnp_jax.data.design.regressors import Regressors
 
 _TELLING = 10  # choices that would have fallen on some cells by chance, where none did
 _APART, _RARE = 5, 0.01  # times the next value, in at most this share of the cells
+_NO_ANSWER = re.compile(r"-9+|9{3,}")  # how surveys code a refusal
 _CODED = re.compile(
     r"brand|make|model|colou?r|flavou?r|style|design|type|kind|category|variety|region|origin|"
     r"mode|provider|supplier|vendor|retailer|product|item|.*[ ._](id|code)",
@@ -79,10 +80,28 @@ def _coded(data: Cases, name: str) -> Iterator[str]:
         )
 
 
+def _refusals(data: Cases, name: str) -> Iterator[str]:
+    """Find a code such as -999 or 9999 that stands apart from a person's other values."""
+    values = data.individual[name]
+    if len(levels := np.unique(values[np.isfinite(values)])) < 3:
+        return
+    ends = {levels[0]: levels[0] < 0 <= levels[1], levels[-1]: levels[-1] > _APART * levels[-2]}
+    for code in (x for x, apart in ends.items() if apart and _NO_ANSWER.fullmatch(labels.text(x))):
+        yield (
+            f"{_found(data, name, values == code, code)} That looks like a code for no answer, and "
+            "is taken as an amount. If it is a code, leave those cells blank."
+        )
+
+
 def doubts(regressors: Regressors, data: Cases) -> list[str]:
     factors = [x for x in regressors.formula.factors if x.text not in regressors.levels]
     names = {
         labels.match(name, data.varying) for x in factors for name in expressions.names(x.tree)
     }
     numeric = [x for x, values in data.varying.items() if x in names and values.dtype != object]
-    return [x for name in numeric for check in (_odd_values, _coded) for x in check(data, name)]
+    found = [x for name in numeric for check in (_odd_values, _coded) for x in check(data, name)]
+    coded = [x for x in regressors.formula.factors if x.text in regressors.levels]
+    levelled = [name for x in coded for name in expressions.names(x.tree)]
+    personal = [x for x, values in data.individual.items() if values.dtype != object]
+    amounts = (x for x in personal if not labels.match(x, levelled))
+    return found + [x for name in amounts for x in _refusals(data, name)]

@@ -80,7 +80,10 @@ def complete_cases(regressors: Regressors, data: Data, drop: bool | None) -> Dat
         if (absent := _missing(data, name, labels.match(name, levelled) is not None)).any():
             problem = f"{column_name(data, name, absent)} is missing or infinite"
             if drop is None:
-                raise InputError(f"{problem} in {where(data, absent)}. Fill it in, or remove them.")
+                raise InputError(
+                    f"{problem} in {where(data, absent)}. Fill it in, or remove them. Only a fit "
+                    "drops such cases, and fit.data has those that it kept."
+                )
             data = drop_or_refuse(
                 data, absent.any(axis=1), problem, drop, meaning=_meaning(data, name, absent)
             )
