@@ -106,15 +106,17 @@ def test_the_approximate_sampler_takes_another_formula_too(options, compiled):
 )
 def test_the_draws_do_not_depend_on_where_chunks_end(options, monkeypatch):
     """Within a chunk a step reuses the last one's evaluation, and at its start it makes its own."""
-    table = wide_table(120, seed=int("classes" not in options))  # which gives each several modes
+    table, row = wide_table(120, seed=1), np.arange(120)  # whose skew has several modes
+    if "classes" in options:  # three loyal groups can be put into two classes in three ways
+        brand = (row // 10 + (row % 10 == 0) + 2 * (row % 10 == 1)) % 3
+        table = table.assign(household=row // 10, choice=np.array(list("abc"))[brand])
     data = smnp.ChoiceData.from_wide(table, panel="household")
     given = SHORT | {"warmup": 40, "draws": 60} | options
     whole = smnp.fit(data, "log(price) + feat", **given)
     monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)
     stepwise = smnp.fit(data, "log(price) + feat", **given)
     xr.testing.assert_identical(stepwise.posterior, whole.posterior)
-    assert "random" in options or whole._states["states.tuning.jump_period"].all()
-    assert {"random", "classes"} & {*options} or whole.sample_stats["jumped"].any()
+    assert "random" in options or whole.sample_stats["jumped"].any()
 
 
 @pytest.mark.parametrize("count", [1, 3])
