@@ -37,6 +37,14 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs(request):
+    """Each program takes some of the 65,530 memory maps that Linux allows one process."""
+    yield
+    if any(x.get_closest_marker("long") for x in request.session.items):
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

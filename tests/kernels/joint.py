@@ -1,5 +1,6 @@
 """Draws from the model's joint distribution, made without the code that they test."""
 
+from collections import deque
 from dataclasses import replace
 
 import jax
@@ -121,7 +122,8 @@ def run(design, prior, choices, plan, starts=0):
     keys = np.stack([make_key(index) for index in range(len(choices))])
     problems = Problems(keys, lanes, (design, prior), bind, rows)
     runner = Runner(kernel, problems, plan.chains, starts=starts)
-    *_, last = runner.advance(problems, plan, runner.start(problems, plan))
+    # Every chunk's states together would take gigabytes.
+    (last,) = deque(runner.advance(problems, plan, runner.start(problems, plan)), maxlen=1)
     return [join(pieces) for pieces in last.draws]
 
 
