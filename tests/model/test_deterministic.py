@@ -56,7 +56,8 @@ def by_scipy(mean, sigma, delta, pairs):
     if delta is not None:
         centre, joint = np.append(centre, 0), np.pad(joint, (0, 1), constant_values=1)
         joint[size, :size] = joint[:size, size] = -contrast @ delta
-    normal = stats.multivariate_normal(centre, joint, seed=0, abseps=3e-7, releps=0)
+    normal = stats.multivariate_normal(centre, joint, seed=0)
+    normal.abseps, normal.releps = 3e-7, 0  # which SciPy 1.14 does not take as arguments
     return (1 + (delta is not None)) * normal.cdf(0 * centre)
 
 

@@ -140,11 +140,13 @@ def refine(target: BlockPosterior, optimum: Optimum, points: int, prior: float =
     for _ in range(_CORRECTIONS):
         anchor = Anchor(target, position, points, prior)
         scale = damped_root(precision, anchor.gradient)
-        position, value, *_ = climb(
+        position, value, _, top = climb(
             partial(anchor, rule=rule), position, scale, _ITERATIONS, _CLOSE, np.inf
         )
         precision = target.information(position, rule, anchor.ordered)
-        if (move := position - anchor.position) @ precision @ move < _SETTLED**2 * len(move):
+        move = position - anchor.position
+        # On a curved ridge a climb can stall, and then a short move is no sign of the top.
+        if top and move @ precision @ move < _SETTLED**2 * len(move):
             break
     return Optimum(position, value, precision)
 
