@@ -92,7 +92,7 @@ def applications(out, cases, options):
             else ("EraPlus", ["EraPlus", "Solo"])
         )
         for model, fit in fits.items():
-            found = fit.elasticities("price").xs(priced, axis=1, level=1).loc[shown]
+            found = fit.elasticities("price", at={}).xs(priced, axis=1, level=1).loc[shown]
             print(
                 f"{model}: exact LS {fit.score()['LS']:.4f}. Elasticities in the price of "
                 f"{priced}:\n{found.round(2)}",
@@ -114,7 +114,7 @@ def orders(out, options):
             varying={name: x[:, places] for name, x in data.varying.items()},
         )
         fit = smnp.fit(moved, "log(price)", checkpoint=out / f"{first}.checkpoint", **options)
-        own = fit.elasticities("price")["mean"].loc["hunts", "hunts"]
+        own = fit.elasticities("price", at={})["mean"].loc["hunts", "hunts"]
         print(f"\n{first} first\n{fit.summary()}\nLS {fit.score()['LS']:.4f}")
         print(f"Hunts's own elasticity is {own:.2f}.", flush=True)
 

@@ -1,4 +1,4 @@
-"""The paper's figures, for `replicate.py`."""
+"""The paper's figures, for `replicate.py`. Like the paper's, the curves are at mean prices."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -44,11 +44,12 @@ def simulation(fits, delta, oracle):
     grid = np.geomspace(0.02, 10, 40)
     for ax, place in zip(axes[1:], (1, 2), strict=True):
         name = fits["SMNP"].alternatives[place]
-        plots.probability_curve(fits, "price", name, shares=name, values=grid, ax=ax)
+        plots.probability_curve(fits, "price", name, shares=name, values=grid, at={}, ax=ax)
         prices = np.tile(fits["SMNP"].data.varying["price"].mean(axis=0), (len(grid), 1))
         prices[:, place] = grid
-        ax.plot(grid, np.exp(oracle(prices)[:, place]), "k:")
-        ax.set(xscale="log", title="dotted: the truth")
+        ax.plot(grid, np.exp(oracle(prices)[:, place]), "k:", label="the truth")
+        ax.set(xscale="log")
+        ax.legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -58,6 +59,6 @@ def application(fits, priced, shown):
     plots.delta(fits["SMNP"], ax=axes[0])
     plots.calibration(fits, ax=axes[3])
     for place, name in enumerate(shown):
-        plots.elasticity_curve(fits, "price", priced, shares=name, ax=axes[1 + place])
-        plots.probability_curve(fits, "price", priced, shares=name, ax=axes[4 + place])
+        plots.elasticity_curve(fits, "price", priced, shares=name, at={}, ax=axes[1 + place])
+        plots.probability_curve(fits, "price", priced, shares=name, at={}, ax=axes[4 + place])
     return figure
