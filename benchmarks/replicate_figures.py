@@ -47,9 +47,10 @@ def simulation(fits, delta, oracle):
         plots.probability_curve(fits, "price", name, shares=name, values=grid, at={}, ax=ax)
         prices = np.tile(fits["SMNP"].data.varying["price"].mean(axis=0), (len(grid), 1))
         prices[:, place] = grid
-        ax.plot(grid, np.exp(oracle(prices)[:, place]), "k:", label="the truth")
+        truth = ax.plot(grid, np.exp(oracle(prices)[:, place]), "k:")
+        lines, names = [*ax.get_legend().legend_handles, *truth], [*fits, "the truth"]
+        ax.legend(lines, names, frameon=False, fontsize="small")
         ax.set(xscale="log")
-        ax.legend(frameon=False, fontsize="small")
     return figure
 
 
