@@ -83,5 +83,5 @@ if __name__ == "__main__":
         for number, sampler in enumerate(SAMPLERS):
             started = time.monotonic()
             found = measure(data, sampler, chains, (end - started) / (len(SAMPLERS) - number))
-            name = f"{sampler}, {measure.__name__}" + f" of {chains:,} chains" * bool(chains)
+            name = f"{sampler}, {measure.__name__}" + (f" of {chains:,} chains" if chains else "")
             print(f"{name}: {found} ({time.monotonic() - started:.0f} s in all)", flush=True)

@@ -34,7 +34,8 @@ def test_the_slider_redraws_and_the_page_needs_neither_network_nor_scripts(rich,
             .locator(".cell")
             .all_inner_texts()
         )
-        share = rich.probability_curve("price", product, float(price))["mean"][product].item()
+        curve = rich.probability_curve("price", product, float(price), at="sample")
+        share = curve["mean"][product].item()
         assert float(shown[0].rstrip("%")) == pytest.approx(100 * share, abs=0.2)
         assert float(shown[2]) == pytest.approx(1000 * share * float(price), rel=0.03)
         assert section.locator("circle").first.get_attribute("cx") != marker
