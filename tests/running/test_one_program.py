@@ -116,6 +116,7 @@ def test_the_draws_do_not_depend_on_where_chunks_end(options, monkeypatch):
     monkeypatch.setattr("smnp_jax.samplers.running.runner._CHUNK_SECONDS", 0)
     stepwise = smnp.fit(data, "log(price) + feat", **given)
     xr.testing.assert_identical(stepwise.posterior, whole.posterior)
+    assert "random" in options or whole._states["states.tuning.jump_period"].all()
     assert "random" in options or whole.sample_stats["jumped"].any()
 
 
