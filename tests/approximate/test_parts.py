@@ -119,3 +119,17 @@ def test_minibatches_add_up_to_the_data_and_an_anchor_removes_their_error():
     scored = optima.score_up(target, np.zeros(target.size), Rule(31))
     gap = scored.position - best.position
     assert gap @ best.precision @ gap < 2
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_climb_that_stalls_at_once_is_not_taken_for_the_top(monkeypatch, small):
+    target = BlockPosterior(*jax.device_get(smnp.prepare(small, "log(price)", model="mnp")), 0)
+    best = optima.maximise(target, np.zeros(target.size), Rule(31))
+    off = best._replace(position=best.position + optima.inverse_root(best.precision).sum(axis=1))
+    expected, calls = optima.refine(target, off, 127).value, iter([1])
+
+    def stalling(objective, start, scale, most, *others):
+        return climb(objective, start, scale, next(calls, most), *others)
+
+    monkeypatch.setattr(optima, "climb", stalling)
+    assert optima.refine(target, off, 127).value == pytest.approx(expected, abs=0.2)
