@@ -31,6 +31,18 @@ def test_money_is_each_cases_price_times_its_probability_draw_by_draw(rich):
     assert np.isnan(found["mean"].loc[("rise", B), "profit"])
 
 
+def test_a_share_that_cannot_change_has_no_chance_of_being_better(rich):
+    """Under log(price), a common factor leaves the gaps between utilities as they are."""
+    plans = {
+        "all": {"price": lambda p: 0.9 * p},
+        "a little": {"price": {A: lambda p: 0.9999 * p}},
+    }
+    found = rich.scenarios(plans)
+    assert not found.loc["all"].xs("share_change", axis=1, level=1).to_numpy().any()
+    assert not found["p_better", "share"]["all"].any()
+    assert found["p_better", "share"]["a little", A] == 1
+
+
 def test_leaving_the_observed_prices_warns_and_mistakes_name_their_scenario(rich):
     with pytest.warns(smnp.DataWarning, match="'dear'.*outside the observed range"):
         rich.scenarios({"dear": {"price": {A: 9}}}, at="means")

@@ -19,6 +19,7 @@ from smnp_jax.analysis.economics.covariates import (
     withdrawn,
 )
 from smnp_jax.analysis.economics.demand import Demand, Response
+from smnp_jax.analysis.integration.precision import ROUNDING
 from smnp_jax.analysis.market import Market
 from smnp_jax.analysis.markets.launching import (
     Entrant,
@@ -147,10 +148,11 @@ class Plans(NamedTuple):
             [rows.repeat(len(self.sellers)), self.sellers * len(rows)],
             names=[rows.name, "alternative"],
         )
-        table = intervals.table(
-            flat, interval, index, pd.Index([*names, *(f"{x}_change" for x in names)])
-        )
-        changes = flat[..., len(names) :]
+        levels, changes = np.split(flat, 2, axis=2)
+        # What rounding alone has moved has not changed, and has no chance of being better.
+        changes = np.where((np.abs(changes) <= ROUNDING * np.abs(levels)).all(axis=0), 0, changes)
+        columns = pd.Index([*names, *(f"{x}_change" for x in names)])
+        table = intervals.table(np.concatenate([levels, changes], axis=2), interval, index, columns)
         better = np.where(np.isnan(changes[0]), np.nan, (changes > 0).mean(axis=0))
         table[[("p_better", name) for name in names]] = better
         return table

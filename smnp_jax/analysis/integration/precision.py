@@ -21,12 +21,12 @@ NOISE = 0.02  # of a posterior sd. An interval's end then moves by about 0.7% of
 MOST_WORK = 4e9  # normal CDFs: about ten seconds on two cores
 _PILOT_DRAWS = 25
 _LEAST_SPREAD = 1e-3  # of a value's size: no finer integration could matter to anyone
-_ROUNDING = 1e-6  # of the largest value: float32 leaves this much at any number of points
+ROUNDING = 1e-6  # of the largest value: float32 leaves this much at any number of points
 
 
 def _errors(variance: np.ndarray, draws: np.ndarray) -> np.ndarray:
     error, size = np.sqrt(np.maximum(variance, 0)), np.abs(draws).mean(axis=0)
-    error = np.where(error > _ROUNDING * np.nanmax(size), error, 0)
+    error = np.where(error > ROUNDING * np.nanmax(size), error, 0)
     least = _LEAST_SPREAD * np.maximum(size, _LEAST_SPREAD * np.nanmax(size))
     return np.nan_to_num(error / np.maximum(np.maximum(draws.std(axis=0), least), 1e-300))
 
