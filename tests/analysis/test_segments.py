@@ -140,7 +140,10 @@ def test_three_classes_are_found_from_the_command_line_and_preferred_to_two(tmp_
     run_command(capsys, "fit", source, *layout, *model)
     shown = run_command(capsys, "show", tmp_path / "fit.nc", "class-shares", "--format", "csv").out
     np.testing.assert_allclose(pd.read_csv(io.StringIO(shown))["mean"], CLASS_SHARES, atol=0.05)
-    three = smnp.load(tmp_path / "fit.nc").extend(100, progress=False)
+    saved = smnp.load(tmp_path / "fit.nc")
+    assert saved.converged
+    # A fit stops once R-hat is just under its limit, so a few more draws can put it just over.
+    three = saved.extend(100, progress=False).extend(progress=False)
     assert three.converged
     assert (three.class_membership().idxmax(axis=1) == member).mean() > 0.9
     fits = {
