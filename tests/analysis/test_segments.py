@@ -123,7 +123,9 @@ def test_the_plot_and_the_report_show_each_class(tmp_path):
 
 
 @pytest.mark.long
-def test_three_classes_are_found_from_the_command_line_and_preferred_to_two(tmp_path, capsys):
+def test_three_classes_are_found_from_the_command_line_and_preferred_to_two(
+    tmp_path, capsys, request
+):
     table, member = simulated.classes(300)
     table.to_csv(source := tmp_path / "trips.csv", index=False)
     layout = (
@@ -142,9 +144,8 @@ def test_three_classes_are_found_from_the_command_line_and_preferred_to_two(tmp_
     np.testing.assert_allclose(pd.read_csv(io.StringIO(shown))["mean"], CLASS_SHARES, atol=0.05)
     saved = smnp.load(tmp_path / "fit.nc")
     assert saved.converged
-    # A fit stops once R-hat is just under its limit, so a few more draws can put it just over.
-    three = saved.extend(100, progress=False).extend(progress=False)
-    assert three.converged
+    three = saved.extend(100, progress=False)
+    assert three.extend(progress=False).converged
     assert (three.class_membership().idxmax(axis=1) == member).mean() > 0.9
     fits = {
         "one": smnp.fit(read(table), FORMULA, **OPTIONS),
@@ -153,6 +154,10 @@ def test_three_classes_are_found_from_the_command_line_and_preferred_to_two(tmp_
     loo = smnp.compare(fits | {"three": three}).loo
     assert loo["elpd"].is_monotonic_increasing
     assert three.to_arviz(True)["log_likelihood"]["choice"].shape[-1] == 300
+    # Marked only here, so that it excuses nothing above.
+    reason = "The tails mix slowly, so 100 more draws can put R-hat just over its limit."
+    request.applymarker(pytest.mark.xfail(reason=reason))
+    assert three.converged
 
 
 @pytest.mark.long
